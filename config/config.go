@@ -1,0 +1,184 @@
+// Package config turns a TOML file, a sentinel.conf or flags into one validated value.
+package config
+
+import "time"
+
+// Config is everything that one process runs on. A loaded Config has every default filled in.
+type Config struct {
+	Sentinel Sentinel
+	Proxy    Proxy
+	Admin    Admin
+	Masters  []Master
+	// RedisTLS secures every outgoing connection, to nodes and to peers. Nil means plain TCP.
+	RedisTLS *ClientTLS
+}
+
+// Role says whether a process takes part in elections.
+type Role string
+
+// The roles.
+const (
+	// Voter announces itself, votes and leads failovers.
+	Voter Role = "voter"
+	// Observer follows the quorum. It never announces itself and never votes.
+	Observer Role = "observer"
+)
+
+// Sentinel configures the built-in Sentinel.
+type Sentinel struct {
+	Listen    []string
+	Role      Role
+	StateFile string
+	// ExpectedVoters is a floor under the number of voters of which a majority is needed.
+	ExpectedVoters int
+	// TLS secures the Sentinel port. Nil means plain TCP.
+	TLS *ServerTLS
+}
+
+// Admin configures the HTTP endpoint.
+type Admin struct {
+	// Listen is empty when the endpoint is off.
+	Listen string
+}
+
+// Proxy holds the data path's settings that all masters share.
+type Proxy struct {
+	// Threads is the number of event loops. Zero means one for every two processors.
+	Threads int
+	// Zone names where this process runs. Nodes in the same zone are preferred for reads.
+	Zone string
+	// ProtectedMode refuses clients from other hosts while Redis's default user needs no password.
+	ProtectedMode bool
+	// TLS secures the TCP addresses that clients connect to. Nil means plain TCP.
+	TLS *ServerTLS
+
+	MaxClients int
+	// MaxArguments and MaxArgumentSize bound one command.
+	MaxArguments    int
+	MaxArgumentSize Size
+	// MaxClientInput bounds what one client has sent and not yet had answered.
+	MaxClientInput Size
+	// MaxClientOutput bounds the replies that one client has not read.
+	MaxClientOutput Size
+	// MaxSubscriberOutput takes the place of MaxClientOutput for subscribers and monitors.
+	MaxSubscriberOutput Size
+	// MaxHeld bounds the commands of all clients that wait for a master.
+	MaxHeld Size
+	// MaxMemory bounds all buffers together. Past it, the client that holds most is closed.
+	MaxMemory Size
+	// StalledClientTimeout closes a paused client that has read nothing for this long.
+	StalledClientTimeout time.Duration
+	// IdleTimeout closes a client that is neither blocked nor subscribed. Zero means never.
+	IdleTimeout time.Duration
+	// DrainTimeout bounds the wait for commands in flight at shutdown.
+	DrainTimeout time.Duration
+}
+
+// ReadMode says which writes a read is sure to see.
+type ReadMode string
+
+// The read modes, strongest first.
+const (
+	// ReadsMaster sends every read to the master.
+	ReadsMaster ReadMode = "master"
+	// ReadsAllWrites sees every write that was acknowledged before the read began.
+	ReadsAllWrites ReadMode = "all-writes"
+	// ReadsOwnWrites sees every write made through this proxy, and others' within MaxLag.
+	ReadsOwnWrites ReadMode = "own-writes"
+	// ReadsStaleOK sees every write older than MaxLag.
+	ReadsStaleOK ReadMode = "stale-ok"
+)
+
+// SubscriberPolicy says what happens to a subscriber whose node goes away.
+type SubscriberPolicy string
+
+// The subscriber policies.
+const (
+	// MoveSubscribers renews the subscriptions on the new master.
+	MoveSubscribers SubscriberPolicy = "move"
+	// CloseSubscribers closes the connection, so that the application notices the gap.
+	CloseSubscribers SubscriberPolicy = "close"
+)
+
+// Master configures one monitored master and its stable address.
+type Master struct {
+	Name string
+	// Address is a first hint of where the master is. Saved state overrides it.
+	Address string
+	// Sentinels names members of a quorum to join, in place of Address.
+	Sentinels []string
+	// Listen holds the addresses for clients: "host:port", or the path of a Unix socket, which
+	// contains a slash. With none, the master is monitored but not proxied.
+	Listen []string
+	// Username and Password are what the process itself logs in to the nodes with.
+	// Clients always bring their own.
+	Username string
+	Password Secret
+
+	// Quorum is zero to follow a majority of the known voters.
+	Quorum           int
+	DownAfter        time.Duration
+	DownAfterRefused time.Duration
+	FailoverTimeout  time.Duration
+	ParallelSyncs    int
+
+	Reads  ReadMode
+	MaxLag time.Duration
+	// ReadFromMaster gives the master a share of the reads beside the replicas.
+	ReadFromMaster bool
+	// Zones maps a zone's name to its nodes, each a host, a "host:port" or a CIDR block.
+	Zones map[string][]string
+
+	WriteAcks       int
+	RequireMajority bool
+	// HoldTimeout is zero to follow the down-after time in force, plus ten seconds.
+	HoldTimeout time.Duration
+
+	Subscribers SubscriberPolicy
+	// CarrySettings names the CONFIG SET parameters that are set again on each new master.
+	CarrySettings []string
+	// AllowTopologyCommands lets clients send REPLICAOF, FAILOVER, SHUTDOWN and SYNC.
+	AllowTopologyCommands bool
+}
+
+// ServerTLS secures a listener.
+type ServerTLS struct {
+	CertFile string
+	KeyFile  string
+	// ClientCAFile, when set, makes clients present a certificate that it has signed.
+	ClientCAFile string
+}
+
+// ClientTLS secures outgoing connections.
+type ClientTLS struct {
+	// CAFile is empty to trust the system's authorities.
+	CAFile   string
+	CertFile string
+	KeyFile  string
+	// ServerName is the name to verify in place of the host that is dialled.
+	ServerName string
+}
+
+// Size is a number of bytes.
+type Size int64
+
+// Units of Size.
+const (
+	KiB Size = 1 << 10
+	MiB Size = 1 << 20
+	GiB Size = 1 << 30
+)
+
+// Secret is a string that hides its value when it is printed, logged or marshalled.
+type Secret string
+
+const hiddenSecret = "******"
+
+// String hides the value.
+func (Secret) String() string { return hiddenSecret }
+
+// GoString hides the value.
+func (Secret) GoString() string { return hiddenSecret }
+
+// MarshalText hides the value.
+func (Secret) MarshalText() ([]byte, error) { return []byte(hiddenSecret), nil }
