@@ -1,0 +1,80 @@
+package redistest
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+)
+
+var (
+	buildOnce = sync.OnceValues(build)
+	rootOnce  = sync.OnceValues(findRoot)
+)
+
+// Binary returns the path of sentinel-proxy, built from this checkout. It has the race detector
+// if the test has it.
+func Binary(t testing.TB) string {
+	t.Helper()
+	path, err := buildOnce()
+	must(t, err)
+	return path
+}
+
+// Root returns the top directory of the checkout.
+func Root(t testing.TB) string {
+	t.Helper()
+	root, err := rootOnce()
+	must(t, err)
+	return root
+}
+
+func findRoot() (string, error) {
+	goMod, err := exec.Command("go", "env", "GOMOD").Output()
+	if err != nil {
+		return "", fmt.Errorf("go env: %w", err)
+	}
+	return filepath.Dir(strings.TrimSpace(string(goMod))), nil
+}
+
+// build uses one place for all test packages: the first links the binary, and the others find it
+// up to date.
+func build() (string, error) {
+	root, err := rootOnce()
+	if err != nil {
+		return "", err
+	}
+	dir, race := filepath.Join(root, "bin", "test"), "-race=false"
+	if hasRaceDetector() {
+		dir, race = dir+"-race", "-race"
+	}
+	if err := os.MkdirAll(dir, 0o750); err != nil {
+		return "", err
+	}
+	lock, err := os.Open(dir)
+	if err != nil {
+		return "", err
+	}
+	defer lock.Close()
+	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
+		return "", fmt.Errorf("lock %s: %w", dir, err)
+	}
+	path := filepath.Join(dir, "sentinel-proxy")
+	cmd := exec.Command("go", "build", race, "-buildvcs=false", "-o", path, "./cmd/sentinel-proxy")
+	cmd.Dir = root
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("go build: %w\n%s", err, output)
+	}
+	return path, nil
+}
+
+func hasRaceDetector() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}

@@ -1,0 +1,142 @@
+// Package tlsconf turns TLS settings into configurations whose files can be read again while
+// connections stay open. A nil *Server or *Client stands for plain TCP.
+package tlsconf
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync/atomic"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+)
+
+var errSwitched = errors.New("turning TLS on or off needs a restart")
+
+// Server secures listeners. It is safe for concurrent use.
+type Server struct {
+	current atomic.Pointer[tls.Config]
+}
+
+// NewServer reads the files. It returns nil for nil settings.
+func NewServer(settings *config.ServerTLS) (*Server, error) {
+	if settings == nil {
+		return nil, nil
+	}
+	s := new(Server)
+	if err := s.Reload(settings); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// Config returns a configuration that follows reloads, or nil for plain TCP.
+func (s *Server) Config() *tls.Config {
+	if s == nil {
+		return nil
+	}
+	return &tls.Config{
+		MinVersion:         tls.VersionTLS12,
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return s.current.Load(), nil },
+	}
+}
+
+// Reload reads the files again, for later handshakes. After an error nothing has changed.
+func (s *Server) Reload(settings *config.ServerTLS) error {
+	if (s == nil) != (settings == nil) {
+		return errSwitched
+	}
+	if s == nil {
+		return nil
+	}
+	certificates, err := loadCertificate(settings.CertFile, settings.KeyFile)
+	if err != nil {
+		return err
+	}
+	next := &tls.Config{MinVersion: tls.VersionTLS12, Certificates: certificates}
+	if settings.ClientCAFile != "" {
+		next.ClientAuth = tls.RequireAndVerifyClientCert
+		if next.ClientCAs, err = loadAuthorities(settings.ClientCAFile); err != nil {
+			return err
+		}
+	}
+	s.current.Store(next)
+	return nil
+}
+
+// Client secures outgoing connections. It is safe for concurrent use.
+type Client struct {
+	current atomic.Pointer[tls.Config]
+}
+
+// NewClient reads the files. It returns nil for nil settings.
+func NewClient(settings *config.ClientTLS) (*Client, error) {
+	if settings == nil {
+		return nil, nil
+	}
+	c := new(Client)
+	if err := c.Reload(settings); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// Config returns the configuration for one connection to addr ("host:port"), or nil for plain TCP.
+// Call it for each dial, so that reloads take effect.
+func (c *Client) Config(addr string) *tls.Config {
+	if c == nil {
+		return nil
+	}
+	one := c.current.Load().Clone()
+	if one.ServerName == "" {
+		one.ServerName, _, _ = net.SplitHostPort(addr)
+	}
+	return one
+}
+
+// Reload reads the files again, for later dials. After an error nothing has changed.
+func (c *Client) Reload(settings *config.ClientTLS) error {
+	if (c == nil) != (settings == nil) {
+		return errSwitched
+	}
+	if c == nil {
+		return nil
+	}
+	next := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: settings.ServerName}
+	var err error
+	if settings.CAFile != "" {
+		if next.RootCAs, err = loadAuthorities(settings.CAFile); err != nil {
+			return err
+		}
+	}
+	if settings.CertFile != "" {
+		if next.Certificates, err = loadCertificate(settings.CertFile, settings.KeyFile); err != nil {
+			return err
+		}
+	}
+	c.current.Store(next)
+	return nil
+}
+
+func loadCertificate(certFile, keyFile string) ([]tls.Certificate, error) {
+	certificate, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if err != nil {
+		return nil, fmt.Errorf("load certificate %s with key %s: %w", certFile, keyFile, err)
+	}
+	return []tls.Certificate{certificate}, nil
+}
+
+func loadAuthorities(file string) (*x509.CertPool, error) {
+	text, err := os.ReadFile(file)
+	if err != nil {
+		return nil, fmt.Errorf("load certificate authorities: %w", err)
+	}
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(text) {
+		return nil, fmt.Errorf("load certificate authorities: %s holds no PEM certificate", file)
+	}
+	return pool, nil
+}
