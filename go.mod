@@ -2,7 +2,12 @@ module github.com/sentinel-proxy/sentinel-proxy
 
 go 1.26.0
 
-require github.com/redis/go-redis/v9 v9.24.1
+require (
+	github.com/google/renameio/v2 v2.0.2
+	github.com/redis/go-redis/v9 v9.24.1
+	golang.org/x/text v0.44.0
+	pgregory.net/rapid v1.3.0
+)
 
 require (
 	github.com/cespare/xxhash/v2 v2.3.0 // indirect

@@ -1,0 +1,87 @@
+package sentinelconf
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+const maxPort = math.MaxUint16
+
+var errArgumentCount = errors.New("wrong number of arguments")
+
+// setter stores a directive's only argument.
+type setter func(value string) error
+
+func (set setter) apply(args []string) error {
+	if len(args) != 1 {
+		return errArgumentCount
+	}
+	return set(args[0])
+}
+
+func text(field *string) setter {
+	return func(value string) error {
+		*field = value
+		return nil
+	}
+}
+
+func oneOf(field *string, choices ...string) setter {
+	return func(value string) error {
+		*field = strings.ToLower(value)
+		if !slices.Contains(choices, *field) {
+			return fmt.Errorf("%q is not one of: %s", value, strings.Join(choices, ", "))
+		}
+		return nil
+	}
+}
+
+func either(field *bool, whenTrue, whenFalse string) setter {
+	return func(value string) error {
+		var choice string
+		err := oneOf(&choice, whenTrue, whenFalse)(value)
+		*field = choice == whenTrue
+		return err
+	}
+}
+
+func yesNo(field *bool) setter { return either(field, "yes", "no") }
+
+func integer(field *int, lowest, highest int) setter {
+	return func(value string) error {
+		n, err := strconv.Atoi(value)
+		if err != nil || n < lowest || n > highest {
+			return fmt.Errorf("%q is not a whole number from %d to %d", value, lowest, highest)
+		}
+		*field = n
+		return nil
+	}
+}
+
+func duration(field *time.Duration, unit time.Duration, lowest int64) setter {
+	return func(value string) error {
+		highest := int64(math.MaxInt64 / unit)
+		n, err := strconv.ParseInt(value, 10, 64)
+		if err != nil || n < lowest || n > highest {
+			return fmt.Errorf("%q is not a whole number from %d to %d", value, lowest, highest)
+		}
+		*field = time.Duration(n) * unit
+		return nil
+	}
+}
+
+func epoch(field *uint64) setter {
+	return func(value string) error {
+		n, err := strconv.ParseUint(value, 10, 64)
+		if err != nil {
+			return fmt.Errorf("%q is not an epoch", value)
+		}
+		*field = max(*field, n)
+		return nil
+	}
+}
