@@ -1,0 +1,42 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+LINT_VERSION := v2.15.0
+SOAK ?= 30m
+
+TOOLS := $(CURDIR)/.tools
+LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
+export PATH := $(TOOLS)/bin:$(PATH):/usr/sbin
+export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
+
+.PHONY: build demo test lint soak dist clean help
+
+build: ## Build bin/sentinel-proxy
+	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
+
+demo: build ## Watch a failover on a local deployment; ARGS=--once exits afterwards
+	@scripts/need.sh redis-server
+	@bin/sentinel-proxy demo $(ARGS)
+
+# Most tests wait on real processes, so more of them run at once than there are processors.
+test: ## Run every test, with the race detector
+	@scripts/need.sh redis-server redis-cli redis-benchmark redis-py promtool chromium
+	go test -race -count=1 -parallel 4 -timeout 20m ./...
+
+lint: $(LINT) ## Run the linters
+	$(LINT) run
+	go mod tidy -diff
+
+soak: ## Check for leaks under connection churn and failovers, for SOAK (30m)
+	@scripts/need.sh redis-server
+	go test -count=1 -timeout 0 -v -run TestSoak ./test/e2e -soak $(SOAK)
+
+dist: ## Build the release archives in dist/
+	scripts/dist.sh $(VERSION)
+
+clean: ## Remove what the other targets made
+	rm -rf bin dist $(TOOLS)
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-8s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+$(LINT):
+	GOBIN="$(dir $@)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

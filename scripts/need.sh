@@ -1,0 +1,118 @@
+#!/bin/sh
+# Gets the named programs if they are missing: scripts/need.sh redis-server promtool
+#
+# On Debian and Ubuntu the packages are unpacked under .tools/, which needs no root and starts no
+# service. Elsewhere the system's package manager installs them.
+set -eu
+
+tools=$(cd "$(dirname "$0")/.." && pwd)/.tools
+root=$tools/root
+PATH=$tools/bin:$PATH:/usr/sbin
+export PYTHONPATH="$root/usr/lib/python3/dist-packages${PYTHONPATH:+:$PYTHONPATH}"
+
+present() {
+	case $1 in
+	redis-py) /usr/bin/python3 -c 'import redis' 2>/dev/null || python3 -c 'import redis' 2>/dev/null ;;
+	chromium) command -v chromium || command -v chromium-browser || command -v google-chrome ||
+		[ -d "/Applications/Google Chrome.app" ] ;;
+	*) command -v "$1" ;;
+	esac >/dev/null
+}
+
+as_root() {
+	if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# private_apt keeps its own package lists, so it works for any user.
+private_apt() {
+	apt-get -qq -o Dir::State::Lists="$tools/apt/lists" -o Dir::Cache="$tools/apt/cache" \
+		-o Debug::NoLocking=1 -o APT::Sandbox::User="$(id -un)" "$@"
+}
+
+# unpack puts packages, and the dependencies that the system lacks, under $root.
+unpack() {
+	mkdir -p "$tools/apt/lists/partial" "$tools/apt/cache/archives/partial" "$root"
+	private_apt update 2>"$tools/apt/update.log" || cat "$tools/apt/update.log" >&2
+	private_apt install --download-only --reinstall --no-install-recommends -y "$@" >/dev/null
+	for deb in "$tools"/apt/cache/archives/*.deb; do
+		dpkg-deb --extract "$deb" "$root"
+		rm "$deb"
+	done
+}
+
+# expose puts an unpacked program on the PATH, with the libraries that were unpacked beside it.
+expose() {
+	mkdir -p "$tools/bin"
+	for program; do
+		wrapper=$tools/bin/$(basename "$program")
+		cat >"$wrapper" <<-WRAPPER
+			#!/bin/sh
+			root=\${0%/*}/../root
+			for dir in "\$root"/usr/lib/*-linux-* "\$root"/usr/lib/*-linux-*/pulseaudio "\$root"/lib/*-linux-*; do
+				export LD_LIBRARY_PATH="\$dir\${LD_LIBRARY_PATH:+:\$LD_LIBRARY_PATH}"
+			done
+			exec "\$root/$program" "\$@"
+		WRAPPER
+		chmod +x "$wrapper"
+	done
+}
+
+get_from_apt() {
+	case $1 in
+	redis-py) unpack python3-redis ;;
+	redis-*)
+		unpack redis-server redis-sentinel redis-tools
+		expose usr/bin/redis-server usr/bin/redis-sentinel usr/bin/redis-cli usr/bin/redis-benchmark
+		;;
+	promtool)
+		if [ -n "$(apt-cache show promtool 2>/dev/null)" ]; then unpack promtool; else unpack prometheus; fi
+		expose usr/bin/promtool
+		;;
+	chromium)
+		if [ "$(id -u)" = 0 ]; then
+			apt-get -qq update
+			DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends -y chromium >/dev/null
+		else
+			unpack chromium
+			expose usr/lib/chromium/chromium
+		fi
+		;;
+	haproxy | nutcracker) unpack "$1" && expose "usr/sbin/$1" ;;
+	*) as_root apt-get install -y "$1" ;;
+	esac
+}
+
+package_of() {
+	case $1 in
+	redis-py) echo "$2" ;;
+	redis-*) echo redis ;;
+	promtool) echo prometheus ;;
+	*) echo "$1" ;;
+	esac
+}
+
+get() {
+	if command -v apt-get >/dev/null; then
+		get_from_apt "$1"
+	elif command -v brew >/dev/null; then
+		case $1 in
+		redis-py) python3 -m pip install --target "$root/usr/lib/python3/dist-packages" redis ;;
+		chromium) brew install --cask google-chrome ;;
+		*) brew install "$(package_of "$1")" ;;
+		esac
+	elif command -v dnf >/dev/null; then
+		as_root dnf install -y "$(package_of "$1" python3-redis)"
+	elif command -v apk >/dev/null; then
+		as_root apk add "$(package_of "$1" py3-redis)"
+	fi
+}
+
+for name; do
+	present "$name" && continue
+	echo "Getting $name" >&2
+	get "$name"
+	present "$name" || {
+		echo "Could not get $name. Install it, put it on the PATH and try again." >&2
+		exit 1
+	}
+done
