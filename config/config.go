@@ -1,16 +1,33 @@
 // Package config turns a TOML file, a sentinel.conf or flags into one validated value.
 package config
 
-import "time"
+import (
+	"log/slog"
+	"time"
+)
 
 // Config is everything that one process runs on. A loaded Config has every default filled in.
 type Config struct {
 	Sentinel Sentinel
 	Proxy    Proxy
 	Admin    Admin
+	Log      Log
 	Masters  []Master
 	// RedisTLS secures every outgoing connection, to nodes and to peers. Nil means plain TCP.
 	RedisTLS *ClientTLS
+	// Stock is set when the process runs on a sentinel.conf, and nil otherwise.
+	Stock *Stock
+}
+
+// Stock holds what applies only in place of redis-sentinel. Sentinel.StateFile is then the
+// sentinel.conf itself, and it decides every setting of the Sentinel.
+type Stock struct {
+	// Overrides are further lines of the file, given on the command line.
+	Overrides []string
+	// Dir is the working directory, or empty to stay in the present one.
+	Dir       string
+	Daemonize bool
+	PidFile   string
 }
 
 // Role says whether a process takes part in elections.
@@ -26,19 +43,60 @@ const (
 
 // Sentinel configures the built-in Sentinel.
 type Sentinel struct {
-	Listen    []string
+	// Listen holds "host:port" addresses. One that begins with "-" is skipped if the machine lacks it.
+	Listen []string
+	// TLSListen holds addresses that speak TLS while those of Listen stay plain.
+	TLSListen []string
 	Role      Role
 	StateFile string
 	// ExpectedVoters is a floor under the number of voters of which a majority is needed.
 	ExpectedVoters int
-	// TLS secures the Sentinel port. Nil means plain TCP.
+	// TLS secures TLSListen or, if that is empty, Listen. Nil means plain TCP.
 	TLS *ServerTLS
+
+	// The settings below override the state file unless they are zero.
+
+	// Password is required of the port's clients, and given to peers unless PeerPassword is set.
+	Password     Secret
+	PeerUsername string
+	PeerPassword Secret
+	// AnnounceHost and AnnouncePort are where peers reach this process, if not where it listens.
+	AnnounceHost string
+	AnnouncePort int
+	// ResolveHostnames accepts names, and not only IP addresses, from nodes and peers.
+	ResolveHostnames bool
+	// AnnounceHostnames gives names in place of IP addresses to nodes, peers and clients.
+	AnnounceHostnames bool
 }
 
 // Admin configures the HTTP endpoint.
 type Admin struct {
 	// Listen is empty when the endpoint is off.
 	Listen string
+	// Pprof serves Go's profiles under /debug/pprof/.
+	Pprof bool
+}
+
+// LogFormat is the shape of a log line.
+type LogFormat string
+
+// The log formats.
+const (
+	LogText LogFormat = "text"
+	LogJSON LogFormat = "json"
+	// LogRedis is the line format of a stock Sentinel.
+	LogRedis LogFormat = "redis"
+)
+
+// Log configures the log.
+type Log struct {
+	Level  slog.Level
+	Format LogFormat
+	// File is empty for standard error, or for standard output under LogRedis.
+	File string
+	// SyslogFacility, such as "local0", also sends the log to syslog, tagged with SyslogIdent.
+	SyslogFacility string
+	SyslogIdent    string
 }
 
 // Proxy holds the data path's settings that all masters share.
@@ -121,6 +179,15 @@ type Master struct {
 	DownAfterRefused time.Duration
 	FailoverTimeout  time.Duration
 	ParallelSyncs    int
+	// RebootDownAfter is stock's master-reboot-down-after-period. Zero turns it off.
+	RebootDownAfter      time.Duration
+	NotificationScript   string
+	ClientReconfigScript string
+	// RenamedCommands maps a command's name, in capitals, to the name that the nodes know it by.
+	RenamedCommands map[string]string
+	// Named holds the settings that win over the state file. For the others a saved value, or one
+	// taken over from a quorum, wins over the value here.
+	Named Settings
 
 	Reads  ReadMode
 	MaxLag time.Duration
@@ -141,12 +208,39 @@ type Master struct {
 	AllowTopologyCommands bool
 }
 
+// Settings is a set of those settings of a master that the state file also holds.
+type Settings uint16
+
+// The members of Settings.
+const (
+	SettingQuorum Settings = 1 << iota
+	SettingDownAfter
+	// SettingDownAfterRefused is absent when that time follows the down-after time in force.
+	SettingDownAfterRefused
+	SettingFailoverTimeout
+	SettingParallelSyncs
+	SettingRebootDownAfter
+	SettingUsername
+	SettingPassword
+	SettingNotificationScript
+	SettingClientReconfigScript
+	SettingRenamedCommands
+)
+
+// Has reports whether setting is in the set.
+func (s Settings) Has(setting Settings) bool { return s&setting != 0 }
+
 // ServerTLS secures a listener.
 type ServerTLS struct {
 	CertFile string
 	KeyFile  string
-	// ClientCAFile, when set, makes clients present a certificate that it has signed.
+	// ClientCAFile, when set, makes clients present a certificate that it has signed. Like
+	// ClientTLS.CAFile, it is a PEM file, a directory of them, or several joined as in $PATH.
 	ClientCAFile string
+	// ClientCertOptional also admits clients that present no certificate.
+	ClientCertOptional bool
+	// Only13 refuses TLS 1.2.
+	Only13 bool
 }
 
 // ClientTLS secures outgoing connections.
@@ -157,6 +251,10 @@ type ClientTLS struct {
 	KeyFile  string
 	// ServerName is the name to verify in place of the host that is dialled.
 	ServerName string
+	// AnyName accepts a certificate of a trusted authority whatever name it bears, as Redis does.
+	AnyName bool
+	// Only13 refuses TLS 1.2.
+	Only13 bool
 }
 
 // Size is a number of bytes.

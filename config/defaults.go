@@ -14,6 +14,7 @@ func Default() Config {
 			StateFile: "sentinel-proxy.state",
 		},
 		Admin: Admin{Listen: "127.0.0.1:9640"},
+		Log:   Log{Format: LogText, SyslogIdent: "sentinel-proxy"},
 		Proxy: Proxy{
 			ProtectedMode:        true,
 			MaxClients:           65000,

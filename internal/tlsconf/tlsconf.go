@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"sync/atomic"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -56,9 +57,12 @@ func (s *Server) Reload(settings *config.ServerTLS) error {
 	if err != nil {
 		return err
 	}
-	next := &tls.Config{MinVersion: tls.VersionTLS12, Certificates: certificates}
+	next := &tls.Config{MinVersion: minVersion(settings.Only13), Certificates: certificates}
 	if settings.ClientCAFile != "" {
 		next.ClientAuth = tls.RequireAndVerifyClientCert
+		if settings.ClientCertOptional {
+			next.ClientAuth = tls.VerifyClientCertIfGiven
+		}
 		if next.ClientCAs, err = loadAuthorities(settings.ClientCAFile); err != nil {
 			return err
 		}
@@ -105,7 +109,7 @@ func (c *Client) Reload(settings *config.ClientTLS) error {
 	if c == nil {
 		return nil
 	}
-	next := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: settings.ServerName}
+	next := &tls.Config{MinVersion: minVersion(settings.Only13), ServerName: settings.ServerName}
 	var err error
 	if settings.CAFile != "" {
 		if next.RootCAs, err = loadAuthorities(settings.CAFile); err != nil {
@@ -117,8 +121,30 @@ func (c *Client) Reload(settings *config.ClientTLS) error {
 			return err
 		}
 	}
+	if settings.AnyName {
+		// Go has no switch for the name alone, so its verification is replaced as a whole.
+		next.InsecureSkipVerify, next.VerifyConnection = true, verifyChain(next.RootCAs)
+	}
 	c.current.Store(next)
 	return nil
+}
+
+func verifyChain(roots *x509.CertPool) func(tls.ConnectionState) error {
+	return func(state tls.ConnectionState) error {
+		options := x509.VerifyOptions{Roots: roots, Intermediates: x509.NewCertPool()}
+		for _, intermediate := range state.PeerCertificates[1:] {
+			options.Intermediates.AddCert(intermediate)
+		}
+		_, err := state.PeerCertificates[0].Verify(options)
+		return err
+	}
+}
+
+func minVersion(only13 bool) uint16 {
+	if only13 {
+		return tls.VersionTLS13
+	}
+	return tls.VersionTLS12
 }
 
 func loadCertificate(certFile, keyFile string) ([]tls.Certificate, error) {
@@ -129,14 +155,25 @@ func loadCertificate(certFile, keyFile string) ([]tls.Certificate, error) {
 	return []tls.Certificate{certificate}, nil
 }
 
-func loadAuthorities(file string) (*x509.CertPool, error) {
-	text, err := os.ReadFile(file)
-	if err != nil {
-		return nil, fmt.Errorf("load certificate authorities: %w", err)
+func loadAuthorities(list string) (*x509.CertPool, error) {
+	pool, found := x509.NewCertPool(), false
+	for _, path := range filepath.SplitList(list) {
+		entries, err := os.ReadDir(path)
+		if err != nil {
+			text, err := os.ReadFile(path)
+			if err != nil {
+				return nil, fmt.Errorf("load certificate authorities: %w", err)
+			}
+			found = pool.AppendCertsFromPEM(text) || found
+		}
+		for _, entry := range entries {
+			// A directory may hold other things too, such as keys that only their owner can read.
+			text, _ := os.ReadFile(filepath.Join(path, entry.Name()))
+			found = pool.AppendCertsFromPEM(text) || found
+		}
 	}
-	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(text) {
-		return nil, fmt.Errorf("load certificate authorities: %s holds no PEM certificate", file)
+	if !found {
+		return nil, fmt.Errorf("load certificate authorities: %s holds no PEM certificate", list)
 	}
 	return pool, nil
 }
