@@ -3,6 +3,7 @@ package config
 
 import (
 	"log/slog"
+	"net/netip"
 	"time"
 )
 
@@ -185,6 +186,8 @@ type Master struct {
 	ClientReconfigScript string
 	// RenamedCommands maps a command's name, in capitals, to the name that the nodes know it by.
 	RenamedCommands map[string]string
+	// AllowedNetworks, unless empty, holds the only networks in which nodes and peers are accepted.
+	AllowedNetworks []netip.Prefix
 	// Named holds the settings that win over the state file. For the others a saved value, or one
 	// taken over from a quorum, wins over the value here.
 	Named Settings

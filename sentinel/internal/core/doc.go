@@ -1,0 +1,15 @@
+// Package core decides who is master. It does no I/O, reads no clock and starts no goroutine, so
+// the same code runs under the real driver and under the simulator.
+//
+// A driver repeats this turn, on one goroutine:
+//
+//  1. Advance, with the present time.
+//  2. Any number of inputs: LinkUp, LinkDown, Replied, Heard, Resolved, or an operator's call.
+//  3. Step.
+//  4. While Unsaved: write State to the disk, report the result to Saved, and Step again.
+//  5. Drain, and carry out the Output. Only now may the answers to the calls of step 2 be sent.
+//  6. Wait for an input, or until NextWake.
+//
+// Nothing leaves the process between a change of state and its save. That is what makes a vote
+// binding.
+package core

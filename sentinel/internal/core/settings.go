@@ -1,0 +1,131 @@
+package core
+
+import (
+	"net"
+	"net/netip"
+	"strconv"
+	"time"
+)
+
+// Addr is a host name or an IP address without brackets, and a port.
+type Addr struct {
+	Host string
+	Port int
+}
+
+// String returns "host:port", with an IPv6 address in brackets.
+func (a Addr) String() string { return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)) }
+
+// Settings are the choices made for one master.
+type Settings struct {
+	// Quorum is zero to follow a majority of the known voters.
+	Quorum    int
+	DownAfter time.Duration
+	// DownAfterRefused applies while the port refuses connections. Zero follows DownAfter.
+	DownAfterRefused time.Duration
+	FailoverTimeout  time.Duration
+	ParallelSyncs    int
+	// RebootDownAfter is master-reboot-down-after-period. Zero turns it off.
+	RebootDownAfter      time.Duration
+	AuthUser             string
+	AuthPass             string
+	NotificationScript   string
+	ClientReconfigScript string
+	// RenamedCommands maps a command's name, in capitals, to the name that the nodes know it by.
+	// The map is shared: replace it, never change it.
+	RenamedCommands map[string]string
+
+	WriteAcks       int
+	RequireMajority bool
+	// Brisk probes the nodes often enough to bound what a failure costs a proxy's clients.
+	Brisk bool
+	// AllowedNetworks, unless empty, holds the only networks in which nodes and peers are accepted.
+	AllowedNetworks []netip.Prefix
+}
+
+// Globals are the choices that all masters share.
+type Globals struct {
+	AnnounceIP   string
+	AnnouncePort int
+	// SentinelUser and SentinelPass log in to peers.
+	SentinelUser string
+	SentinelPass string
+	// AllowScriptsReconfig is the opposite of deny-scripts-reconfig.
+	AllowScriptsReconfig bool
+	ResolveHostnames     bool
+	AnnounceHostnames    bool
+}
+
+// Timers are the periods that SENTINEL DEBUG shows and sets.
+type Timers struct {
+	InfoPeriod             time.Duration
+	PingPeriod             time.Duration
+	AskPeriod              time.Duration
+	PublishPeriod          time.Duration
+	DefaultDownAfter       time.Duration
+	DefaultFailoverTimeout time.Duration
+	TiltTrigger            time.Duration
+	TiltPeriod             time.Duration
+	ReplicaReconfTimeout   time.Duration
+	MinLinkReconnectPeriod time.Duration
+	ElectionTimeout        time.Duration
+	// ScriptMaxRuntime and ScriptRetryDelay are only kept here, for whoever runs the scripts.
+	ScriptMaxRuntime time.Duration
+	ScriptRetryDelay time.Duration
+}
+
+// DefaultTimers returns a stock Sentinel's periods.
+func DefaultTimers() Timers {
+	return Timers{
+		InfoPeriod:             10 * time.Second,
+		PingPeriod:             time.Second,
+		AskPeriod:              time.Second,
+		PublishPeriod:          2 * time.Second,
+		DefaultDownAfter:       30 * time.Second,
+		DefaultFailoverTimeout: 3 * time.Minute,
+		TiltTrigger:            2 * time.Second,
+		TiltPeriod:             30 * time.Second,
+		ReplicaReconfTimeout:   10 * time.Second,
+		MinLinkReconnectPeriod: 15 * time.Second,
+		ElectionTimeout:        10 * time.Second,
+		ScriptMaxRuntime:       time.Minute,
+		ScriptRetryDelay:       30 * time.Second,
+	}
+}
+
+// CrashPoints are the places at which SENTINEL SIMULATE-FAILURE ends the process.
+type CrashPoints uint8
+
+// The crash points, with the values that stock shows in INFO.
+const (
+	CrashAfterElection CrashPoints = 1 << iota
+	CrashAfterPromotion
+)
+
+// State is what must survive a restart.
+type State struct {
+	ID      string
+	Epoch   uint64
+	Globals Globals
+	Masters []MasterState
+}
+
+// MasterState is the part of State about one master.
+type MasterState struct {
+	Name     string
+	Addr     Addr
+	Settings Settings
+	// QuorumInForce is Settings.Quorum, or the majority that it stands for. Loading ignores it.
+	QuorumInForce int
+	ConfigEpoch   uint64
+	// VotedEpoch is the last epoch in which this process voted: stock's leader-epoch.
+	VotedEpoch uint64
+	Replicas   []Addr
+	Peers      []Peer
+}
+
+// Peer identifies another Sentinel.
+type Peer struct {
+	ID   string
+	Addr Addr
+}
