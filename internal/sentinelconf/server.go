@@ -1,10 +1,12 @@
 package sentinelconf
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"math"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -104,7 +106,11 @@ func (p *parser) ignore(d directive) error {
 	return nil
 }
 
+// startDir anchors a relative dir, so that a file means the same after the process has moved there.
+var startDir, _ = os.Getwd()
+
 func (s *Server) setDir(value string) error {
+	s.Dir = cmp.Or(s.Dir, startDir)
 	s.Dir = s.Resolve(value)
 	return nil
 }
