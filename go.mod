@@ -3,6 +3,8 @@ module github.com/sentinel-proxy/sentinel-proxy
 go 1.26.0
 
 require (
+	github.com/BurntSushi/toml v1.6.0
+	github.com/agnivade/levenshtein v1.2.2
 	github.com/google/renameio/v2 v2.0.2
 	github.com/redis/go-redis/v9 v9.24.1
 	golang.org/x/text v0.44.0

@@ -29,6 +29,8 @@ type Stock struct {
 	Dir       string
 	Daemonize bool
 	PidFile   string
+	// Warnings names the lines of the file that have no effect.
+	Warnings []string
 }
 
 // Role says whether a process takes part in elections.

@@ -12,6 +12,8 @@ func Default() Config {
 			Listen:    []string{"127.0.0.1:26400"},
 			Role:      Voter,
 			StateFile: "sentinel-proxy.state",
+
+			ResolveHostnames: true,
 		},
 		Admin: Admin{Listen: "127.0.0.1:9640"},
 		Log:   Log{Format: LogText, SyslogIdent: "sentinel-proxy"},
