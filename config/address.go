@@ -138,6 +138,17 @@ func sentinelAddress(s string) (string, error) {
 	return s, err
 }
 
+func network(s string) (netip.Prefix, error) {
+	if ip, err := netip.ParseAddr(s); err == nil {
+		return ip.Prefix(ip.BitLen())
+	}
+	prefix, err := netip.ParsePrefix(s)
+	if err != nil {
+		return prefix, fmt.Errorf(`%q is not a network such as "192.0.2.0/24"`, s)
+	}
+	return prefix.Masked(), nil
+}
+
 func zoneMember(s string) (string, error) {
 	if _, err := netip.ParsePrefix(s); err == nil {
 		return s, nil

@@ -54,6 +54,8 @@ type Sentinel struct {
 	StateFile string
 	// ExpectedVoters is a floor under the number of voters of which a majority is needed.
 	ExpectedVoters int
+	// MaxClients bounds the connections to the Sentinel port. Zero leaves it to the state file.
+	MaxClients int
 	// TLS secures TLSListen or, if that is empty, Listen. Nil means plain TCP.
 	TLS *ServerTLS
 

@@ -13,6 +13,7 @@ func Default() Config {
 			Role:      Voter,
 			StateFile: "sentinel-proxy.state",
 
+			MaxClients:       10000,
 			ResolveHostnames: true,
 		},
 		Admin: Admin{Listen: "127.0.0.1:9640"},

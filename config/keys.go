@@ -46,6 +46,7 @@ func (b *builder) sentinelKeys() keys {
 		"role":               oneOf(&s.Role, Voter, Observer),
 		"state_file":         text(&s.StateFile),
 		"expected_voters":    integer(&s.ExpectedVoters, 0, maxCount),
+		"max_clients":        integer(&s.MaxClients, 1, maxCount),
 		"peer_username":      text(&s.PeerUsername),
 		"announce_host":      parsed(&s.AnnounceHost, hostOnly),
 		"announce_port":      integer(&s.AnnouncePort, 0, maxPort),
@@ -85,7 +86,7 @@ func (b *builder) adminKeys() keys {
 
 // logLevels has Redis's names beside the usual ones.
 var logLevels = map[string]slog.Level{
-	"debug": slog.LevelDebug, "verbose": slog.LevelDebug,
+	"debug": slog.LevelDebug - 4, "verbose": slog.LevelDebug,
 	"info": slog.LevelInfo, "notice": slog.LevelInfo,
 	"warn": slog.LevelWarn, "warning": slog.LevelWarn,
 	"error": slog.LevelError, "nothing": slog.LevelError + 1,
@@ -161,6 +162,7 @@ func (b *builder) masterKeys(m *Master) keys {
 		"notification_script":    named(SettingNotificationScript, parsed(&m.NotificationScript, script)),
 		"client_reconfig_script": named(SettingClientReconfigScript, parsed(&m.ClientReconfigScript, script)),
 		"renamed_commands":       named(SettingRenamedCommands, mapOf(&m.RenamedCommands, strings.ToUpper, text)),
+		"allowed_networks":       list(&m.AllowedNetworks, network),
 
 		"reads":            oneOf(&m.Reads, ReadsMaster, ReadsAllWrites, ReadsOwnWrites, ReadsStaleOK),
 		"max_lag":          duration(&m.MaxLag, time.Millisecond),

@@ -31,6 +31,8 @@ func (b *builder) readStock(path, text string, directives []string) error {
 		TLSListen: bindAddresses(server.Bind, server.TLS.Port),
 		Role:      Voter,
 		StateFile: file.Path,
+
+		MaxClients: server.MaxClients,
 	}
 	b.cfg.Sentinel.TLS, b.cfg.RedisTLS = stockTLS(server)
 	b.cfg.Admin.Listen = ""

@@ -49,7 +49,7 @@ func text(target *string) setter {
 }
 
 // list takes an array, or one string with commas.
-func list(target *[]string, parse func(string) (string, error)) setter {
+func list[T any](target *[]T, parse func(string) (T, error)) setter {
 	return func(value any) error {
 		elements, ok := value.([]any)
 		if !ok {
@@ -62,10 +62,11 @@ func list(target *[]string, parse func(string) (string, error)) setter {
 				return errors.New("must be a string or an array of strings")
 			}
 			for _, item := range splitList(s) {
-				if item, err = parse(item); err != nil {
+				result, err := parse(item)
+				if err != nil {
 					return err
 				}
-				*target = append(*target, item)
+				*target = append(*target, result)
 			}
 		}
 		return nil

@@ -10,43 +10,38 @@ import (
 
 const (
 	window = 10 * time.Second
-	// repeatsPerWindow bounds one message. Sentinel events count as the same message only if their
-	// detail is the same too, so that many masters failing together are all logged.
+	// repeatsPerWindow bounds one message. A Sentinel event's message includes its payload, so
+	// many masters failing together are all logged.
 	repeatsPerWindow = 20
 	linesPerWindow   = 10000
-
-	detailKey = "detail"
 )
-
-type messageKey struct{ message, detail string }
 
 // limiter counts lines within a window, and says at its end how many it held back.
 type limiter struct {
 	report *slog.Logger
 	lost   *atomic.Int64
 
-	mu         sync.Mutex
-	timer      *time.Timer // nil between windows
-	lines      int
-	repeats    map[messageKey]int
-	suppressed map[string]int
+	mu      sync.Mutex
+	timer   *time.Timer // nil between windows
+	lines   int
+	repeats map[string]int
 }
 
-func (l *limiter) allow(key messageKey) bool {
+func (l *limiter) allow(message string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.timer == nil {
 		l.timer = time.AfterFunc(window, l.endWindow)
-		l.lines, l.repeats, l.suppressed = 0, map[messageKey]int{}, map[string]int{}
+		l.lines, l.repeats = 0, map[string]int{}
 	}
 	switch {
-	case l.repeats[key] == repeatsPerWindow:
-		l.suppressed[key.message]++
+	case l.repeats[message] >= repeatsPerWindow:
+		l.repeats[message]++
 	case l.lines == linesPerWindow:
 		l.lost.Add(1)
 	default:
 		l.lines++
-		l.repeats[key]++
+		l.repeats[message]++
 		return true
 	}
 	return false
@@ -59,13 +54,15 @@ func (l *limiter) endWindow() {
 		return
 	}
 	l.timer.Stop()
-	for message, count := range l.suppressed {
-		l.report.Warn("repeated log lines suppressed", "message", message, "count", count)
+	for message, count := range l.repeats {
+		if count > repeatsPerWindow {
+			l.report.Warn("repeated log lines suppressed", "message", message, "count", count-repeatsPerWindow)
+		}
 	}
 	if count := l.lost.Swap(0); count > 0 {
 		l.report.Warn("log lines dropped because they came too fast", "count", count)
 	}
-	l.timer, l.repeats, l.suppressed = nil, nil, nil
+	l.timer, l.repeats = nil, nil
 }
 
 type limitedHandler struct {
@@ -74,13 +71,7 @@ type limitedHandler struct {
 }
 
 func (h *limitedHandler) Handle(ctx context.Context, record slog.Record) error {
-	key := messageKey{message: record.Message}
-	for attr := range record.Attrs {
-		if attr.Key == detailKey {
-			key.detail = attr.Value.String()
-		}
-	}
-	if !h.limiter.allow(key) {
+	if !h.limiter.allow(record.Message) {
 		return nil
 	}
 	return h.Handler.Handle(ctx, record)

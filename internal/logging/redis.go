@@ -32,18 +32,16 @@ func (h *redisHandler) Handle(_ context.Context, record slog.Record) error {
 		mark = '#'
 	case record.Level >= slog.LevelInfo:
 		mark = '*'
+	case record.Level < slog.LevelDebug:
+		mark = '.'
 	}
 	words := []string{record.Message}
 	for _, attr := range slices.AppendSeq(slices.Clone(h.attrs), record.Attrs) {
 		value := attr.Value.Resolve().String()
-		switch {
-		case attr.Key == detailKey:
-			words = slices.Insert(words, 1, value)
-		case value == "" || strings.ContainsAny(value, ` "=`):
-			words = append(words, attr.Key+"="+strconv.Quote(value))
-		default:
-			words = append(words, attr.Key+"="+value)
+		if value == "" || strings.ContainsAny(value, ` "=`) {
+			value = strconv.Quote(value)
 		}
+		words = append(words, attr.Key+"="+value)
 	}
 	_, err := fmt.Fprintf(h.out, "%d:X %s %c %s\n",
 		os.Getpid(), record.Time.Format("02 Jan 2006 15:04:05.000"), mark, Printable(strings.Join(words, " ")))

@@ -1,0 +1,146 @@
+package check
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+)
+
+const helloChannel = "__sentinel__:hello"
+
+// permission is a command that the process sends to nodes.
+type permission struct {
+	// probe is only ever queued, and has arguments that would make it harmless all the same.
+	probe      string
+	rule       string
+	purpose    string
+	severity   Severity
+	votersOnly bool
+}
+
+var permissions = []permission{
+	{"PING", "+ping", "watch it", Problem, false},
+	{"SUBSCRIBE " + helloChannel, "+subscribe &" + helloChannel, "find the voters", Problem, false},
+	{"PUBLISH " + helloChannel + " check", "+publish &" + helloChannel, "announce this voter", Problem, true},
+	{"SLAVEOF no-host no-port", "+slaveof", "fail over", Problem, true},
+	{"CONFIG REWRITE", "+config|rewrite", "make a new role survive a restart", Warning, true},
+	{"CLIENT KILL ID 0", "+client", "pause and disconnect clients at a change of master", Warning, true},
+	{"CLIENT PAUSE no-time", "+client", "pause and disconnect clients at a change of master", Warning, true},
+	{"SCRIPT KILL", "+script|kill", "stop a script that hangs the node", Warning, true},
+	{"COMMAND COUNT", "+command", "learn which of its commands are reads", Warning, false},
+}
+
+// examinePermissions relies on Redis judging a command when it is queued. The transaction is on a
+// connection of its own, which is closed without EXEC.
+func (d *deployment) examinePermissions(ctx context.Context, n *node) {
+	client, err := d.nodeDialer.Dial(ctx, n.addr)
+	if err != nil {
+		d.add(Problem, advice(err, "the master's username and password"), "node %s cannot be used: %v", n.addr, err)
+		return
+	}
+	defer client.Close()
+	const fixTransaction = "grant +multi +exec with ACL SETUSER"
+	if _, err := client.Do(d.named("EXEC")...); remote.Refused(err, "NOPERM", "EXECABORT") {
+		d.add(Problem, fixTransaction, "node %s refuses EXEC, which is needed to fail over", n.addr)
+	}
+	if _, err := client.Do(d.named("MULTI")...); err != nil {
+		d.add(Problem, fixTransaction, "node %s refuses MULTI, which is needed to fail over", n.addr)
+		return
+	}
+	for _, p := range permissions {
+		if p.votersOnly && d.sentinel.Role != config.Voter {
+			continue
+		}
+		words := strings.Fields(p.probe)
+		switch _, err := client.Do(d.named(words...)...); {
+		case remote.Refused(err, "NOPERM"):
+			d.add(p.severity, "grant "+p.rule+" with ACL SETUSER", "node %s refuses %s, which is needed to %s", n.addr, words[0], p.purpose)
+		case remote.Refused(err, "ERR unknown command"):
+			d.add(p.severity, "give its new name in renamed_commands", "node %s has no %s, which is needed to %s", n.addr, words[0], p.purpose)
+		}
+	}
+}
+
+// comparedSettings change what applications see once another node is the master.
+var comparedSettings = []string{
+	"appendonly", "databases", "maxmemory", "maxmemory-policy", "min-replicas-to-write",
+	"notify-keyspace-events", "proto-max-bulk-len", "timeout",
+}
+
+func (d *deployment) setting(n *node, name string) (string, bool) {
+	reply, err := n.client.Do(d.named("CONFIG", "GET", name)...)
+	if err != nil {
+		return "", false
+	}
+	return string(reply.Field(name).Text()), true
+}
+
+func (d *deployment) examineNodeSettings(nodes []*node) {
+	master := nodes[0]
+	for _, n := range nodes {
+		if version := n.info.Text("redis_version"); version != master.info.Text("redis_version") {
+			d.add(Warning, "run one version; an older node may not be able to replicate a newer one",
+				"%s runs Redis %s, and the master %s", n.addr, version, master.info.Text("redis_version"))
+		}
+		masterAuth, ok := d.setting(n, "masterauth")
+		if !ok {
+			d.add(Warning, "to compare the nodes' settings, run check as a user with +config|get", "the settings of %s cannot be read", n.addr)
+			continue
+		}
+		if required, _ := d.setting(n, "requirepass"); required != "" && masterAuth == "" {
+			d.add(Problem, "set masterauth on every node, the master too", "%s has no masterauth, so it cannot follow a new master", n.addr)
+		}
+		for _, name := range comparedSettings {
+			theirs, known := d.setting(master, name)
+			if ours, _ := d.setting(n, name); known && ours != theirs {
+				d.add(Warning, "give every node the same value", "%s is %q on %s, but %q on the master", name, ours, n.addr, theirs)
+			}
+		}
+	}
+	if save, ok := d.setting(master, "save"); ok && save == "" && master.info.Text("aof_enabled") == "0" {
+		d.add(Warning, "turn on appendonly or save, or do not restart Redis automatically",
+			"the master saves nothing: restarted quickly, it comes back empty and can empty its replicas")
+	}
+}
+
+// users maps each user to its rules, which hold password hashes and are never shown.
+func (d *deployment) users(n *node) map[string]string {
+	reply, err := n.client.Do(d.named("ACL", "LIST")...)
+	if err != nil {
+		d.add(Warning, "to compare the nodes' users, run check as a user with +acl|list", "the users of %s cannot be read", n.addr)
+		return nil
+	}
+	users := map[string]string{}
+	for _, line := range reply.Elements() {
+		// Redis 7.0 lists the same rules in another order on each node.
+		if words := strings.Fields(string(line.Text())); len(words) > 2 {
+			users[words[1]] = strings.Join(slices.Sorted(slices.Values(words[2:])), " ")
+		}
+	}
+	return users
+}
+
+func (d *deployment) examineUsers(nodes []*node) {
+	theirs := d.users(nodes[0])
+	if theirs == nil {
+		return
+	}
+	for _, n := range nodes[1:] {
+		ours := d.users(n)
+		if ours == nil {
+			continue
+		}
+		all := maps.Clone(theirs)
+		maps.Copy(all, ours)
+		for _, name := range slices.Sorted(maps.Keys(all)) {
+			if ours[name] != theirs[name] {
+				d.add(Problem, "Redis does not replicate users: run the same ACL SETUSER on every node",
+					"user %q is not the same on %s as on the master", name, n.addr)
+			}
+		}
+	}
+}

@@ -1,0 +1,118 @@
+package check
+
+import (
+	"crypto/tls"
+	"errors"
+	"io/fs"
+	"net"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+)
+
+const expiryWarning = 14 * 24 * time.Hour
+
+// setup is what the files say beyond the configuration.
+type setup struct {
+	tls   *tlsconf.Client
+	saved *sentinelconf.File
+}
+
+// examineFiles returns nil if a file that a live check needs cannot be used.
+func examineFiles(r *report, cfg config.Config) *setup {
+	const fixTLS = "correct the path, or the file's content or permissions"
+	for _, settings := range []*config.ServerTLS{cfg.Sentinel.TLS, cfg.Proxy.TLS} {
+		if _, err := tlsconf.NewServer(settings); err != nil {
+			r.add(Problem, fixTLS, "%v", err)
+		} else if settings != nil {
+			examineExpiry(r, settings.CertFile, settings.KeyFile)
+		}
+	}
+	client, err := tlsconf.NewClient(cfg.RedisTLS)
+	if err != nil {
+		r.add(Problem, fixTLS, "%v", err)
+		return nil
+	}
+	if cfg.RedisTLS != nil {
+		examineExpiry(r, cfg.RedisTLS.CertFile, cfg.RedisTLS.KeyFile)
+	}
+	saved, err := loadState(cfg)
+	if err != nil {
+		r.add(Problem, "repair the file; deleting it gives this voter a new identity", "the state file cannot be read: %v", err)
+		return nil
+	}
+	for _, warning := range saved.Warnings {
+		r.add(Warning, "remove the line", "%s", warning)
+	}
+	dir := filepath.Dir(cfg.Sentinel.StateFile)
+	if err := unix.Access(dir, unix.W_OK); err != nil && cfg.Sentinel.Role == config.Voter {
+		r.add(Problem, `run as a user who may write there, move sentinel.state_file, or set role = "observer"`,
+			"the state file cannot be saved in %s: %v", dir, err)
+	}
+	return &setup{tls: client, saved: saved}
+}
+
+func loadState(cfg config.Config) (*sentinelconf.File, error) {
+	var directives []string
+	if cfg.Stock != nil {
+		directives = cfg.Stock.Overrides
+	}
+	saved, err := sentinelconf.Load(cfg.Sentinel.StateFile, directives...)
+	if errors.Is(err, fs.ErrNotExist) {
+		return new(sentinelconf.File), nil
+	}
+	return saved, err
+}
+
+func examineExpiry(r *report, certFile, keyFile string) {
+	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if err != nil {
+		return
+	}
+	const fix = "renew it, then send SIGHUP"
+	switch end := pair.Leaf.NotAfter; {
+	case time.Now().After(end):
+		r.add(Problem, fix, "certificate %s expired on %s", certFile, end.Format(time.DateOnly))
+	case time.Until(end) < expiryWarning:
+		r.add(Warning, fix, "certificate %s expires on %s", certFile, end.Format(time.DateOnly))
+	}
+}
+
+func examineSettings(r *report, cfg config.Config) {
+	if len(cfg.Masters) == 0 {
+		r.add(Warning, "add a [[master]] table", "no master is configured")
+	}
+	s := cfg.Sentinel
+	needsCertificate := s.TLS != nil && s.TLS.ClientCAFile != "" && !s.TLS.ClientCertOptional
+	if cfg.Stock == nil && s.Password == "" && !needsCertificate && !onlyLoopback(s.Listen...) {
+		r.add(Warning, "set sentinel.password, the same on every Sentinel",
+			"the Sentinel port is open to other hosts with no password, and whoever reaches it can move the master")
+	}
+	if speaksTLS := s.TLS != nil; s.Role == config.Voter && speaksTLS != (cfg.RedisTLS != nil) && len(s.TLSListen) == 0 {
+		r.add(Warning, "give voters both [sentinel.tls] and [redis_tls], or neither",
+			"TLS is on for only one of the Sentinel port and outgoing links, so peers set up alike cannot reach each other")
+	}
+	if cfg.Admin.Pprof && !onlyLoopback(cfg.Admin.Listen) {
+		r.add(Warning, "turn admin.pprof off, or listen on loopback", "profiles are served to other hosts")
+	}
+	for _, m := range cfg.Masters {
+		if m.HoldTimeout != 0 && m.HoldTimeout <= m.DownAfter {
+			r.add(Warning, "raise hold_timeout above down_after",
+				"master %q: commands are held for %v, but a failover starts only after %v", m.Name, m.HoldTimeout, m.DownAfter)
+		}
+	}
+}
+
+func onlyLoopback(addrs ...string) bool {
+	return !slices.ContainsFunc(addrs, func(addr string) bool {
+		host, _, _ := net.SplitHostPort(strings.TrimPrefix(addr, "-"))
+		return host != "localhost" && !net.ParseIP(host).IsLoopback()
+	})
+}
