@@ -13,6 +13,9 @@ import (
 	"time"
 )
 
+// LogLevels lists the values of loglevel, the most talkative first.
+var LogLevels = []string{"debug", "verbose", "notice", "warning", "nothing"}
+
 // harmless lists the directives that tune the C program or that its own rewrite adds.
 // Nobody could tell that they are ignored.
 var harmless = strings.Fields(`
@@ -43,7 +46,7 @@ func (s *Server) setters() map[string]setter {
 		"pidfile":          text(&s.PidFile),
 		"supervised":       oneOf(&s.Supervised, "no", "auto", "systemd", "upstart"),
 		"logfile":          text(&s.LogFile),
-		"loglevel":         oneOf(&s.LogLevel, "debug", "verbose", "notice", "warning", "nothing"),
+		"loglevel":         oneOf(&s.LogLevel, LogLevels...),
 		"syslog-enabled":   yesNo(&s.SyslogEnabled),
 		"syslog-ident":     text(&s.SyslogIdent),
 		"syslog-facility": oneOf(&s.SyslogFacility,

@@ -23,19 +23,19 @@ const (
 func builtinCommands() []*Command {
 	return append(pubsubCommands(), aclCommand(), clientCommand(), commandCommand(),
 		&Command{
-			Name: "ping", Arity: -1, Flags: "fast", categories: "connection", Run: ping, whileSubscribed: true,
+			Name: "ping", Arity: -1, Flags: "fast", Categories: "connection", Run: ping, whileSubscribed: true,
 			Tips: "request_policy:all_shards response_policy:all_succeeded", Summary: "Check the connection.",
 		},
 		&Command{
-			Name: "auth", Arity: -2, Flags: loginFlags, categories: "connection", runLocked: auth,
+			Name: "auth", Arity: -2, Flags: loginFlags, Categories: "connection", runLocked: auth,
 			Summary: "Log in.",
 		},
 		&Command{
-			Name: "hello", Arity: -1, Flags: loginFlags, categories: "connection", runLocked: hello,
+			Name: "hello", Arity: -1, Flags: loginFlags, Categories: "connection", runLocked: hello,
 			Summary: "Choose the protocol, and optionally log in and set a name.",
 		},
 		&Command{
-			Name: "info", Arity: -1, Flags: "loading stale", categories: "dangerous", Run: info,
+			Name: "info", Arity: -1, Flags: "loading stale", Categories: "dangerous", Run: info,
 			Tips:    "nondeterministic_output request_policy:all_shards response_policy:special",
 			Summary: "Show figures about this process and its masters.",
 		},

@@ -41,7 +41,7 @@ func clientCommand() *Command {
 		{Name: "unpause", Arity: 2, Flags: adminFlags, runLocked: clientUnpause, Summary: "End a pause."},
 	}
 	for _, sub := range subcommands {
-		sub.Flags, sub.categories = cmp.Or(sub.Flags, plainFlags), "connection"
+		sub.Flags, sub.Categories = cmp.Or(sub.Flags, plainFlags), "connection"
 	}
 	return &Command{Name: "client", Arity: -2, Summary: "Manage the connections to this port.", Subcommands: subcommands}
 }

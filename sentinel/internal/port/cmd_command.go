@@ -20,10 +20,10 @@ func commandCommand() *Command {
 		{Name: "list", Arity: -2, Run: commandList, Tips: unordered, Usage: "[FILTERBY (ACLCAT|PATTERN|MODULE) <value>]", Summary: "Name the commands and subcommands."},
 	}
 	for _, sub := range subcommands {
-		sub.Flags, sub.categories = helpFlags, "connection"
+		sub.Flags, sub.Categories = helpFlags, "connection"
 	}
 	return &Command{
-		Name: "command", Arity: -1, Flags: helpFlags, Tips: unordered, categories: "connection",
+		Name: "command", Arity: -1, Flags: helpFlags, Tips: unordered, Categories: "connection",
 		Summary: "Describe the commands.", Run: commandInfo, Subcommands: subcommands,
 	}
 }

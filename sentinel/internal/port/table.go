@@ -17,6 +17,8 @@ type Command struct {
 	Arity int
 	// Flags and Tips hold the words that COMMAND shows. The flags decide the ACL categories.
 	Flags, Tips string
+	// Categories holds the ACL categories that the flags do not imply.
+	Categories string
 	// Like names a sibling whose ACL rules cover this subcommand too.
 	Like string
 	// Usage shows the arguments in HELP.
@@ -32,9 +34,7 @@ type Command struct {
 	RunBatch func([]*Call) []error
 
 	// runLocked takes the place of Run for a command that works on what Server.mu guards.
-	runLocked func(*Call) error
-	// categories holds the ACL categories that the flags do not imply.
-	categories      string
+	runLocked       func(*Call) error
 	whileSubscribed bool
 	access          acl.Command
 }
@@ -73,7 +73,7 @@ func (c *Command) aclCategories() []string {
 		"admin": c.hasFlag("admin"), "dangerous": c.hasFlag("admin"), "pubsub": c.hasFlag("pubsub"),
 		"fast": c.hasFlag("fast"), "slow": !c.hasFlag("fast"),
 	}
-	for category := range strings.FieldsSeq(c.categories) {
+	for category := range strings.FieldsSeq(c.Categories) {
 		member[category] = true
 	}
 	return slices.DeleteFunc(slices.Clone(acl.Categories), func(category string) bool { return !member[category] })
@@ -82,7 +82,7 @@ func (c *Command) aclCategories() []string {
 func (c *Command) helpCommand() *Command {
 	help := &Command{Name: "help", Arity: 2, Flags: helpFlags, Summary: "Show this list."}
 	if len(c.Subcommands) > 0 {
-		help.categories = c.Subcommands[0].categories
+		help.Categories = c.Subcommands[0].Categories
 	}
 	help.Run = func(call *Call) error {
 		call.Array(1 + 2*len(c.Subcommands))
