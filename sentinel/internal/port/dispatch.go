@@ -65,6 +65,9 @@ func isHTTP(name string) bool {
 }
 
 func (c *client) noteActivity(call *Call, inputBytes, inputCapacity int) {
+	if c.lastCommand != "client|caching" {
+		c.tracking.caching = false
+	}
 	c.lastActive, c.lastCommand = time.Now(), "NULL"
 	if call.command != nil {
 		c.lastCommand = call.command.access.Name
@@ -76,9 +79,6 @@ func (c *client) noteActivity(call *Call, inputBytes, inputCapacity int) {
 	call.silent = c.replies != repliesOn
 	if c.replies == repliesSkipOne {
 		c.replies = repliesOn
-	}
-	if c.lastCommand != "client|caching" {
-		c.tracking.caching = false
 	}
 }
 
