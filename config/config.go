@@ -25,7 +25,7 @@ type Config struct {
 type Stock struct {
 	// Overrides are further lines of the file, given on the command line.
 	Overrides []string
-	// Dir is the working directory, or empty to stay in the present one.
+	// Dir is the working directory.
 	Dir       string
 	Daemonize bool
 	PidFile   string

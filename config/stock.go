@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net"
 	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,6 +19,13 @@ func (b *builder) readStock(path, text string, directives []string) error {
 		return err
 	}
 	server := &file.Server
+	if !filepath.IsAbs(server.Dir) {
+		// The file is read again after the change of directory, and must then mean the same.
+		if server.Dir, err = filepath.Abs(server.Dir); err != nil {
+			return err
+		}
+		directives = append(slices.Clone(directives), sentinelconf.Join("dir", server.Dir))
+	}
 	supervised := server.Supervised != "no" && os.Getenv("NOTIFY_SOCKET") != ""
 	b.cfg.Stock = &Stock{
 		Overrides: directives,

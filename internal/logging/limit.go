@@ -68,7 +68,11 @@ func (l *limiter) endWindow() {
 type limitedHandler struct {
 	slog.Handler
 	limiter *limiter
+	level   *slog.LevelVar
 }
+
+// SetLevel lets the Sentinel port, which has only the logger, serve SENTINEL CONFIG SET loglevel.
+func (h *limitedHandler) SetLevel(level slog.Level) { h.level.Set(level) }
 
 func (h *limitedHandler) Handle(ctx context.Context, record slog.Record) error {
 	if !h.limiter.allow(record.Message) {
@@ -78,9 +82,9 @@ func (h *limitedHandler) Handle(ctx context.Context, record slog.Record) error {
 }
 
 func (h *limitedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return &limitedHandler{Handler: h.Handler.WithAttrs(attrs), limiter: h.limiter}
+	return &limitedHandler{Handler: h.Handler.WithAttrs(attrs), limiter: h.limiter, level: h.level}
 }
 
 func (h *limitedHandler) WithGroup(name string) slog.Handler {
-	return &limitedHandler{Handler: h.Handler.WithGroup(name), limiter: h.limiter}
+	return &limitedHandler{Handler: h.Handler.WithGroup(name), limiter: h.limiter, level: h.level}
 }

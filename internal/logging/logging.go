@@ -38,7 +38,7 @@ func Open(settings config.Log) (*Log, error) {
 	}
 	format = &levelTagger{Handler: format, out: out}
 	l.limiter = &limiter{report: slog.New(format), lost: &out.lost}
-	l.Logger = slog.New(&limitedHandler{Handler: format, limiter: l.limiter})
+	l.Logger = slog.New(&limitedHandler{Handler: format, limiter: l.limiter, level: &l.level})
 	return l, nil
 }
 

@@ -1,0 +1,135 @@
+package check_test
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/check"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+)
+
+// findings returns one line for each finding, beginning with its severity.
+func findings(t *testing.T, overrides ...string) string {
+	t.Helper()
+	overrides = append([]string{"sentinel.state_file=" + filepath.Join(t.TempDir(), "state")}, overrides...)
+	cfg, err := config.Source{Overrides: overrides}.Load()
+	if err != nil {
+		t.Fatal(err)
+	}
+	var text strings.Builder
+	for _, f := range check.Run(t.Context(), cfg, true) {
+		if (f.Fix == "") != (f.Severity == check.OK) {
+			t.Errorf("%q has the fix %q", f.What, f.Fix)
+		}
+		fmt.Fprintf(&text, "%s: %s (%s)\n", f.Severity, f.What, f.Fix)
+	}
+	return text.String()
+}
+
+func expect(t *testing.T, text string, wanted ...string) {
+	t.Helper()
+	for _, want := range wanted {
+		if !strings.Contains(text, want) {
+			t.Errorf("%q is missing from:\n%s", want, text)
+		}
+	}
+}
+
+func do(t *testing.T, server *localredis.Server, command string) {
+	t.Helper()
+	var args []any
+	for word := range strings.FieldsSeq(command) {
+		args = append(args, word)
+	}
+	if err := server.Client.Do(t.Context(), args...).Err(); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func stockQuorum(t *testing.T, masterAddr string, size int) []*localredis.Server {
+	t.Helper()
+	sentinels := make([]*localredis.Server, size)
+	for i := range sentinels {
+		sentinels[i] = redistest.Sentinel(t, localredis.Monitor("mymaster", masterAddr, 2, time.Minute, time.Minute))
+	}
+	for _, s := range sentinels {
+		redistest.WaitFor(t, "the Sentinels to meet", func() bool {
+			return strings.HasSuffix(redistest.Info(t, s, "master0"), fmt.Sprint("sentinels=", size))
+		})
+	}
+	return sentinels
+}
+
+func TestHealthyThenDeadVoters(t *testing.T) {
+	t.Parallel()
+	nodes := redistest.Replicated(t, 1, "--appendonly", "yes")
+	sentinels := stockQuorum(t, nodes.Master.Addr, 3)
+	text := findings(t, "master.address="+nodes.Replicas[0].Addr)
+	expect(t, text, "ok: "+nodes.Master.Addr+" is the master", "can take over", "ok: 4 of 4 voters")
+	if strings.Contains(text, "warning:") || strings.Contains(text, "problem:") {
+		t.Errorf("a healthy deployment gave:\n%s", text)
+	}
+	expect(t, redistest.Info(t, sentinels[0], "master0"), "sentinels=3")
+
+	sentinels[1].Kill()
+	sentinels[2].Kill()
+	expect(t, findings(t, "master.sentinels="+sentinels[0].Addr, "sentinel.role=observer"),
+		"voter "+sentinels[1].Addr+" does not answer", "problem: 1 of 3 voters are usable")
+}
+
+func TestVoterAtAnUnreachableAddress(t *testing.T) {
+	t.Parallel()
+	master, closed := redistest.Server(t), redistest.FreeAddr(t)
+	_, port := localredis.HostPort(closed)
+	redistest.Sentinel(t, localredis.Monitor("mymaster", master.Addr, 1, time.Minute, time.Minute), "sentinel announce-port "+port)
+	redistest.WaitFor(t, "a hello to be heard", func() bool {
+		return strings.Contains(findings(t, "master.address="+master.Addr), "problem: voter "+closed+" runs, but")
+	})
+}
+
+func TestNodesThatDiffer(t *testing.T) {
+	t.Parallel()
+	nodes := redistest.ReplicatedWith(t, 1, localredis.Options{Password: "hunter2"})
+	replica := nodes.Replicas[0]
+	do(t, replica, "CONFIG SET replica-priority 0 maxmemory-policy allkeys-lru")
+	do(t, nodes.Master, "ACL SETUSER app on >hunter3 +get ~*")
+	if err := nodes.Master.Client.ConfigSet(t.Context(), "masterauth", "").Err(); err != nil {
+		t.Fatal(err)
+	}
+	address := "master.address=" + nodes.Master.Addr
+	text := findings(t, address, "master.password=hunter2", "master.write_acks=1")
+	expect(t, text, "problem: no replica could take over", `problem: user "app"`, `maxmemory-policy is "allkeys-lru"`,
+		"has no masterauth", "problem: write_acks is 1", "saves nothing")
+	if strings.Contains(text, "hunter") {
+		t.Errorf("a password shows in:\n%s", text)
+	}
+	expect(t, findings(t, address), "NOAUTH", "correct the master's username and password")
+	expect(t, findings(t, address, "master.password=wrong"), "WRONGPASS")
+}
+
+func TestMissingPermissionsAreFoundWithoutRunningAnything(t *testing.T) {
+	t.Parallel()
+	nodes := redistest.Replicated(t, 1, "--rename-command", "CONFIG", "secret-config")
+	replica := nodes.Replicas[0]
+	do(t, nodes.Master, "ACL SETUSER watcher on >pw +@all allchannels -slaveof -exec")
+	do(t, replica, "ACL SETUSER watcher on >pw +@all resetchannels")
+	text := findings(t, "master.address=redis://watcher:pw@"+nodes.Master.Addr)
+	expect(t, text, nodes.Master.Addr+" refuses SLAVEOF", nodes.Master.Addr+" refuses EXEC",
+		replica.Addr+" refuses SUBSCRIBE", "has no CONFIG")
+	if stats := redistest.Info(t, replica, "cmdstat_slaveof"); stats != "" {
+		t.Errorf("SLAVEOF ran: %s", stats)
+	}
+}
+
+func TestFilesAndAddresses(t *testing.T) {
+	t.Parallel()
+	certificate := redistest.NewAuthority(t).Issue(t)
+	expect(t, findings(t, "master.address="+redistest.FreeAddr(t), "sentinel.listen=:26400", "sentinel.state_file=/absent/state",
+		"proxy.tls.cert_file="+certificate.CertFile, "proxy.tls.key_file="+certificate.KeyFile),
+		"connection refused", "with no password", "cannot be saved in /absent", "expires on")
+}

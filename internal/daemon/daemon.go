@@ -1,0 +1,108 @@
+// Package daemon does what init systems expect of a server: detaching, a pid file, and word of
+// readiness.
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"os"
+	"os/exec"
+	"strconv"
+	"sync"
+	"syscall"
+)
+
+const (
+	// detachedVariable marks the copy of the process that Detach started.
+	detachedVariable = "SENTINEL_PROXY_DETACHED"
+	// verdictFD is that copy's pipe to its parent: the first of exec.Cmd.ExtraFiles.
+	verdictFD    = 3
+	readyVerdict = "ready"
+)
+
+// parent returns the pipe to the process that waits in Detach, or nil.
+var parent = sync.OnceValue(func() *os.File {
+	if os.Getenv(detachedVariable) == "" {
+		return nil
+	}
+	// Neither the mark nor the pipe may reach a script.
+	_ = os.Unsetenv(detachedVariable)
+	syscall.CloseOnExec(verdictFD)
+	return os.NewFile(verdictFD, "parent")
+})
+
+// Detached reports whether Detach started this process.
+func Detached() bool { return parent() != nil }
+
+// Detach runs this command again in a session of its own, since a Go program cannot fork.
+// It returns when that process calls Ready, or with the reason why it did not.
+func Detach() error {
+	binary, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	reader, writer, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	cmd := exec.Cmd{
+		Path:        binary,
+		Args:        os.Args,
+		Env:         append(os.Environ(), detachedVariable+"=1"),
+		ExtraFiles:  []*os.File{writer},
+		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	err = cmd.Start()
+	_ = writer.Close()
+	if err != nil {
+		return err
+	}
+	switch verdict, _ := io.ReadAll(reader); string(verdict) {
+	case readyVerdict:
+		return nil
+	case "":
+		return fmt.Errorf("the background process ended while starting: %w", cmd.Wait())
+	default:
+		return errors.New(string(verdict))
+	}
+}
+
+// Ready tells systemd, or the process that waits in Detach, that the ports are open.
+func Ready() {
+	tellParent(readyVerdict)
+	if socket := os.Getenv("NOTIFY_SOCKET"); socket != "" {
+		if conn, err := net.Dial("unixgram", socket); err == nil {
+			_, _ = conn.Write([]byte("READY=1"))
+			_ = conn.Close()
+		}
+	}
+}
+
+// ReportFailure passes an error to the process that waits in Detach, if one does, and returns it.
+func ReportFailure(err error) error {
+	if err != nil {
+		tellParent(err.Error())
+	}
+	return err
+}
+
+func tellParent(verdict string) {
+	if pipe := parent(); pipe != nil {
+		_, _ = pipe.WriteString(verdict)
+		_ = pipe.Close()
+	}
+}
+
+// WritePIDFile returns a function that removes the file. As in Redis, failing to write it is only
+// worth a warning.
+func WritePIDFile(path string, log *slog.Logger) (remove func()) {
+	if err := os.WriteFile(path, []byte(strconv.Itoa(os.Getpid())+"\n"), 0o644); err != nil {
+		log.Warn("cannot write the pid file", "error", err)
+		return func() {}
+	}
+	return func() { _ = os.Remove(path) }
+}
