@@ -135,6 +135,7 @@ func TestRefusals(t *testing.T) {
 		"[[master]]\naddress = \"::1:6379\"":       "brackets",
 		"[[master]]\naddress = \"6379\"":           "host:port",
 		"[[master]]\naddress = \"redis://h/3\"":    "names a database",
+		"":                                         "none is configured",
 		"[[masters]]":                              `did you mean "master"`,
 		"[proxy]\nmax_memory = 512":                "give a unit",
 		"[proxy.tls]\ncert_file = \"c\"":           "needs cert_file and key_file",

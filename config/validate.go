@@ -10,6 +10,9 @@ import (
 
 // finish fills in what depends on other settings, and checks what no single key can.
 func (b *builder) finish() {
+	if len(b.cfg.Masters) == 0 && b.cfg.Stock == nil {
+		b.fault("master", errors.New("none is configured; add a [[master]] table, or give --master or --sentinels"))
+	}
 	names := map[string]bool{}
 	for i := range b.cfg.Masters {
 		m := &b.cfg.Masters[i]

@@ -87,7 +87,7 @@ func examineExpiry(r *report, certFile, keyFile string) {
 
 func examineSettings(r *report, cfg config.Config) {
 	if len(cfg.Masters) == 0 {
-		r.add(Warning, "add a [[master]] table", "no master is configured")
+		r.add(Warning, "add a `sentinel monitor` line", "no master is configured")
 	}
 	s := cfg.Sentinel
 	needsCertificate := s.TLS != nil && s.TLS.ClientCAFile != "" && !s.TLS.ClientCertOptional
