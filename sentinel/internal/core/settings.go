@@ -120,8 +120,10 @@ type MasterState struct {
 	ConfigEpoch   uint64
 	// VotedEpoch is the last epoch in which this process voted: stock's leader-epoch.
 	VotedEpoch uint64
-	Replicas   []Addr
-	Peers      []Peer
+	// History is the master's replication ID as last seen, or empty.
+	History  string
+	Replicas []Addr
+	Peers    []Peer
 }
 
 // Peer identifies another Sentinel.

@@ -1,0 +1,210 @@
+package core
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// staleFactor, times down-after, is how long before the head's failure a replica may have lost it.
+const staleFactor = 10
+
+func (m *master) countNodes(holds func(*node) bool) int {
+	total := 0
+	for _, n := range m.replicas() {
+		if holds(n) {
+			total++
+		}
+	}
+	return total
+}
+
+// inHistory reports whether the node answers and holds a prefix of the head's data.
+func (n *node) inHistory() bool {
+	return n.reachable() && n.m.history != "" && n.info.History == n.m.history
+}
+
+// forked reports whether the node left the head's history by a promotion, its own or its master's.
+func (n *node) forked() bool { return n.m.history != "" && n.info.ParentHistory == n.m.history }
+
+// position returns how much of the head's history the node has, or -1.
+func (n *node) position() int64 {
+	switch {
+	case n.forked():
+		return n.info.ForkOffset
+	case n.m.knows(n.info.History):
+		return n.info.Offset
+	}
+	return -1
+}
+
+// unavailability says why the node cannot be promoted even on an operator's word.
+func (n *node) unavailability() string {
+	switch {
+	case !n.reachable():
+		return "it does not answer"
+	case n.foreign:
+		return "it belongs to another deployment"
+	case n.info.Loading:
+		return "it is loading its data"
+	}
+	return ""
+}
+
+// objection says why the node must not be promoted, or nothing.
+func (n *node) objection() string {
+	m, info := n.m, n.info
+	if reason := n.unavailability(); reason != "" {
+		return reason
+	}
+	switch {
+	case n.priority == 0 && !n.isHead():
+		return "its replica-priority is 0"
+	case n.refusal != "" && !m.c.due(n.refusedAt+m.settings.FailoverTimeout):
+		return n.refusal
+	case n.unsynced || (n.linkedAt == 0 && !n.forked() && !n.isHead()):
+		return "it has not synced with the master since it started"
+	case !n.forked() && (!info.IsReplica || !m.knows(info.History)):
+		return "it has not replicated from the present master"
+	case n.isStale():
+		return "it lost its link to the master long before the master failed"
+	}
+	return ""
+}
+
+// isStale judges a replica by the start of the outage or, if that was not seen, by the others.
+func (n *node) isStale() bool {
+	m := n.m
+	if n.isHead() || n.linkedAt == 0 || (n.info.LinkUp && n.inHistory()) {
+		return false
+	}
+	reference := m.upAt
+	if reference == 0 {
+		for _, other := range m.replicas() {
+			reference = max(reference, other.linkedAt)
+		}
+	}
+	allowance := staleFactor * m.settings.DownAfter
+	if n.info.History != m.history || n.info.LinkDownFor < 0 {
+		// The node no longer tells when it lost the head, and the last look at it may be old.
+		allowance += m.c.timers.InfoPeriod
+	}
+	return n.linkedAt < reference-allowance
+}
+
+// candidates returns the nodes that may be promoted. A head that was demoted is one of them.
+func (m *master) candidates() []*node {
+	var fit []*node
+	for _, n := range m.nodes {
+		if (!n.isHead() || n.info.IsReplica) && n.objection() == "" {
+			fit = append(fit, n)
+		}
+	}
+	return fit
+}
+
+// choose returns the best node to promote, or else why there is none. When the operator insists,
+// a promotion may lose acknowledged writes.
+func (m *master) choose(insist bool) (*node, string) {
+	fit := m.candidates()
+	if len(fit) == 0 {
+		if m.mayRestoreHead() {
+			return m.head, ""
+		}
+		return nil, m.objections()
+	}
+	best := slices.MinFunc(fit, func(a, b *node) int { return m.compare(a, b, fit) })
+	if m.settings.WriteAcks > 0 && !insist {
+		if reason := m.ackedWritesAtRisk(best); reason != "" {
+			return nil, reason
+		}
+	}
+	return best, ""
+}
+
+// mayRestoreHead reports whether a head that has been made a replica, of no known history, is
+// still the best there is.
+func (m *master) mayRestoreHead() bool {
+	head := m.head
+	if !head.info.IsReplica || head.unavailability() != "" {
+		return false
+	}
+	return head.info.Keys > 0 || m.countNodes(func(n *node) bool { return n.info.Keys > 0 && !n.foreign }) == 0
+}
+
+func (m *master) objections() string {
+	if len(m.replicas()) == 0 {
+		return "no replica is known"
+	}
+	var reasons []string
+	for _, n := range m.replicas() {
+		reasons = append(reasons, n.addr.String()+": "+n.objection())
+	}
+	return strings.Join(reasons, "; ")
+}
+
+// compare puts the better candidate first.
+func (m *master) compare(a, b *node, fit []*node) int {
+	byOffset := cmp.Compare(b.info.Offset, a.info.Offset)
+	if a.tier(fit) != continuing {
+		byOffset = cmp.Compare(b.position(), a.position())
+	}
+	byPriority := cmp.Compare(a.priority, b.priority)
+	first, second := byPriority, byOffset
+	if m.settings.WriteAcks > 0 || m.head.info.IsReplica || a.tier(fit) == continuing {
+		first, second = byOffset, byPriority
+	}
+	return cmp.Or(cmp.Compare(a.tier(fit), b.tier(fit)), first, second,
+		cmp.Compare(strings.ToLower(a.info.RunID), strings.ToLower(b.info.RunID)))
+}
+
+// tier ranks histories. Offsets compare only within one.
+type tier uint8
+
+const (
+	// continuing is the work of an earlier leader that was cut short, and may have taken writes.
+	continuing tier = iota
+	current
+	outdated
+)
+
+func (n *node) tier(fit []*node) tier {
+	if !n.forked() {
+		if n.info.History == n.m.history {
+			return current
+		}
+		return outdated
+	}
+	followed := slices.ContainsFunc(fit, func(other *node) bool { return other != n && other.info.History == n.info.History })
+	overtaken := slices.ContainsFunc(fit, func(other *node) bool { return other.position() > n.position() })
+	if followed || !overtaken {
+		return continuing
+	}
+	return outdated
+}
+
+// witnessesNeeded is R - N + 1: so many replicas include one of any N that acknowledged a write,
+// and without them the old head cannot have another acknowledged.
+func (m *master) witnessesNeeded() int {
+	return max(1, m.countNodes(func(n *node) bool { return !n.foreign })-m.settings.WriteAcks+1)
+}
+
+// ackedWritesAtRisk says why best may lack a write that write_acks replicas acknowledged.
+func (m *master) ackedWritesAtRisk(best *node) string {
+	headAnswers := m.head.reachable()
+	witnesses := m.countNodes(func(n *node) bool {
+		if n.unavailability() != "" || (n.position() > best.position() && !best.forked()) {
+			return false
+		}
+		// A replica that has lost its data vouches for nothing, unless the loss is older than what
+		// best has, or the head has nothing better to offer.
+		kept := n.position() >= 0 && !n.unsynced
+		return kept || headAnswers || (n.lostBelow > 0 && best.position() >= n.lostBelow)
+	})
+	if needed := m.witnessesNeeded(); witnesses < needed && !best.isHead() {
+		return "write_acks needs " + strconv.Itoa(needed) + " replicas that answer and are not ahead of " +
+			best.addr.String() + ", and there are " + strconv.Itoa(witnesses)
+	}
+	return ""
+}

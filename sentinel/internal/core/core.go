@@ -1,0 +1,273 @@
+package core
+
+import (
+	"math"
+	"math/rand/v2"
+	"time"
+)
+
+// instant is a time on the core's own clock. Zero stands for never, and lies in the distant past.
+type instant = time.Duration
+
+const (
+	clockStart instant = 10000 * time.Hour
+	farFuture  instant = math.MaxInt64
+
+	// stallThreshold is how late a wake-up may be before the lost time is held against nobody.
+	stallThreshold = 100 * time.Millisecond
+	// longStall is a stall after which peers may have stopped waiting for this process.
+	longStall = time.Second
+)
+
+// Config holds what stays fixed for the life of a Core.
+type Config struct {
+	// Voter is false for an observer.
+	Voter          bool
+	ExpectedVoters int
+	// ListenIPs and Port are where peers can reach this process. No IP means every address.
+	ListenIPs []string
+	Port      int
+	Rand      *rand.Rand
+}
+
+// Core is one Sentinel. It is not safe for concurrent use.
+type Core struct {
+	cfg         Config
+	id          string
+	epoch       uint64
+	globals     Globals
+	timers      Timers
+	crashPoints CrashPoints
+
+	masters []*master
+	byName  map[string]*master
+	remotes []*remote
+	links   map[LinkID]*link
+	lastID  LinkID
+	hosts   hostTable
+	// announced holds every address that this process has given as its own.
+	announced   []Addr
+	duplicateAt instant
+
+	origin time.Time
+	now    instant
+	// wake is the earliest time at which anything has work to do, and soonest is the same for
+	// whatever is being stepped.
+	wake, soonest instant
+	tiltSince     instant
+	touched       []*master
+
+	changes, savedChanges uint64
+	saveErr               error
+	saveRetryAt           instant
+
+	out     Output
+	drained bool
+}
+
+// New returns a Sentinel with the identity and globals of state. Its masters are given to Add.
+func New(cfg Config, state State, now time.Time) *Core {
+	return &Core{
+		cfg:     cfg,
+		id:      state.ID,
+		epoch:   state.Epoch,
+		globals: state.Globals,
+		timers:  DefaultTimers(),
+		byName:  map[string]*master{},
+		links:   map[LinkID]*link{},
+		hosts:   hostTable{byName: map[string]*host{}},
+		origin:  now,
+		now:     clockStart,
+		wake:    clockStart,
+	}
+}
+
+// Advance begins a turn. The time must come from a monotonic clock.
+func (c *Core) Advance(now time.Time) {
+	if c.drained {
+		c.out.reset()
+		c.drained = false
+	}
+	previous, promised := c.now, c.nextWake()
+	c.now = max(clockStart+now.Sub(c.origin), previous+1)
+	if late := c.now - promised; late > stallThreshold {
+		c.forgiveStall(late)
+	}
+	switch {
+	case c.now-previous > c.timers.TiltTrigger:
+		c.tiltSince = c.now
+		c.emit(nil, Warning, "+tilt", "#tilt mode entered")
+	case c.tilted() && c.now-c.tiltSince >= c.timers.TiltPeriod:
+		c.tiltSince = 0
+		c.emit(nil, Warning, "-tilt", "#tilt mode exited")
+		c.touchAll()
+	}
+}
+
+// forgiveStall keeps time in which this process did not run from counting as another's silence.
+func (c *Core) forgiveStall(late time.Duration) {
+	for _, r := range c.remotes {
+		r.pulse.forgive(late, c.now)
+	}
+	for _, m := range c.masters {
+		for _, n := range m.nodes {
+			if n.sdownSince == 0 {
+				n.pulse.forgive(late, c.now)
+			}
+		}
+		if late > min(longStall, m.settings.DownAfter) {
+			m.distrustView()
+		}
+	}
+}
+
+func (c *Core) tilted() bool { return c.tiltSince != 0 }
+
+// Step does all that the inputs and the time call for.
+func (c *Core) Step() {
+	if c.now >= c.wake {
+		c.wake = farFuture
+		c.stepShared()
+		for _, m := range c.masters {
+			if c.now >= m.wake {
+				m.touch()
+			} else {
+				c.wake = min(c.wake, m.wake)
+			}
+		}
+	}
+	for i := 0; i < len(c.touched); i++ {
+		m := c.touched[i]
+		m.touched = false
+		if m.removed {
+			continue
+		}
+		c.soonest = farFuture
+		m.step()
+		m.wake = c.soonest
+		c.wake = min(c.wake, m.wake)
+	}
+	c.touched = c.touched[:0]
+}
+
+// stepShared steps what belongs to no one master.
+func (c *Core) stepShared() {
+	c.soonest = farFuture
+	for _, r := range c.remotes {
+		r.step()
+	}
+	c.refreshHosts()
+	if c.saveErr != nil && c.due(c.saveRetryAt) {
+		c.Flush()
+	}
+	c.wake = c.soonest
+}
+
+// wakeShared has stepShared run at the next Step.
+func (c *Core) wakeShared() { c.wake = min(c.wake, c.now) }
+
+// due reports whether a time has come. If not, whatever is being stepped is stepped again then.
+func (c *Core) due(t instant) bool {
+	if c.now >= t {
+		return true
+	}
+	c.soonest = min(c.soonest, t)
+	return false
+}
+
+// periodic is due for work that was last done at last. Periods lie on one grid, so that the
+// work for many masters shares one wake-up.
+func (c *Core) periodic(last instant, period time.Duration) bool {
+	if c.due(last - last%period + period) {
+		c.due(c.now - c.now%period + period)
+		return true
+	}
+	return false
+}
+
+// backoff returns a period that is short just after since and grows to ceiling.
+func (c *Core) backoff(since instant, floor, ceiling time.Duration) time.Duration {
+	const ageToPeriod = 32
+	period := floor
+	for period < ceiling && 2*period*ageToPeriod <= c.now-since {
+		period *= 2
+	}
+	return min(period, ceiling)
+}
+
+// NextWake returns when the next turn is due if no input comes first.
+func (c *Core) NextWake() time.Time { return c.wallTime(c.nextWake()) }
+
+// nextWake comes often enough that a longer gap between turns proves a stall.
+func (c *Core) nextWake() instant {
+	return max(c.now, min(c.wake, c.now+min(c.timers.TiltTrigger/4, longStall/2)))
+}
+
+func (c *Core) wallTime(t instant) time.Time { return c.origin.Add(t - clockStart) }
+
+// Drain ends a turn.
+func (c *Core) Drain() *Output {
+	c.drained = true
+	return &c.out
+}
+
+// Flush asks for a save even if nothing has changed.
+func (c *Core) Flush() { c.changes++ }
+
+// Changes grows whenever State needs saving.
+func (c *Core) Changes() uint64 { return c.changes }
+
+// Unsaved reports whether State must be saved before the turn may end.
+func (c *Core) Unsaved() bool { return c.changes != c.savedChanges }
+
+// Saved reports the result of a save. After a failure the process shows no vote and stands for
+// no election until a save succeeds.
+func (c *Core) Saved(err error) {
+	const retryAfter = time.Second
+	recovered := c.saveErr != nil && err == nil
+	c.savedChanges, c.saveErr = c.changes, err
+	if err != nil {
+		c.saveRetryAt = c.now + retryAfter
+		c.wake = min(c.wake, c.saveRetryAt)
+	}
+	for _, m := range c.masters {
+		if m.failover != nil || recovered {
+			m.touch()
+		}
+		if err == nil {
+			m.vote.saved = true
+		}
+	}
+}
+
+// State returns what must be saved.
+func (c *Core) State() State {
+	state := State{ID: c.id, Epoch: c.epoch, Globals: c.globals}
+	for _, m := range c.masters {
+		if !m.joining() {
+			state.Masters = append(state.Masters, m.state())
+		}
+	}
+	return state
+}
+
+func (c *Core) raiseEpoch(m *master, epoch uint64) {
+	if epoch > c.epoch {
+		c.epoch = epoch
+		c.Flush()
+		c.emit(m, Warning, "+new-epoch", formatEpoch(epoch))
+	}
+}
+
+func (c *Core) touchAll() {
+	c.wakeShared()
+	for _, m := range c.masters {
+		m.touch()
+	}
+}
+
+// crashesAt reports whether the process must act no further.
+func (c *Core) crashesAt(point CrashPoints) bool {
+	c.out.Crash = c.out.Crash || c.crashPoints&point != 0
+	return c.out.Crash
+}

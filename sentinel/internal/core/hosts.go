@@ -1,0 +1,212 @@
+package core
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// Names are looked up again at each dial, but no more often than minLookupGap, and all that
+	// are in use every hostRefreshPeriod.
+	minLookupGap      = 250 * time.Millisecond
+	hostRefreshPeriod = 10 * time.Second
+	maxHosts          = 1 << 14
+	maxDeferredHellos = 256
+)
+
+// hostTable keeps the last good address of each host name.
+type hostTable struct {
+	byName      map[string]*host
+	refreshedAt instant
+	// deferred holds hellos that wait for the first lookup of a name in them.
+	deferred []*Hello
+}
+
+type host struct {
+	ip      string
+	askedAt instant
+	asking  bool
+	// tried is true once a lookup has ended, well or not.
+	tried bool
+}
+
+func isLiteral(name string) bool {
+	_, err := netip.ParseAddr(name)
+	return err == nil
+}
+
+// canonical spells an IP address or a name in one way, so that addresses compare as strings.
+func canonical(addr Addr) Addr {
+	if ip, err := netip.ParseAddr(addr.Host); err == nil {
+		return Addr{ip.Unmap().String(), addr.Port}
+	}
+	return addr
+}
+
+// ipOf returns the last good address of a host, or nothing.
+func (c *Core) ipOf(name string) string {
+	if isLiteral(name) {
+		return canonical(Addr{Host: name}).Host
+	}
+	if h := c.hosts.byName[strings.ToLower(name)]; h != nil {
+		return h.ip
+	}
+	return ""
+}
+
+// same reports whether two addresses are known to be one. Two unresolved names are not.
+func (c *Core) same(a, b Addr) bool {
+	if a.Port != b.Port {
+		return false
+	}
+	if strings.EqualFold(a.Host, b.Host) {
+		return true
+	}
+	ip := c.ipOf(a.Host)
+	return ip != "" && ip == c.ipOf(b.Host)
+}
+
+// shown returns an address as announce-hostnames wants it.
+func (c *Core) shown(addr Addr) Addr {
+	if c.globals.AnnounceHostnames || len(c.hosts.byName) == 0 {
+		return addr
+	}
+	if ip := c.ipOf(addr.Host); ip != "" {
+		addr.Host = ip
+	}
+	return addr
+}
+
+// lookUp asks for a name's address. It reports whether an earlier lookup has ended.
+func (c *Core) lookUp(name string) (tried bool) {
+	if isLiteral(name) {
+		return true
+	}
+	name = strings.ToLower(name)
+	h := c.hosts.byName[name]
+	if h == nil {
+		if len(c.hosts.byName) >= maxHosts {
+			return false
+		}
+		h = &host{}
+		c.hosts.byName[name] = h
+		c.wakeShared()
+	}
+	if !h.asking && c.now-h.askedAt >= minLookupGap {
+		h.asking, h.askedAt = true, c.now
+		c.out.Lookups = append(c.out.Lookups, name)
+	}
+	return h.tried
+}
+
+// admission is the verdict on an address that a node or a peer has named.
+type admission uint8
+
+const (
+	admitted admission = iota
+	// unresolved means that the name's first lookup has not ended.
+	unresolved
+	rejected
+)
+
+func (m *master) admit(addr Addr) admission {
+	c := m.c
+	switch {
+	case addr.Port == 0 || (!c.globals.ResolveHostnames && !isLiteral(addr.Host)):
+		return rejected
+	case !c.lookUp(addr.Host):
+		return unresolved
+	case len(m.settings.AllowedNetworks) == 0:
+		return admitted
+	}
+	ip, _ := netip.ParseAddr(c.ipOf(addr.Host))
+	if slices.ContainsFunc(m.settings.AllowedNetworks, func(p netip.Prefix) bool { return p.Contains(ip) }) {
+		return admitted
+	}
+	return rejected
+}
+
+// Resolved gives a lookup's result, which is empty after a failure.
+func (c *Core) Resolved(name, ip string) {
+	name = strings.ToLower(name)
+	h := c.hosts.byName[name]
+	if h == nil {
+		h = &host{askedAt: c.now}
+		c.hosts.byName[name] = h
+	}
+	first, moved := !h.tried, ip != "" && ip != h.ip
+	h.tried, h.asking = true, false
+	if moved {
+		h.ip = ip
+		c.redial(name)
+	}
+	if first || moved {
+		deferred := c.hosts.deferred
+		c.hosts.deferred = nil
+		for _, hello := range deferred {
+			c.hear(hello)
+		}
+		for _, m := range c.masters {
+			m.reconsiderNames()
+		}
+		c.touchAll()
+	}
+}
+
+// redial leaves the old address of a name that has moved.
+func (c *Core) redial(name string) {
+	for _, m := range c.masters {
+		for _, n := range m.nodes {
+			if strings.EqualFold(n.addr.Host, name) {
+				n.disconnect()
+			}
+		}
+	}
+	for _, r := range c.remotes {
+		if strings.EqualFold(r.addr.Host, name) {
+			r.disconnect()
+		}
+	}
+}
+
+// reconsiderNames drops replicas that have turned out to be second names of other nodes, and
+// takes up what was put off for want of an address.
+func (m *master) reconsiderNames() {
+	if m.joining() {
+		return
+	}
+	for _, n := range slices.Clone(m.nodes) {
+		if !n.isHead() && m.failover == nil && m.node(n.addr) != n {
+			m.dropNode(n)
+		}
+	}
+	m.discoverReplicas()
+}
+
+// refreshHosts looks up the names in use, and forgets the others.
+func (c *Core) refreshHosts() {
+	if len(c.hosts.byName) == 0 || !c.periodic(c.hosts.refreshedAt, hostRefreshPeriod) {
+		return
+	}
+	c.hosts.refreshedAt = c.now
+	for _, m := range c.masters {
+		for _, n := range m.nodes {
+			c.lookUp(n.addr.Host)
+		}
+	}
+	for _, r := range c.remotes {
+		c.lookUp(r.addr.Host)
+	}
+	for name, h := range c.hosts.byName {
+		if !h.asking && c.now-h.askedAt > 6*hostRefreshPeriod {
+			delete(c.hosts.byName, name)
+		}
+	}
+}
+
+func (c *Core) isLoopback(name string) bool {
+	ip, err := netip.ParseAddr(c.ipOf(name))
+	return err == nil && ip.IsLoopback()
+}

@@ -1,0 +1,163 @@
+package core
+
+import (
+	"strings"
+	"time"
+)
+
+const (
+	// rewriteDelay keeps the fsync of CONFIG REWRITE out of the moment at which traffic resumes.
+	rewriteDelay = 100 * time.Millisecond
+	// maxSingleKills bounds the clients to kill one by one: each kill scans them all.
+	maxSingleKills = 1000
+)
+
+// orderState is the progress of the last change of role that a node was ordered to make.
+type orderState uint8
+
+const (
+	orderNone orderState = iota
+	orderSent
+	// orderTaken means that the role has changed and the node's clients are still to be closed.
+	orderTaken
+	orderDone
+	orderRefused
+)
+
+// orders is what this process is doing to a node.
+//
+// Nothing is sent as a transaction, so a command that is renamed or forbidden voids no other.
+type orders struct {
+	order     orderState
+	orderID   uint64
+	orderedAt instant
+	// quiet is true for an order that is one step of several, and so closes no client.
+	quiet     bool
+	rewriteAt instant
+	// paused is true while the node may be under this process's write pause.
+	paused bool
+	// refusal is why the node last refused to change its role.
+	refusal   string
+	refusedAt instant
+	// reported holds the commands whose refusal has been reported.
+	reported string
+
+	repoint   repointState
+	repointAt instant
+}
+
+// replicaOf gives the node a master, or none for a zero address, and closes its clients.
+func (n *node) replicaOf(addr Addr) {
+	n.sendOrder(addr, false)
+	n.m.c.sendFor(&n.cmd, Request{Op: OpListClients}, nil, n.orderID)
+}
+
+// detach stops a node from taking writes from anyone. It becomes a replica of port 0, which keeps
+// its history, where REPLICAOF NO ONE would fork it and force a full sync later.
+func (n *node) detach() {
+	n.sendOrder(Addr{Host: n.m.c.shown(n.m.head.addr).Host}, true)
+}
+
+func (n *node) sendOrder(addr Addr, quiet bool) {
+	c := n.m.c
+	n.orderID++
+	n.order, n.orderedAt, n.quiet, n.astraySince = orderSent, c.now, quiet, 0
+	if !n.cmd.up {
+		n.order = orderNone
+	}
+	c.sendFor(&n.cmd, Request{Op: OpReplicaOf, Addr: addr}, nil, n.orderID)
+}
+
+func (n *node) abandonOrder() {
+	if n.order == orderSent || n.order == orderTaken {
+		n.order = orderNone
+	}
+}
+
+func (n *node) busy() bool { return n.order == orderSent || n.order == orderTaken }
+
+func (n *node) orderAnswered(asked call, reply *Reply) {
+	c := n.m.c
+	if asked.op == OpPause {
+		n.m.pauseAnswered(n, reply)
+	}
+	if reply.Err != "" && asked.op != OpReplicaOf {
+		n.refusedExtra(asked.op, reply.Err)
+	}
+	if asked.tag != n.orderID || !n.busy() {
+		return
+	}
+	switch asked.op {
+	case OpReplicaOf:
+		n.roleOrderAnswered(reply)
+	case OpListClients:
+		if reply.Err != "" || len(reply.Clients) > maxSingleKills {
+			c.sendFor(&n.cmd, Request{Op: OpKillAll}, nil, n.orderID)
+			return
+		}
+		if len(reply.Clients) > 0 {
+			c.send(&n.cmd, Request{Op: OpKillClients, Clients: reply.Clients})
+		}
+		n.finishOrder()
+	case OpKillAll:
+		n.finishOrder()
+	default:
+	}
+}
+
+func (n *node) roleOrderAnswered(reply *Reply) {
+	switch {
+	case reply.Err != "":
+		n.order = orderRefused
+		if isForbidden(reply.Err) {
+			n.refusal, n.refusedAt = "it refuses SLAVEOF: "+reply.Err, n.m.c.now
+		}
+		n.refusedCommand("SLAVEOF", reply.Err)
+	case n.quiet:
+		n.order, n.refusal = orderDone, ""
+	default:
+		n.order, n.refusal = orderTaken, ""
+	}
+}
+
+func (n *node) finishOrder() {
+	n.order, n.rewriteAt = orderDone, n.m.c.now+rewriteDelay
+	n.unpause()
+}
+
+func (n *node) unpause() {
+	if n.paused {
+		n.paused = false
+		n.m.c.send(&n.cmd, Request{Op: OpUnpause})
+	}
+}
+
+func (n *node) stepOrders() {
+	if n.rewriteAt != 0 && n.cmd.up && n.m.c.due(n.rewriteAt) {
+		n.rewriteAt = 0
+		n.m.c.send(&n.cmd, Request{Op: OpRewrite})
+	}
+}
+
+// isForbidden reports whether an error comes from an ACL or a renamed command.
+func isForbidden(err string) bool {
+	return strings.HasPrefix(err, "NOPERM") || strings.HasPrefix(err, "ERR unknown")
+}
+
+// refusedExtra reports the refusal of a command that a failover can do without.
+func (n *node) refusedExtra(op Op, err string) {
+	names := map[Op]string{
+		OpPause: "CLIENT PAUSE", OpListClients: "CLIENT LIST", OpKillClients: "CLIENT KILL",
+		OpKillAll: "CLIENT KILL", OpRewrite: "CONFIG REWRITE", OpScriptKill: "SCRIPT KILL",
+	}
+	if name := names[op]; name != "" && isForbidden(err) {
+		n.refusedCommand(name, err)
+	}
+}
+
+func (n *node) refusedCommand(name, err string) {
+	if !strings.Contains(n.reported, name) {
+		n.reported += name + ","
+		n.m.c.report(n.m, Warning, "-command-refused", n.describe()+" #"+name+": "+err)
+	}
+}

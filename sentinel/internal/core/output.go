@@ -1,0 +1,148 @@
+package core
+
+import (
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+)
+
+// Output is what the driver must do. It is valid until the next call of the Core.
+type Output struct {
+	// Actions must be carried out in order.
+	Actions   []Action
+	Snapshots []Publication
+	Events    []Event
+	Scripts   []Script
+	// Lookups holds host names to resolve in the background. Each is answered with Resolved.
+	Lookups []string
+	// Crash asks the process to exit at once, for SENTINEL SIMULATE-FAILURE.
+	Crash bool
+}
+
+func (o *Output) reset() {
+	clear(o.Actions)
+	*o = Output{Actions: o.Actions[:0], Snapshots: o.Snapshots[:0], Events: o.Events[:0]}
+}
+
+// Publication is a master's new snapshot.
+type Publication struct {
+	Master   string
+	Snapshot *topology.Snapshot
+}
+
+// Script is a program to run for a notification or a client reconfiguration.
+type Script struct {
+	Path string
+	Args []string
+}
+
+// LinkID names one connection. It is never used again.
+type LinkID uint64
+
+// Action opens a link if Dial is set, closes it if Request.Op is OpClose, and else sends on it.
+type Action struct {
+	Link    LinkID
+	Dial    *Dial
+	Request Request
+}
+
+// Dial describes a connection to open. The driver answers with LinkUp or LinkDown.
+type Dial struct {
+	// Addr names the server, and IP is where to find it.
+	Addr Addr
+	IP   string
+	// Peer is true for a link to a Sentinel.
+	Peer bool
+	// Subscriber is true for a link on which messages arrive between the replies.
+	Subscriber      bool
+	ClientName      string
+	User, Password  string
+	RenamedCommands map[string]string
+}
+
+// Failure says why a link ended, or could not be opened.
+type Failure uint8
+
+// The failures.
+const (
+	// Lost is any failure but the two below.
+	Lost Failure = iota
+	// Refused means that the host answered and nothing listens on the port.
+	Refused
+	// Exhausted means that this process lacked a resource, which says nothing about the server.
+	Exhausted
+)
+
+// Op is a kind of request. Each but OpClose gets exactly one Reply, in order.
+type Op uint8
+
+// The requests, with the fields of Request that they use and those of Reply that they fill.
+const (
+	OpClose     Op = iota
+	OpPing         // Text
+	OpInfo         // Info
+	OpSubscribe    // Channel
+	OpPublish      // Channel, Message; Count
+	OpCensus       // Count: the subscribers of the hello channel
+	OpScriptKill
+	OpReplicaOf // Addr, which is zero for NO ONE; Info as it is afterwards
+	OpPause     // Duration; Info as it is afterwards
+	OpUnpause
+	OpListClients // Clients: the IDs of all but replicas, Sentinels and proxies
+	OpKillClients // Clients
+	OpKillAll     // every normal and subscribed client
+	OpRewrite     // CONFIG REWRITE
+	OpIdentify    // an error from a stock Sentinel
+	OpPoll        // Poll; Standing
+	OpSurvey      // Poll.Master; Survey
+)
+
+// Request is one question or order to a node or a peer.
+type Request struct {
+	Op       Op
+	Addr     Addr
+	Duration time.Duration
+	Message  *Message
+	Channel  string
+	Clients  []string
+	Poll     *Poll
+}
+
+// Reply answers a Request.
+type Reply struct {
+	// Err is the text of an error reply, and empty on success.
+	Err      string
+	Text     string
+	Count    int
+	Info     *Info
+	Clients  []string
+	Standing *Standing
+	Survey   *Survey
+}
+
+// Info is what a node's INFO says.
+type Info struct {
+	Text    string
+	RunID   string
+	Uptime  time.Duration
+	Loading bool
+	Keys    int64
+
+	IsReplica bool
+	// History is the replication ID, and Offset the position in it. ParentHistory is the history
+	// that this one forked from, at ForkOffset, or empty.
+	History       string
+	Offset        int64
+	ParentHistory string
+	ForkOffset    int64
+	Replicas      []Addr
+
+	// The fields below are a replica's.
+
+	Master Addr
+	LinkUp bool
+	// LinkDownFor is negative if the link has never been up.
+	LinkDownFor time.Duration
+	Priority    int
+	Hidden      bool
+}
