@@ -61,6 +61,11 @@ type Core struct {
 	saveErr               error
 	saveRetryAt           instant
 
+	// fed holds the masters whose snapshots a data path takes.
+	fed     map[string]bool
+	lastSeq uint64
+
+	stepped bool
 	out     Output
 	drained bool
 }
@@ -74,6 +79,7 @@ func New(cfg Config, state State, now time.Time) *Core {
 		globals: state.Globals,
 		timers:  DefaultTimers(),
 		byName:  map[string]*master{},
+		fed:     map[string]bool{},
 		links:   map[LinkID]*link{},
 		hosts:   hostTable{byName: map[string]*host{}},
 		origin:  now,
@@ -94,7 +100,7 @@ func (c *Core) Advance(now time.Time) {
 		c.forgiveStall(late)
 	}
 	switch {
-	case c.now-previous > c.timers.TiltTrigger:
+	case c.stepped && c.now-previous > c.timers.TiltTrigger:
 		c.tiltSince = c.now
 		c.emit(nil, Warning, "+tilt", "#tilt mode entered")
 	case c.tilted() && c.now-c.tiltSince >= c.timers.TiltPeriod:
@@ -125,6 +131,7 @@ func (c *Core) tilted() bool { return c.tiltSince != 0 }
 
 // Step does all that the inputs and the time call for.
 func (c *Core) Step() {
+	c.stepped = true
 	if c.now >= c.wake {
 		c.wake = farFuture
 		c.stepShared()

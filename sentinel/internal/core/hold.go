@@ -44,7 +44,7 @@ type hold struct {
 func (m *master) startHold(epoch uint64, target Addr, formerRunID string) {
 	m.hold = &hold{
 		epoch: epoch, target: target, formerRunID: formerRunID, since: m.c.now,
-		firstSeq: m.route.seq + 1, settled: !m.route.fed, listeners: -1,
+		firstSeq: m.c.lastSeq + 1, settled: !m.c.fed[m.name], listeners: -1,
 	}
 	m.lastHoldEpoch = epoch
 	m.touch()
@@ -68,7 +68,7 @@ func (m *master) stepHold() {
 		return
 	}
 	if !h.moved && m.configEpoch == h.epoch && c.same(m.head.addr, h.target) {
-		h.moved, h.movedAt, h.firstSeq, h.settled = true, c.now, m.route.seq+1, !m.route.fed
+		h.moved, h.movedAt, h.firstSeq, h.settled = true, c.now, m.c.lastSeq+1, !m.c.fed[m.name]
 		if !m.head.unsynced {
 			m.handedOverFrom = h.formerRunID
 		}

@@ -78,6 +78,7 @@ func (c *Core) Add(spec MasterSpec) {
 		lineage:     lineage{history: spec.History},
 		startup:     startup{hint: spec.Hint, named: spec.Named, remembersPeers: len(spec.Peers) > 0},
 	}
+	m.settings.Brisk = m.settings.Brisk || c.fed[m.name]
 	if spec.Settings.RequireMajority {
 		// The leases of an earlier life are forgotten, not ended.
 		m.leases.grantedUntil = c.now + m.leaseLength()

@@ -24,6 +24,9 @@ var (
 // ID returns the identity of this process.
 func (c *Core) ID() string { return c.id }
 
+// Epoch returns the current epoch.
+func (c *Core) Epoch() uint64 { return c.epoch }
+
 // IsVoter is false for an observer.
 func (c *Core) IsVoter() bool { return c.cfg.Voter }
 
@@ -168,7 +171,7 @@ func (c *Core) Configure(name string, settings Settings) error {
 		}
 	}
 	m.settings = settings
-	m.settings.Brisk = settings.Brisk || m.route.fed
+	m.settings.Brisk = settings.Brisk || c.fed[name]
 	c.Flush()
 	c.wakeShared()
 	m.touch()

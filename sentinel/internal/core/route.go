@@ -9,11 +9,8 @@ import (
 
 // route is what the data path was last told.
 type route struct {
-	seq   uint64
 	facts routeFacts
 	nodes []routeNode
-	// fed is true once a data path takes the snapshots.
-	fed bool
 }
 
 // routeFacts and routeNode hold what a snapshot says, in a form that is cheap to compare.
@@ -61,7 +58,7 @@ func (m *master) publish() {
 	if !changed {
 		return
 	}
-	r.seq++
+	m.c.lastSeq++
 	r.facts, r.nodes = facts, r.nodes[:0]
 	for _, n := range m.nodes {
 		r.nodes = append(r.nodes, n.routed())
@@ -72,7 +69,7 @@ func (m *master) publish() {
 func (m *master) snapshot() *topology.Snapshot {
 	facts := &m.route.facts
 	snapshot := &topology.Snapshot{
-		Seq: m.route.seq, Epoch: facts.epoch, State: facts.state,
+		Seq: m.c.lastSeq, Epoch: facts.epoch, State: facts.state,
 		Hold: facts.holdEpoch != 0, HandedOverFrom: facts.handedOverFrom,
 		DownAfter: facts.downAfter, Username: facts.user, Password: config.Secret(facts.password),
 	}
@@ -88,12 +85,11 @@ func (m *master) snapshot() *topology.Snapshot {
 	return snapshot
 }
 
-// Attach says that a data path takes a master's snapshots and reports when it has settled. Their
-// numbers go on from lastSeq.
-func (c *Core) Attach(name string, lastSeq uint64) {
+// Attach says that a data path takes a master's snapshots and reports when it has settled.
+func (c *Core) Attach(name string) {
+	c.fed[name] = true
 	if m := c.byName[name]; m != nil {
-		m.route.fed, m.settings.Brisk = true, true
-		m.route.seq = max(m.route.seq, lastSeq)
+		m.settings.Brisk = true
 		m.touch()
 		c.wakeShared()
 	}

@@ -1,0 +1,151 @@
+// Package wire turns the core's requests into Redis commands, and what comes back into its replies.
+package wire
+
+import (
+	"strconv"
+	"strings"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+// Encoder appends commands to a buffer, under the names that a node knows them by.
+type Encoder struct {
+	Renamed map[string]string
+	Buffer  []byte
+	count   int
+}
+
+func (e *Encoder) command(args ...string) {
+	if name, ok := e.Renamed[args[0]]; ok {
+		args[0] = name
+	}
+	e.Buffer = resp.AppendCommand(e.Buffer, args...)
+	e.count++
+}
+
+// Greeting appends what opens a link, and returns the number of replies to pass over.
+func (e *Encoder) Greeting(dial *core.Dial) int {
+	e.count = 0
+	switch {
+	case dial.Password == "":
+	case dial.User == "":
+		e.command("AUTH", dial.Password)
+	default:
+		e.command("AUTH", dial.User, dial.Password)
+	}
+	e.command("CLIENT", "SETNAME", dial.ClientName)
+	return e.count
+}
+
+// Request appends a request's commands, and returns the number of replies that Decode needs.
+func (e *Encoder) Request(r *core.Request) int {
+	e.count = 0
+	switch r.Op {
+	case core.OpClose:
+	case core.OpPing:
+		e.command("PING")
+	case core.OpInfo:
+		e.command("INFO")
+	case core.OpSubscribe:
+		e.command("SUBSCRIBE", r.Channel)
+	case core.OpPublish:
+		e.command("PUBLISH", r.Channel, encodeMessage(r.Message))
+	case core.OpCensus:
+		e.command("PUBSUB", "NUMSUB", core.HelloChannel)
+	case core.OpScriptKill:
+		e.command("SCRIPT", "KILL")
+	case core.OpReplicaOf:
+		if r.Addr == (core.Addr{}) {
+			e.command("SLAVEOF", "NO", "ONE")
+		} else {
+			e.command("SLAVEOF", r.Addr.Host, strconv.Itoa(r.Addr.Port))
+		}
+		e.command("INFO")
+	case core.OpPause:
+		e.command("CLIENT", "PAUSE", strconv.FormatInt(r.Duration.Milliseconds(), 10), "WRITE")
+		e.command("INFO")
+	case core.OpUnpause:
+		e.command("CLIENT", "UNPAUSE")
+	case core.OpListClients:
+		e.command("CLIENT", "LIST", "TYPE", "normal")
+		e.command("CLIENT", "LIST", "TYPE", "pubsub")
+	case core.OpKillClients:
+		for _, id := range r.Clients {
+			e.command("CLIENT", "KILL", "ID", id)
+		}
+	case core.OpKillAll:
+		e.command("CLIENT", "KILL", "TYPE", "normal")
+		e.command("CLIENT", "KILL", "TYPE", "pubsub")
+	case core.OpRewrite:
+		e.command("CONFIG", "REWRITE")
+	case core.OpIdentify:
+		e.command("SENTINEL", "EXCHANGE")
+	case core.OpPoll:
+		e.poll(r.Poll)
+	case core.OpSurvey:
+		e.askConfig(r.Poll.Master)
+		e.command("SENTINEL", "SLAVES", r.Poll.Master)
+		e.command("SENTINEL", "SENTINELS", r.Poll.Master)
+	}
+	return e.count
+}
+
+// Decode reads the replies to one request. It keeps no reference to them.
+func Decode(op core.Op, values []resp.Value) *core.Reply {
+	first, reply := values[0], &core.Reply{}
+	if first.IsError() {
+		reply.Err = errorText(first)
+	}
+	switch op {
+	case core.OpPing:
+		if first.Kind() == resp.Status {
+			reply.Text = string(first.Text())
+		}
+	case core.OpInfo, core.OpReplicaOf, core.OpPause:
+		if last := values[len(values)-1]; !last.IsError() {
+			reply.Info = ParseInfo(string(last.Text()))
+		}
+	case core.OpPublish:
+		reply.Count = int(first.Int())
+	case core.OpCensus:
+		reply.Count = int(first.Field(core.HelloChannel).Int())
+	case core.OpListClients:
+		for _, list := range values {
+			reply.Clients = appendOrdinaryClients(reply.Clients, string(list.Text()))
+		}
+	case core.OpPoll:
+		reply.Standing = decodeStanding(values)
+	case core.OpSurvey:
+		reply.Survey = decodeSurvey(values)
+	default:
+	}
+	return reply
+}
+
+// errorText leaves out the arguments that Redis echoes after an unknown command.
+func errorText(value resp.Value) string {
+	const maxLength = 200
+	text, _, _ := strings.Cut(string(value.Text()), ", with args beginning")
+	if text == "" {
+		return "ERR"
+	}
+	return text[:min(len(text), maxLength)]
+}
+
+// appendOrdinaryClients appends the IDs in a CLIENT LIST that are not of Sentinels or proxies,
+// which follow a change of role by themselves.
+func appendOrdinaryClients(ids []string, list string) []string {
+	for line := range strings.Lines(list) {
+		rest, isClient := strings.CutPrefix(line, "id=")
+		id, _, _ := strings.Cut(rest, " ")
+		_, rest, _ = strings.Cut(rest, " name=")
+		name, _, _ := strings.Cut(rest, " ")
+		// The link that asks has no name if CLIENT SETNAME is forbidden, but never kills itself.
+		if isClient && name != topology.LinkName && !core.IsSentinelLink(name) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}

@@ -1,0 +1,145 @@
+// Package sentinel is a Redis Sentinel: it watches masters and their replicas, elects a leader with
+// other Sentinels, stock or of its own kind, fails over, and serves the Sentinel port.
+package sentinel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+// Sentinel is one member, or one observer, of a quorum. Its methods are safe for concurrent use.
+type Sentinel struct {
+	// cfg is the configuration at the start.
+	cfg    config.Config
+	log    *slog.Logger
+	file   *sentinelconf.File
+	port   *portServer
+	tls    *tlsconf.Client
+	feeds  feedSet
+	recent eventLog
+	// resolve looks a host up. Tests replace it.
+	resolve func(ctx context.Context, host string) ([]netip.Addr, error)
+
+	calls chan call
+	// poked asks the driver for a turn.
+	poked    chan struct{}
+	stopping chan struct{}
+	stop     func()
+
+	// mu is held for a whole turn of the driver, its save included.
+	mu   sync.Mutex
+	core *core.Core
+	// configured holds the masters that the configuration names, as it last named them.
+	configured map[string]config.Master
+	// saveErr is the result of the last save.
+	saveErr error
+}
+
+// New loads the saved state and binds the Sentinel port. It refuses to make a voter that could not
+// keep its vote, or that its peers could not reach. The caller must call Run, which frees the port.
+func New(cfg config.Config, log *slog.Logger) (*Sentinel, error) {
+	s := &Sentinel{
+		cfg: cfg, log: log, resolve: resolveHost,
+		calls: make(chan call, queueLength), poked: make(chan struct{}, 1), stopping: make(chan struct{}),
+	}
+	s.stop = sync.OnceFunc(func() { close(s.stopping) })
+	var err error
+	if s.file, err = loadFile(cfg); err != nil {
+		return nil, err
+	}
+	if s.tls, err = tlsconf.NewClient(cfg.RedisTLS); err != nil {
+		return nil, fmt.Errorf("TLS to Redis: %w", err)
+	}
+	if s.port, err = newPort(s); err != nil {
+		return nil, err
+	}
+	if err := s.start(); err != nil {
+		s.port.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Run serves until ctx ends, or a client sends SHUTDOWN to the Sentinel port. It may be called once.
+func (s *Sentinel) Run(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	served := make(chan error, 1)
+	go func() {
+		defer s.stop()
+		served <- s.port.serve(ctx)
+	}()
+	s.drive(ctx)
+	s.stop()
+	cancel()
+	return <-served
+}
+
+// Feed returns the topology of a master, for one data path. From then on the master is probed
+// more often, and a switchover waits for the feed's Settled.
+func (s *Sentinel) Feed(name string) (topology.Feed, bool) {
+	var taken topology.Feed
+	s.between(func(c *core.Core) {
+		if settings, ok := c.Settings(name); ok {
+			c.Attach(name)
+			taken = s.feeds.take(s, name, settings)
+		}
+	})
+	return taken, taken != nil
+}
+
+// Reload takes changed settings, certificates and masters. A change of role, state file or
+// listening address needs a restart, and is ignored. A sentinel.conf is not read again, because
+// the process itself rewrites it.
+func (s *Sentinel) Reload(cfg config.Config) error {
+	specs, err := s.specsFor(cfg)
+	if err == nil {
+		err = s.refuseUnreachable(globalsFor(cfg, s.file.State), specs)
+	}
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(s.tls.Reload(cfg.RedisTLS), s.port.reload(cfg)); err != nil {
+		return err
+	}
+	if cfg.Stock == nil {
+		s.between(func(c *core.Core) { s.reconfigure(c, cfg, specs) })
+	}
+	return nil
+}
+
+// Status returns the present view, for operators.
+func (s *Sentinel) Status() topology.Status {
+	s.mu.Lock()
+	status := s.core.Status()
+	s.mu.Unlock()
+	status.Events = s.recent.list()
+	return status
+}
+
+// between changes the core between two turns. Unlike do it works before Run, and awaits no save.
+func (s *Sentinel) between(change func(*core.Core)) {
+	s.mu.Lock()
+	s.core.Advance(time.Now())
+	change(s.core)
+	s.mu.Unlock()
+	s.poke()
+}
+
+func (s *Sentinel) poke() {
+	select {
+	case s.poked <- struct{}{}:
+	default:
+	}
+}

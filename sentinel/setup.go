@@ -1,0 +1,260 @@
+package sentinel
+
+import (
+	"cmp"
+	"context"
+	cryptorand "crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+const orObserve = `, or set role = "observer"`
+
+// start makes the core from the state file and the configuration, and saves its first state.
+func (s *Sentinel) start() error {
+	specs, err := s.specsFor(s.cfg)
+	if err != nil {
+		return err
+	}
+	saved, globals := s.file.State, globalsFor(s.cfg, s.file.State)
+	if err := s.refuseUnreachable(globals, specs); err != nil {
+		return err
+	}
+	cfg := s.coreConfig()
+	s.core = core.New(cfg, core.State{ID: cmp.Or(saved.MyID, newID()), Epoch: saved.CurrentEpoch, Globals: globals}, time.Now())
+	for _, spec := range specs {
+		s.core.Add(spec)
+	}
+	if s.cfg.Stock == nil {
+		s.configured = mastersByName(s.cfg)
+		if cfg.Port != 0 {
+			// A stock Sentinel that takes the file over must be found at the same address.
+			s.file.Replace("port", [][]string{{strconv.Itoa(cfg.Port)}})
+		}
+	}
+	if cfg.Voter && s.cfg.Sentinel.StateFile == "" {
+		return errors.New("a voter needs a state_file to keep its identity and its votes in: name one" + orObserve)
+	}
+	if cfg.Voter {
+		if err := s.file.Save(s.stateToSave()); err != nil {
+			return fmt.Errorf("a voter must be able to write its state file: %w: choose another"+orObserve, err)
+		}
+	}
+	s.log.Info("Sentinel ID is " + s.core.ID())
+	return nil
+}
+
+func newID() string {
+	var id [20]byte
+	_, _ = cryptorand.Read(id[:]) // It never fails.
+	return hex.EncodeToString(id[:])
+}
+
+func (s *Sentinel) coreConfig() core.Config {
+	cfg := core.Config{
+		Voter: s.cfg.Sentinel.Role != config.Observer, ExpectedVoters: s.cfg.Sentinel.ExpectedVoters,
+		Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+	}
+	addrs := s.port.addrs()
+	for _, addr := range addrs {
+		cfg.Port = int(addrs[0].Port())
+		if addr.Addr().IsUnspecified() {
+			cfg.ListenIPs = nil
+			break
+		}
+		if addr.Port() == addrs[0].Port() {
+			cfg.ListenIPs = append(cfg.ListenIPs, addr.Addr().Unmap().String())
+		}
+	}
+	return cfg
+}
+
+// refuseUnreachable stops a voter whose peers would count it for ever and never get its vote.
+func (s *Sentinel) refuseUnreachable(globals core.Globals, specs []core.MasterSpec) error {
+	cfg := s.coreConfig()
+	if !cfg.Voter {
+		return nil
+	}
+	if cfg.Port == 0 {
+		return errors.New("a voter needs a TCP address on which its peers can reach it: set sentinel.listen" + orObserve)
+	}
+	own := cfg.ListenIPs
+	if globals.AnnounceIP != "" {
+		own = []string{globals.AnnounceIP}
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	if len(own) == 0 || slices.ContainsFunc(own, func(host string) bool { return !s.address(ctx, host).IsLoopback() }) {
+		return nil
+	}
+	for _, spec := range specs {
+		for _, addr := range append([]core.Addr{spec.Addr}, spec.Seeds...) {
+			if ip := s.address(ctx, addr.Host); ip.IsValid() && !ip.IsLoopback() {
+				return fmt.Errorf("this voter is on the loopback address %s, which the peers of master %q at %s cannot reach: "+
+					"listen on an address that they can"+orObserve, own[0], spec.Name, addr)
+			}
+		}
+	}
+	return nil
+}
+
+// address returns a host's IP address, or an invalid one if it has none in time.
+func (s *Sentinel) address(ctx context.Context, host string) netip.Addr {
+	ip, err := netip.ParseAddr(host)
+	if err != nil && host != "" {
+		ip, _ = s.lookup(ctx, host)
+	}
+	return ip
+}
+
+func globalsFor(cfg config.Config, saved sentinelconf.State) core.Globals {
+	return overrideGlobals(cfg, core.Globals{
+		AnnounceIP: saved.AnnounceIP, AnnouncePort: saved.AnnouncePort,
+		SentinelUser: saved.SentinelUser, SentinelPass: saved.SentinelPass,
+		AllowScriptsReconfig: saved.AllowScriptsReconfig,
+		ResolveHostnames:     saved.ResolveHostnames, AnnounceHostnames: saved.AnnounceHostnames,
+	})
+}
+
+func overrideGlobals(cfg config.Config, globals core.Globals) core.Globals {
+	if own := cfg.Sentinel; cfg.Stock == nil {
+		globals.AnnounceIP = cmp.Or(own.AnnounceHost, globals.AnnounceIP)
+		globals.AnnouncePort = cmp.Or(own.AnnouncePort, globals.AnnouncePort)
+		globals.SentinelUser = cmp.Or(own.PeerUsername, globals.SentinelUser)
+		globals.SentinelPass = cmp.Or(string(own.PeerPassword), globals.SentinelPass)
+		globals.ResolveHostnames = own.ResolveHostnames || globals.ResolveHostnames
+		globals.AnnounceHostnames = own.AnnounceHostnames || globals.AnnounceHostnames
+	}
+	return globals
+}
+
+func mastersByName(cfg config.Config) map[string]config.Master {
+	byName := map[string]config.Master{}
+	for _, m := range cfg.Masters {
+		byName[m.Name] = m
+	}
+	return byName
+}
+
+// specsFor returns the masters of the configuration and those that only the state file holds.
+func (s *Sentinel) specsFor(cfg config.Config) ([]core.MasterSpec, error) {
+	var specs []core.MasterSpec
+	byName := mastersByName(cfg)
+	for i := range s.file.State.Masters {
+		saved := &s.file.State.Masters[i]
+		spec := core.MasterSpec{MasterState: savedMaster(saved)}
+		m, configured := byName[saved.Name]
+		switch {
+		case cfg.Stock != nil:
+			spec.Settings.Brisk = len(m.Listen) > 0
+		case configured:
+			spec.Settings = overrideSettings(m, m.Named, spec.Settings)
+			spec.Hint = saved.ConfigEpoch == 0 && len(saved.Replicas) == 0
+		case saved.Extra[extraConfigured] != "":
+			continue
+		}
+		specs = append(specs, spec)
+	}
+	for _, m := range cfg.Masters {
+		if cfg.Stock == nil && s.file.State.Master(m.Name) == nil {
+			spec, err := newSpec(m)
+			if err != nil {
+				return nil, fmt.Errorf("master %q: %w", m.Name, err)
+			}
+			specs = append(specs, spec)
+		}
+	}
+	return specs, nil
+}
+
+func newSpec(m config.Master) (core.MasterSpec, error) {
+	if m.DownAfter <= 0 || m.FailoverTimeout <= 0 || m.ParallelSyncs <= 0 {
+		return core.MasterSpec{}, errors.New("down_after, failover_timeout and parallel_syncs must be positive")
+	}
+	const everySetting = ^config.Settings(0)
+	spec := core.MasterSpec{Named: m.Named}
+	spec.Name, spec.Settings = m.Name, overrideSettings(m, everySetting, core.Settings{})
+	if len(m.Sentinels) == 0 {
+		addr, err := parseAddr(m.Address)
+		spec.Addr, spec.Hint = addr, true
+		return spec, err
+	}
+	for _, seed := range m.Sentinels {
+		addr, err := parseAddr(seed)
+		if err != nil {
+			return spec, err
+		}
+		spec.Seeds = append(spec.Seeds, addr)
+	}
+	return spec, nil
+}
+
+func parseAddr(address string) (core.Addr, error) {
+	host, port, _ := net.SplitHostPort(address)
+	addr, ok := core.ParseAddr(host, port)
+	if !ok {
+		return addr, fmt.Errorf("%q is not host:port", address)
+	}
+	return addr, nil
+}
+
+// overrideSettings returns settings with the named ones, and those that are never saved, from m.
+func overrideSettings(m config.Master, named config.Settings, settings core.Settings) core.Settings {
+	override(named.Has(config.SettingQuorum), &settings.Quorum, m.Quorum)
+	override(named.Has(config.SettingDownAfter), &settings.DownAfter, m.DownAfter)
+	override(named.Has(config.SettingFailoverTimeout), &settings.FailoverTimeout, m.FailoverTimeout)
+	override(named.Has(config.SettingParallelSyncs), &settings.ParallelSyncs, m.ParallelSyncs)
+	override(named.Has(config.SettingRebootDownAfter), &settings.RebootDownAfter, m.RebootDownAfter)
+	override(named.Has(config.SettingUsername), &settings.AuthUser, m.Username)
+	override(named.Has(config.SettingPassword) || m.Password != "", &settings.AuthPass, string(m.Password))
+	override(named.Has(config.SettingNotificationScript), &settings.NotificationScript, m.NotificationScript)
+	override(named.Has(config.SettingClientReconfigScript), &settings.ClientReconfigScript, m.ClientReconfigScript)
+	override(named.Has(config.SettingRenamedCommands), &settings.RenamedCommands, m.RenamedCommands)
+	settings.DownAfterRefused = 0
+	override(m.Named.Has(config.SettingDownAfterRefused), &settings.DownAfterRefused, m.DownAfterRefused)
+	settings.WriteAcks, settings.RequireMajority = m.WriteAcks, m.RequireMajority
+	settings.AllowedNetworks, settings.Brisk = m.AllowedNetworks, true
+	return settings
+}
+
+func override[T any](wins bool, setting *T, value T) {
+	if wins {
+		*setting = value
+	}
+}
+
+// reconfigure applies a reloaded configuration. A setting that is no longer named returns to its
+// default.
+func (s *Sentinel) reconfigure(c *core.Core, cfg config.Config, specs []core.MasterSpec) {
+	c.SetGlobals(overrideGlobals(cfg, c.Globals()))
+	c.SetExpectedVoters(cfg.Sentinel.ExpectedVoters)
+	before := s.configured
+	s.configured = mastersByName(cfg)
+	// Remove and Configure fail only for a master that an operator has removed meanwhile.
+	for name := range before {
+		if _, kept := s.configured[name]; !kept {
+			_ = c.Remove(name)
+		}
+	}
+	for _, spec := range specs {
+		m, configured := s.configured[spec.Name]
+		if settings, monitored := c.Settings(spec.Name); configured && monitored {
+			_ = c.Configure(spec.Name, overrideSettings(m, m.Named|before[m.Name].Named, settings))
+		} else if configured {
+			// The state is as it was at the start, and a vote may have been cast since.
+			spec.VotedEpoch = max(spec.VotedEpoch, c.Epoch())
+			c.Add(spec)
+		}
+	}
+}

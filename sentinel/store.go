@@ -1,0 +1,131 @@
+package sentinel
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"strconv"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+// What the state file keeps about a master beyond stock's directives.
+const (
+	// extraAutoQuorum repeats the quorum if that only stands for the majority. A stock Sentinel
+	// that is given another quorum leaves it behind, and so makes the quorum fixed.
+	extraAutoQuorum = "auto-quorum"
+	extraHistory    = "history"
+	// extraConfigured marks a master that is to be forgotten once the configuration lacks it.
+	extraConfigured = "configured"
+)
+
+func loadFile(cfg config.Config) (*sentinelconf.File, error) {
+	path := cfg.Sentinel.StateFile
+	if cfg.Stock != nil {
+		return sentinelconf.Load(path, cfg.Stock.Overrides...)
+	}
+	if path != "" {
+		if file, err := sentinelconf.Load(path); !errors.Is(err, fs.ErrNotExist) {
+			return file, err
+		}
+	}
+	return sentinelconf.Parse(path, "")
+}
+
+// save writes the core's state and tells it the result.
+func (s *Sentinel) save() error {
+	var err error
+	if s.cfg.Sentinel.StateFile != "" {
+		err = s.file.Save(s.stateToSave())
+	}
+	if err != nil && s.saveErr == nil {
+		s.log.Error("cannot save the Sentinel's state, so it will not vote", "error", err)
+	} else if err == nil && s.saveErr != nil {
+		s.log.Info("the Sentinel's state is being saved again")
+	}
+	s.saveErr = err
+	s.core.Saved(err)
+	return err
+}
+
+func (s *Sentinel) stateToSave() sentinelconf.State {
+	state := s.core.State()
+	globals := state.Globals
+	saved := sentinelconf.State{
+		MyID: state.ID, CurrentEpoch: state.Epoch,
+		AnnounceIP: globals.AnnounceIP, AnnouncePort: globals.AnnouncePort,
+		SentinelUser: globals.SentinelUser, SentinelPass: globals.SentinelPass,
+		AllowScriptsReconfig: globals.AllowScriptsReconfig,
+		ResolveHostnames:     globals.ResolveHostnames, AnnounceHostnames: globals.AnnounceHostnames,
+	}
+	if s.cfg.Sentinel.PeerPassword != "" && s.cfg.Stock == nil {
+		saved.SentinelPass = ""
+	}
+	for _, m := range state.Masters {
+		master := masterToSave(m)
+		if configured, ok := s.configured[m.Name]; ok {
+			master.Extra[extraConfigured] = "yes"
+			if string(configured.Password) == master.AuthPass {
+				// A secret that the configuration supplies at each start is not copied to the disk.
+				master.AuthPass = ""
+			}
+		}
+		saved.Masters = append(saved.Masters, master)
+	}
+	return saved
+}
+
+func masterToSave(m core.MasterState) sentinelconf.Master {
+	settings := m.Settings
+	saved := sentinelconf.Master{
+		Name: m.Name, Addr: sentinelconf.Addr(m.Addr), Quorum: m.QuorumInForce,
+		DownAfter: settings.DownAfter, FailoverTimeout: settings.FailoverTimeout, ParallelSyncs: settings.ParallelSyncs,
+		RebootDownAfter: settings.RebootDownAfter, AuthUser: settings.AuthUser, AuthPass: settings.AuthPass,
+		NotificationScript: settings.NotificationScript, ClientReconfigScript: settings.ClientReconfigScript,
+		RenamedCommands: settings.RenamedCommands,
+		ConfigEpoch:     m.ConfigEpoch, LeaderEpoch: m.VotedEpoch,
+		Extra: map[string]string{},
+	}
+	if settings.Quorum == 0 {
+		saved.Extra[extraAutoQuorum] = strconv.Itoa(m.QuorumInForce)
+	}
+	if m.History != "" {
+		saved.Extra[extraHistory] = fmt.Sprintf("%d:%s", m.ConfigEpoch, m.History)
+	}
+	for _, addr := range m.Replicas {
+		saved.Replicas = append(saved.Replicas, sentinelconf.Addr(addr))
+	}
+	for _, peer := range m.Peers {
+		saved.Peers = append(saved.Peers, sentinelconf.Peer{ID: peer.ID, Addr: sentinelconf.Addr(peer.Addr)})
+	}
+	return saved
+}
+
+func savedMaster(saved *sentinelconf.Master) core.MasterState {
+	m := core.MasterState{
+		Name: saved.Name, Addr: core.Addr(saved.Addr), ConfigEpoch: saved.ConfigEpoch, VotedEpoch: saved.LeaderEpoch,
+		Settings: core.Settings{
+			Quorum: saved.Quorum, DownAfter: saved.DownAfter, FailoverTimeout: saved.FailoverTimeout,
+			ParallelSyncs: saved.ParallelSyncs, RebootDownAfter: saved.RebootDownAfter,
+			AuthUser: saved.AuthUser, AuthPass: saved.AuthPass, RenamedCommands: saved.RenamedCommands,
+			NotificationScript: saved.NotificationScript, ClientReconfigScript: saved.ClientReconfigScript,
+		},
+	}
+	if saved.Extra[extraAutoQuorum] == strconv.Itoa(saved.Quorum) {
+		m.Settings.Quorum = 0
+	}
+	// A history from another epoch was left behind while a stock Sentinel ran on the file.
+	var epoch uint64
+	if _, err := fmt.Sscanf(saved.Extra[extraHistory], "%d:%s", &epoch, &m.History); err != nil || epoch != m.ConfigEpoch {
+		m.History = ""
+	}
+	for _, addr := range saved.Replicas {
+		m.Replicas = append(m.Replicas, core.Addr(addr))
+	}
+	for _, peer := range saved.Peers {
+		m.Peers = append(m.Peers, core.Peer{ID: peer.ID, Addr: core.Addr(peer.Addr)})
+	}
+	return m
+}

@@ -1,0 +1,142 @@
+package sentinel
+
+import (
+	"context"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+)
+
+// countUntilRefused increments a counter straight on a node, and returns the last value acknowledged.
+func countUntilRefused(t *testing.T, node *localredis.Server) <-chan int64 {
+	t.Helper()
+	last := make(chan int64, 1)
+	client := redis.NewClient(&redis.Options{Addr: node.Addr, MaxRetries: -1, ReadTimeout: redistest.Patience})
+	go func() {
+		defer client.Close()
+		var acknowledged int64
+		for {
+			value, err := client.Incr(context.Background(), "counter").Result()
+			if err != nil {
+				last <- acknowledged
+				return
+			}
+			acknowledged = value
+			time.Sleep(time.Millisecond)
+		}
+	}()
+	redistest.WaitFor(t, "the first write", func() bool { return node.Client.Exists(t.Context(), "counter").Val() == 1 })
+	return last
+}
+
+func namedConnection(t *testing.T, node *localredis.Server, name string) *redis.Conn {
+	t.Helper()
+	conn := node.Client.Conn()
+	t.Cleanup(func() { conn.Close() })
+	if err := conn.ClientSetName(t.Context(), name).Err(); err != nil {
+		t.Fatal(err)
+	}
+	return conn
+}
+
+func TestSwitchoverLosesNoWrite(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"full rights", "minimal ACL", "write_acks and require_majority"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			set, setting := restrictedSet(t)
+			if name != "minimal ACL" {
+				setting = withMaster(func(m *config.Master) {
+					if m.RequireMajority = name != "full rights"; m.RequireMajority {
+						m.WriteAcks = 1
+					}
+				})
+			}
+			members := startQuorum(t, set, 3, setting)
+			observer := startMember(t, set.Master.Addr, setting, asObserver)
+			observer.awaitReady(3, 2)
+			members = append(members, observer)
+			former, target := redistest.Info(t, set.Master, "run_id"), set.Replicas[1]
+			acknowledged := countUntilRefused(t, set.Master)
+
+			host, port := localredis.HostPort(target.Addr)
+			members[0].command("SENTINEL", "FAILOVER", masterName, "TO", host, port)
+			awaitSuccessor(t, members, target)
+
+			last := <-acknowledged
+			if kept, err := target.Client.Get(t.Context(), "counter").Int64(); err != nil || kept < last {
+				t.Errorf("%d writes were acknowledged, and the new master has %d (%v)", last, kept, err)
+			}
+			redistest.WaitInSync(t, target, set.Master, set.Replicas[0])
+			for _, m := range members {
+				if !m.published(func(s *topology.Snapshot) bool { return s.Hold }) || m.feed.Latest().HandedOverFrom != former {
+					t.Errorf("%s took no part in the handover: %+v", m.addr, m.feed.Latest())
+				}
+			}
+		})
+	}
+}
+
+func TestSwitchoverClosesClientsButSparesProxies(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1)
+	members := startQuorum(t, set, 1)
+	link, direct := namedConnection(t, set.Master, topology.LinkName), namedConnection(t, set.Master, "application")
+
+	members[0].command("SENTINEL", "FAILOVER", masterName)
+	awaitSuccessor(t, members, set.Replicas...)
+
+	redistest.WaitFor(t, "the direct client to be closed", func() bool { return direct.Ping(t.Context()).Err() != nil })
+	if err := link.Ping(t.Context()).Err(); err != nil {
+		t.Errorf("the proxy's link was closed: %v", err)
+	}
+}
+
+func TestSwitchoverToStuckReplicaPausesNobody(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1)
+	members := startQuorum(t, set, 1, withMaster(func(m *config.Master) { m.FailoverTimeout = time.Second }))
+	mustDo(t, set.Replicas[0], "CLIENT", "PAUSE", "60000", "WRITE")
+	mustDo(t, set.Master, "SET", "k", "v")
+
+	members[0].command("SENTINEL", "FAILOVER", masterName)
+	members[0].awaitLog("did not catch up in time")
+
+	awaitSuccessor(t, members, set.Master)
+	if members[0].published(func(s *topology.Snapshot) bool { return s.Hold }) {
+		t.Error("traffic was held for a switchover that could not succeed")
+	}
+}
+
+func TestOperatorForcesFailoverOfUnreachableMaster(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1)
+	members := startQuorum(t, set, 3, withMaster(func(m *config.Master) { m.DownAfter = time.Hour }))
+	members[1].halt()
+	members[2].halt()
+	set.Master.Freeze()
+
+	members[0].command("SENTINEL", "FAILOVER", masterName)
+	awaitSuccessor(t, members[:1], set.Replicas...)
+	if from := members[0].feed.Latest().HandedOverFrom; from != "" {
+		t.Errorf("a forced failover claims to have all the writes of %s", from)
+	}
+}
+
+func TestObserverRefusesToLead(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1)
+	observer := startMember(t, set.Master.Addr, asObserver)
+	observer.awaitReady(0, 1)
+	err := observer.port.Do(t.Context(), "SENTINEL", "FAILOVER", masterName).Err()
+	if err == nil || !strings.Contains(err.Error(), "ask a voter") {
+		t.Errorf("the reply is %v", err)
+	}
+}
