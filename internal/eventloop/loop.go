@@ -1,0 +1,139 @@
+// Package eventloop runs many connections on one goroutine. Plain sockets on Linux are polled
+// directly; any other connection is served by goroutines that feed the same loop.
+package eventloop
+
+import (
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Handler is told, on the loop, when its connection can make progress.
+type Handler interface {
+	// Readable is called for as long as there is input, an end of input or an error to Read.
+	Readable()
+	// Writable is called when a Write that was cut short is worth repeating.
+	Writable()
+}
+
+// Conn is a connection whose methods never block. They are for the loop's goroutine alone.
+type Conn interface {
+	// Read returns zero and no error if there is nothing to read.
+	Read(p []byte) (int, error)
+	// Write may take only part of p without an error.
+	Write(p []byte) (int, error)
+	// SetReading stops or resumes calls to Readable.
+	SetReading(on bool)
+	// Close ends the connection after what was written. The handler is not called again.
+	Close()
+}
+
+// Owner does the work that belongs to no single connection.
+type Owner interface {
+	// EndTurn runs after all ready connections have been served, so that output is written once
+	// a turn. It returns when the next turn is due at the latest, or false to stop the loop.
+	EndTurn() (next time.Time, running bool)
+}
+
+// maxTasks bounds what other goroutines have posted. Beyond it they wait.
+const maxTasks = 1024
+
+// Loop is one event loop.
+type Loop struct {
+	// Mutex is held for the whole of each turn. Whoever else takes it may look at the loop's state.
+	sync.Mutex
+	// Now is when the current turn began.
+	Now time.Time
+
+	poller  *poller
+	woken   atomic.Bool
+	streams streamSet
+
+	// posting keeps Post from racing with the loop's last look at tasks.
+	posting sync.RWMutex
+	tasks   chan func()
+	stopped chan struct{}
+}
+
+// New returns a loop that does nothing until Run.
+func New() *Loop {
+	return &Loop{Now: time.Now(), poller: newPoller(), tasks: make(chan func(), maxTasks), stopped: make(chan struct{})}
+}
+
+// Run takes turns until the owner stops it. The owner must have closed every connection by then.
+func (l *Loop) Run(owner Owner) error {
+	l.Lock()
+	defer l.stop()
+	if err := l.poller.open(); err != nil {
+		return err
+	}
+	for {
+		l.Now = time.Now()
+		l.poller.dispatch()
+		if l.woken.Load() {
+			l.woken.Store(false)
+			l.runTasks()
+			l.streams.dispatch()
+		}
+		next, running := owner.EndTurn()
+		if !running {
+			return nil
+		}
+		timeout := max(next.Sub(l.Now), 0)
+		l.Unlock()
+		l.poller.wait(timeout)
+		l.Lock()
+	}
+}
+
+// stop runs the last tasks too, as they may own a connection.
+func (l *Loop) stop() {
+	close(l.stopped)
+	l.posting.Lock()
+	l.runTasks()
+	l.posting.Unlock()
+	l.Unlock()
+	l.streams.goroutines.Wait()
+	l.poller.close()
+}
+
+func (l *Loop) runTasks() {
+	for range len(l.tasks) {
+		(<-l.tasks)()
+	}
+}
+
+// Post runs task on the loop. It reports false, and never runs the task, if the loop has stopped.
+// It must not be called on a loop.
+func (l *Loop) Post(task func()) bool {
+	l.posting.RLock()
+	defer l.posting.RUnlock()
+	select {
+	case <-l.stopped:
+		return false
+	default:
+	}
+	select {
+	case l.tasks <- task:
+		l.Wake()
+		return true
+	case <-l.stopped:
+		return false
+	}
+}
+
+// Wake makes the loop take a turn soon. It is safe for concurrent use.
+func (l *Loop) Wake() {
+	if !l.woken.Swap(true) {
+		l.poller.wake()
+	}
+}
+
+// Adopt takes over conn, also when it fails. It is for the loop's goroutine alone.
+func (l *Loop) Adopt(conn net.Conn, handler Handler) (Conn, error) {
+	if polled, err := l.poller.adopt(conn, handler); polled != nil || err != nil {
+		return polled, err
+	}
+	return newStream(l, conn, handler), nil
+}
