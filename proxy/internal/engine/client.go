@@ -1,0 +1,297 @@
+package engine
+
+import (
+	"errors"
+	"net"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+)
+
+const (
+	// A client's queue takes no more commands once it has this many, or this many bytes.
+	maxQueued      = 1024
+	maxQueuedBytes = 4 << 20
+	// readAhead is how much input is taken beyond a full queue that is moving.
+	readAhead = 256 << 10
+	// pauseBytes of unread replies pause a client.
+	pauseBytes = 1 << 20
+)
+
+// clientID is unique among one master's clients. Its remainder by the number of loops is its loop.
+type clientID int64
+
+// client is one connection from an application.
+type client struct {
+	service *service
+	worker  *worker
+	conn    eventloop.Conn
+	id      clientID
+	// addr and localAddr are as CLIENT LIST shows them.
+	addr, localAddr                  string
+	connected, lastRead, lastWritten time.Time
+	lastCommand                      *command.Spec
+
+	in     input
+	parser resp.RequestParser
+	out    output
+
+	// The queue holds the requests whose replies are not yet in out. Those before cursor have been
+	// dispatched. storedBytes is their replies and pushes.
+	head, cursor, tail       *request
+	queued                   int
+	queuedBytes, storedBytes int
+
+	flight
+	session
+
+	// Each of these is true while the client is on the list of that name.
+	awake, toWrite, parked, awaiting bool
+	// ended: no more input will come. sealed: no more commands are taken from it.
+	ended, sealed bool
+	// killed: another client wants it gone. closing: the connection closes once out is written.
+	killed, closing, closed bool
+}
+
+func newClient(s *service, id clientID, conn net.Conn) *client {
+	now := s.now()
+	c := &client{service: s, worker: s.worker, id: id, connected: now, lastRead: now, lastWritten: now}
+	c.window, c.protocol = initialWindow, resp.RESP2
+	c.addr, c.localAddr = conn.RemoteAddr().String(), conn.LocalAddr().String()
+	if remote, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
+		c.stranger = !remote.IP.IsLoopback()
+	} else {
+		c.localAddr += ":0"
+		c.addr = c.localAddr
+	}
+	return c
+}
+
+// Readable implements eventloop.Handler.
+func (c *client) Readable() {
+	before := c.in.len()
+	if err := c.in.read(c.conn, c.worker, c.parser.Wanted()); err != nil {
+		// What has arrived is still executed, as on Redis, unless it would have to wait.
+		c.ended = true
+	}
+	c.worker.accountFor(c.in.len() - before)
+	c.lastRead = c.service.now()
+	c.parse()
+	c.wake()
+}
+
+// Writable implements eventloop.Handler.
+func (c *client) Writable() { c.scheduleWrite() }
+
+func (c *client) wake() {
+	if !c.awake {
+		c.awake = true
+		c.worker.awake = append(c.worker.awake, c)
+	}
+}
+
+func (c *client) queueFull() bool { return c.queued >= maxQueued || c.queuedBytes >= maxQueuedBytes }
+
+// takesCommands lets a transaction that is under way finish during shutdown.
+func (c *client) takesCommands() bool {
+	return !c.sealed && (!c.worker.draining() || c.txn != nil || c.watching)
+}
+
+// parse moves whole commands from the input to the queue.
+func (c *client) parse() {
+	w := c.worker
+	limits := resp.Limits{
+		MaxArguments: w.limits.MaxArguments, MaxArgumentSize: int(w.limits.MaxArgumentSize),
+		Unauthenticated: c.identity == nil,
+	}
+	for c.in.len() > 0 && !c.queueFull() && c.takesCommands() {
+		raw, size, err := c.parser.Parse(c.in.bytes(), limits)
+		if err != nil {
+			c.rejectInput(err)
+		}
+		if size == 0 {
+			break
+		}
+		c.takeCommand(raw, size)
+	}
+	if c.sealed {
+		c.in.release(&w.buffers)
+	}
+	c.in.keep(&w.buffers)
+}
+
+func (c *client) takeCommand(raw []byte, size int) {
+	if raw == nil {
+		c.in.start += size
+		return
+	}
+	w := c.worker
+	r := w.newRequest()
+	if frame, ok := c.in.detach(&w.buffers, raw); ok {
+		r.raw = frame
+	} else {
+		r.raw = w.buffers.append(r.raw, raw)
+		c.in.start += size
+	}
+	w.describe(r, c.service.route.Commands)
+	c.enqueue(r)
+	c.service.noteArrival(r)
+	c.sealed = r.op == command.Quit || r.op == command.Intruder
+}
+
+func (c *client) enqueue(r *request) {
+	r.client, r.arrived = c, c.lastRead
+	if c.tail == nil {
+		c.head = r
+	} else {
+		c.tail.next = r
+	}
+	if c.tail = r; c.cursor == nil {
+		c.cursor = r
+	}
+	c.queued++
+	c.queuedBytes += len(r.raw)
+}
+
+// rejectInput answers input that cannot be framed, after the commands before it, and closes.
+func (c *client) rejectInput(err error) {
+	if errors.Is(err, resp.ErrUnauthenticatedCount) || errors.Is(err, resp.ErrUnauthenticatedSize) {
+		// The commands before it may yet log in, or no login may be needed.
+		if c.head != nil {
+			return
+		}
+		if !c.mustLogIn {
+			c.enqueue(c.newVetting())
+			return
+		}
+	}
+	c.service.counters.Closed[traffic.Protocol]++
+	r := c.worker.newRequest()
+	r.spec, r.op, r.access = command.Invalid, command.Quit, command.Inspect
+	c.enqueue(r)
+	c.store(r, errorReply("ERR "+err.Error()))
+	c.sealed = true
+}
+
+// advance does all that the client can do now. It runs at the end of a turn.
+func (c *client) advance() {
+	c.awake = false
+	if c.closed {
+		return
+	}
+	c.unhold()
+	if c.killed {
+		c.hangUp()
+	}
+	c.deliverReady()
+	if c.rewinding && c.inFlight == 0 {
+		c.rewind()
+		c.deliverReady()
+	}
+	if c.in.len() > 0 {
+		c.parse()
+	}
+	c.dispatch()
+	if c.private != nil || c.adrift {
+		c.tendPrivateLink()
+	}
+	if c.finished() {
+		c.hangUp()
+	}
+	c.conn.SetReading(c.wantsInput())
+	if c.in.len()+c.queuedBytes+c.storedBytes > 0 {
+		c.enforceSizes()
+	}
+}
+
+// finished reports whether nothing more will or should be done in the client's name.
+func (c *client) finished() bool {
+	if !c.ended && c.takesCommands() || c.awake {
+		return false
+	}
+	if c.head != nil {
+		return c.head.mayBlock() && c.head.state <= sent && (c.ended || c.worker.draining())
+	}
+	return true
+}
+
+// wantsInput pushes back on a client only while its queue is moving. One that is stuck must be
+// read on: it may not read replies until it has written everything, or it may have hung up.
+func (c *client) wantsInput() bool {
+	if c.ended {
+		return false
+	}
+	if c.in.len() < readAhead || !c.queueFull() && c.identity != nil && c.takesCommands() {
+		return true
+	}
+	return c.identity != nil && (c.parked || c.paused() || c.head != nil && c.head.mayBlock())
+}
+
+func (c *client) write(data []byte) {
+	c.out.append(&c.worker.buffers, data)
+	c.scheduleWrite()
+}
+
+func (c *client) scheduleWrite() {
+	if !c.toWrite {
+		c.toWrite = true
+		c.worker.toWrite = append(c.worker.toWrite, c)
+	}
+}
+
+func (c *client) flush() {
+	c.toWrite = false
+	if c.closed {
+		return
+	}
+	wasPaused := c.out.size > 0 && c.cursor != nil && c.paused()
+	written, err := c.out.flush(c.conn, &c.worker.buffers)
+	if written > 0 {
+		c.lastWritten = c.service.now()
+	}
+	if err != nil {
+		c.out.release(&c.worker.buffers)
+	}
+	switch {
+	case c.closing && c.out.size == 0:
+		c.close()
+	case wasPaused && !c.paused():
+		c.wake()
+	case c.out.size > 0:
+		c.enforceSizes()
+	}
+}
+
+// hangUp gives up the client's commands and closes once its replies so far are written.
+func (c *client) hangUp() {
+	if !c.closing {
+		c.closing, c.sealed = true, true
+		c.abandon()
+		c.scheduleWrite()
+	}
+}
+
+func (c *client) close() {
+	if c.closed {
+		return
+	}
+	c.hangUp()
+	c.closed = true
+	c.conn.Close()
+	c.in.release(&c.worker.buffers)
+	c.out.release(&c.worker.buffers)
+	delete(c.service.clients, c.id)
+	c.worker.engine.clients.Add(-1)
+}
+
+// abandon leaves nothing running in the client's name. Requests on shared links stay there, to
+// take their replies.
+func (c *client) abandon() {
+	c.unhold()
+	c.head, c.cursor, c.tail, c.barrier, c.lastAnswered = nil, nil, nil, nil, nil
+	c.queued, c.queuedBytes, c.storedBytes = 0, 0, 0
+	c.resetSession()
+}

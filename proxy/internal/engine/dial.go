@@ -1,0 +1,112 @@
+package engine
+
+import (
+	"context"
+	"net"
+	"slices"
+	"strconv"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
+)
+
+// open starts a link in the slot, unless one is there. It returns the link in any state.
+func (s *service) open(slot **link, node *upstream.Node, group *linkGroup) *link {
+	if *slot != nil {
+		return *slot
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	l := &link{service: s, node: node, group: group, slot: slot, cancelDial: cancel}
+	*slot, s.links[l] = l, struct{}{}
+	w := s.worker
+	w.engine.dials.Go(func() {
+		conn, err := node.Dial(ctx)
+		if !w.loop.Post(func() { l.connected(conn, err) }) && err == nil {
+			_ = conn.Close()
+		}
+	})
+	return l
+}
+
+func (l *link) connected(conn net.Conn, err error) {
+	if l.state == closed {
+		if err == nil {
+			_ = conn.Close()
+		}
+		return
+	}
+	if err == nil {
+		l.conn, err = l.service.worker.loop.Adopt(conn, l)
+	}
+	if err != nil {
+		l.service.worker.engine.log.Debug("cannot open a link", "address", l.node.Addr, "cause", err)
+		l.fail()
+		return
+	}
+	if l.group == nil {
+		l.becomeReady()
+		return
+	}
+	l.logIn()
+}
+
+// logIn lets no command follow before the node has agreed: behind a refused login or SELECT it
+// would run as another user, or in another database.
+func (l *link) logIn() {
+	group := l.group
+	steps := [][]byte{encode(group.identity.credentials.Hello(group.protocol)...)}
+	if group.database != 0 {
+		steps = append(steps, encode("SELECT", strconv.FormatInt(group.database, 10)))
+	}
+	for i, step := range steps {
+		l.ask(step, func(reply resp.Value) {
+			if i == 0 {
+				l.id = reply.Field("id").Int()
+			}
+			if l.accepted(reply) && i == len(steps)-1 {
+				l.loggedIn()
+			}
+		})
+	}
+}
+
+func (l *link) loggedIn() {
+	if l.owner != nil && l == l.owner.private {
+		l.owner.restore(l)
+	} else {
+		l.becomeReady()
+	}
+}
+
+func (l *link) becomeReady() {
+	l.state, l.active = ready, l.service.now()
+	if l.owner != nil {
+		l.owner.wake()
+	} else {
+		l.service.wakeParked()
+	}
+}
+
+// accepted closes the link if the reply refuses a step of its set-up.
+func (l *link) accepted(reply resp.Value) bool {
+	if !reply.IsError() {
+		return true
+	}
+	s := l.service
+	l.failure = slices.Clone(reply)
+	if l.toReplica() {
+		l.group.avoid(l.node)
+	} else {
+		s.backOff()
+	}
+	anchor := l == l.group.identity.anchor
+	l.close()
+	if anchor && refusesLogin(reply) {
+		s.revoke(l.group.identity)
+	}
+	return false
+}
+
+func refusesLogin(reply resp.Value) bool {
+	return reply.HasCode("WRONGPASS") || reply.HasCode("NOAUTH")
+}

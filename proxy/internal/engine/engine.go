@@ -1,0 +1,138 @@
+// Package engine is the data path: event loops that read clients' commands, choose a link for
+// each, and return the replies in order, whatever happens to the nodes meanwhile.
+//
+// A worker is one loop. It has a service for each master, which owns clients and links. A client's
+// commands are requests in a queue; each is dispatched in order, answered in any order, and
+// delivered in order. Handlers for input only note what happened. All sending and writing is done
+// at the end of the loop's turn.
+package engine
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
+)
+
+// Engine is all the loops of a process. It is safe for concurrent use.
+type Engine struct {
+	log       *slog.Logger
+	workers   []*worker
+	upstreams []*upstream.Upstream
+	// refused counts, for each upstream, the clients beyond max_clients.
+	refused []*atomic.Uint64
+	limits  atomic.Pointer[config.Proxy]
+
+	// revision counts calls of Notify, so that a turn need not look at every upstream.
+	revision   atomic.Uint64
+	draining   atomic.Bool
+	nextWorker atomic.Uint64
+	clients    atomic.Int64
+	heldBytes  atomic.Int64
+
+	dials sync.WaitGroup
+}
+
+// New returns an engine with the given number of loops.
+func New(loops int, limits config.Proxy, log *slog.Logger) *Engine {
+	e := &Engine{log: log}
+	e.Configure(limits)
+	for index := range loops {
+		e.workers = append(e.workers, newWorker(e, index, eventloop.New()))
+	}
+	return e
+}
+
+// Entrance is where the clients of one master come in.
+type Entrance struct {
+	engine *Engine
+	index  int
+}
+
+// Add serves another master. It must be called before Run.
+func (e *Engine) Add(u *upstream.Upstream) Entrance {
+	e.upstreams, e.refused = append(e.upstreams, u), append(e.refused, new(atomic.Uint64))
+	for _, w := range e.workers {
+		w.services = append(w.services, newService(w, u))
+	}
+	return Entrance{e, len(e.upstreams) - 1}
+}
+
+// Configure changes the limits.
+func (e *Engine) Configure(limits config.Proxy) {
+	e.limits.Store(&limits)
+	e.Notify()
+}
+
+// Notify makes every loop look at its routes and pools again.
+func (e *Engine) Notify() {
+	e.revision.Add(1)
+	for _, w := range e.workers {
+		w.loop.Wake()
+	}
+}
+
+// Run serves until ctx ends and the clients have been drained. It then calls stopUpstreams, which
+// ends any dial that still waits for a node.
+func (e *Engine) Run(ctx context.Context, stopUpstreams func()) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stop := context.AfterFunc(ctx, func() {
+		e.draining.Store(true)
+		e.Notify()
+	})
+	defer stop()
+	var loops sync.WaitGroup
+	failures := make(chan error, len(e.workers)+1)
+	for _, w := range e.workers {
+		loops.Go(func() {
+			if err := w.loop.Run(w); err != nil {
+				failures <- err
+				cancel()
+			}
+		})
+	}
+	<-ctx.Done()
+	loops.Wait()
+	stopUpstreams()
+	e.dials.Wait()
+	failures <- nil
+	return <-failures
+}
+
+// Reserve claims a place for a client, to be used by Admit or given back by Release. It reports
+// false if max_clients are connected.
+func (n Entrance) Reserve() bool {
+	e := n.engine
+	if e.clients.Add(1) <= int64(e.limits.Load().MaxClients) {
+		return true
+	}
+	n.Release()
+	e.refused[n.index].Add(1)
+	return false
+}
+
+// Release gives back a place that Reserve claimed.
+func (n Entrance) Release() { n.engine.clients.Add(-1) }
+
+// Admit takes over a client's connection, and the place that was reserved for it.
+func (n Entrance) Admit(conn net.Conn) {
+	e := n.engine
+	w := e.workers[e.nextWorker.Add(1)%uint64(len(e.workers))]
+	reject := func() {
+		_ = conn.Close()
+		n.Release()
+	}
+	if !w.loop.Post(func() {
+		if !w.services[n.index].accept(conn) {
+			reject()
+		}
+	}) {
+		reject()
+	}
+}

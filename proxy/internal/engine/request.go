@@ -1,0 +1,144 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
+	"github.com/sentinel-proxy/sentinel-proxy/readpool"
+)
+
+// requestState is where a request is on its way from the client and back.
+type requestState uint8
+
+const (
+	// queued: waits to be sent, for the first time or again.
+	queued requestState = iota
+	// sent: is on a link.
+	sent
+	// refused: was certainly not executed. If a node said so, reply holds its words.
+	refused
+	// lost: was on the wire when its link died.
+	lost
+	// gated: has its reply, which waits for replicas to acknowledge.
+	gated
+	// answered: has its reply, which waits only for those before it.
+	answered
+)
+
+// request is one command of a client, or one that the proxy sends for itself.
+type request struct {
+	next, nextOnLink *request
+	// client is nil for the proxy's own commands, whose replies go to onReply if there is one.
+	client  *client
+	onReply func(resp.Value)
+
+	spec   *command.Spec
+	op     command.Op
+	access command.Access
+	state  requestState
+	route  traffic.Route
+	raw    []byte
+	// probe is what a transaction was sent in place of raw.
+	probe   []byte
+	keys    readpool.Keys
+	arrived time.Time
+
+	// admitted is set once the connection's state has given the request its meaning, which then
+	// stays through every retry. The next four fields are that meaning.
+	admitted bool
+	mute     bool
+	txn      *transaction
+	// caching is the CLIENT CACHING that applies to this command.
+	caching []byte
+	// exclusive requests run with nothing of their client's before or after them.
+	exclusive bool
+
+	// vets marks the hidden request that finds out whether a new client must log in.
+	vets bool
+	// warms holds the reply back until the links for the client's new state have logged in.
+	warms   bool
+	wasHeld bool
+	// replicaFailures counts tries on replicas that came to nothing.
+	replicaFailures uint8
+
+	// wireEnd is where the request ends in its link's output.
+	wireEnd int64
+	// confirmations is how many a subscription command has yet to get.
+	confirmations int
+	blocking      *blockedCall
+
+	// markedIn is the pool in which a write in flight has marked its keys.
+	markedIn *readpool.Pool
+	// ticket is what a read needs a replica to cover, or a gated reply needs acknowledged, in term.
+	ticket  readpool.Ticket
+	term    *upstream.Term
+	gatedAt time.Time
+
+	// reply is kept while it cannot be delivered. pushes came after it on the same link.
+	reply, pushes []byte
+}
+
+func (w *worker) newRequest() *request {
+	r := w.spare
+	if r == nil {
+		return &request{}
+	}
+	w.spare, r.next = r.next, nil
+	w.spareRequests--
+	return r
+}
+
+func (w *worker) recycle(r *request) {
+	const keep = 1 << smallestClass
+	raw, keys := r.raw[:0], r.keys
+	if cap(raw) > keep {
+		w.buffers.give(raw)
+		raw = nil
+	}
+	if r.reply != nil {
+		w.buffers.give(r.reply)
+	}
+	if w.spareRequests < maxSpareRequests {
+		keys.Clear()
+		*r = request{}
+		r.next, r.raw, r.keys = w.spare, raw, keys
+		w.spare = r
+		w.spareRequests++
+	}
+}
+
+// describe finds out what a command does, as far as that does not depend on its connection.
+func (w *worker) describe(r *request, commands *command.Table) {
+	args := w.arguments(r.raw)
+	r.spec = commands.Lookup(args)
+	r.op, r.access = r.spec.Op, r.spec.Access
+	if r.op == command.Blocking {
+		if _, blocks := r.spec.Timeout(args); !blocks {
+			r.op = command.Plain
+		}
+	}
+	var known bool
+	w.keys, known = r.spec.Keys(w.keys[:0], args)
+	for _, key := range w.keys {
+		r.keys.Add(key)
+	}
+	if !known && r.access != command.Inspect {
+		r.keys.AddAll()
+	}
+}
+
+// isMember reports whether the request is a transaction's MULTI or one of its queued commands,
+// neither of which does anything by itself.
+func (r *request) isMember() bool { return r.txn != nil && r.txn.end != r }
+
+func (r *request) writes() bool { return r.access == command.Write && !r.isMember() }
+
+func (r *request) repeatable() bool { return r.access.Repeatable() || r.isMember() }
+
+// mayBlock reports whether the node may rightly take any time to answer.
+func (r *request) mayBlock() bool {
+	return (r.op == command.Blocking || r.op == command.Wait) && r.txn == nil
+}

@@ -1,0 +1,86 @@
+package engine
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
+)
+
+// Stats looks at each loop between two of its turns, so counting costs the loops no atomics.
+func (e *Engine) Stats() traffic.Stats {
+	stats := traffic.Stats{Draining: e.draining.Load(), BufferedBytes: e.buffered()}
+	for i, u := range e.upstreams {
+		master := describeRoute(u.Route())
+		master.Closed[traffic.Clients] = e.refused[i].Load()
+		stats.Masters = append(stats.Masters, master)
+	}
+	for _, w := range e.workers {
+		w.loop.Lock()
+		for i, s := range w.services {
+			s.addTo(&stats.Masters[i])
+		}
+		w.loop.Unlock()
+	}
+	return stats
+}
+
+func describeRoute(route *upstream.Route) traffic.Master {
+	now := time.Now()
+	master := traffic.Master{Name: route.Settings.Name, Started: route.Term != nil, Writable: route.Open(now) && !route.Hold}
+	for _, node := range route.Replicas {
+		replica := traffic.Replica{Addr: node.Addr, InPool: route.Term.Pool.Serving(node.Replica, now), Reads: node.Reads.Load()}
+		replica.Lag, replica.LagKnown = route.Term.Pool.Lag(node.Replica, now)
+		master.Replicas = append(master.Replicas, replica)
+	}
+	slices.SortFunc(master.Replicas, func(a, b traffic.Replica) int { return strings.Compare(a.Addr, b.Addr) })
+	return master
+}
+
+func (s *service) addTo(master *traffic.Master) {
+	master.Add(&s.counters)
+	master.Clients += len(s.clients)
+	master.Links += len(s.links)
+	for _, c := range s.parked {
+		if c.heldBytes > 0 {
+			master.Holding += c.queued - c.inFlight
+		}
+	}
+}
+
+// addProxyInfo appends the proxy's own section to the master's INFO, if it was asked for.
+func (c *client) addProxyInfo(args [][]byte, reply resp.Value) resp.Value {
+	if !slices.ContainsFunc(args[1:], func(section []byte) bool {
+		return command.Is(section, "proxy") || command.Is(section, "all") || command.Is(section, "everything")
+	}) {
+		return reply
+	}
+	s := c.service
+	master := describeRoute(s.route)
+	for _, w := range s.worker.engine.workers {
+		s.borrow(w, func(other *service) { other.addTo(&master) })
+	}
+	var text strings.Builder
+	if text.Write(reply.Text()); text.Len() > 0 {
+		text.WriteString("\r\n")
+	}
+	fmt.Fprintf(&text, "# Proxy\r\nproxy_master:%s\r\nproxy_reads:%s\r\nproxy_clients:%d\r\nproxy_links:%d\r\n",
+		s.route.Term.Master.Addr, s.route.Settings.Reads, master.Clients, master.Links)
+	for route := range traffic.RouteCount {
+		fmt.Fprintf(&text, "proxy_commands_%s:%d\r\n", route, master.Latency[route].Count())
+	}
+	fmt.Fprintf(&text, "proxy_held:%d\r\nproxy_uncertain:%d\r\n", master.Held, master.Uncertain)
+	for i, replica := range master.Replicas {
+		state := "out"
+		if replica.InPool {
+			state = "serving"
+		}
+		fmt.Fprintf(&text, "proxy_replica%d:address=%s,state=%s,lag_ms=%d,reads=%d\r\n", i, replica.Addr, state, replica.Lag.Milliseconds(), replica.Reads)
+	}
+	return c.protocol.AppendVerbatim(nil, text.String())
+}

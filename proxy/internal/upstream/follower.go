@@ -1,0 +1,114 @@
+package upstream
+
+import (
+	"context"
+	"sync"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/readpool"
+)
+
+// follower turns snapshots into terms. It belongs to Upstream.Run.
+type follower struct {
+	upstream   *Upstream
+	goroutines sync.WaitGroup
+	// serving stays in the route until candidate has been admitted, so that its replicas serve on.
+	serving, candidate *Term
+	admitted           chan *Term
+}
+
+func (f *follower) follow(ctx context.Context, snapshot *topology.Snapshot, admitted *Term) {
+	if f.candidate != nil && !f.candidate.isOf(snapshot) {
+		f.candidate.end()
+		f.candidate = nil
+	}
+	former := f.serving
+	if admitted != nil && admitted == f.candidate {
+		f.serving, f.candidate = admitted, nil
+		if former != nil && snapshot.HandedOverFrom == former.Master.RunID {
+			admitted.Lineage = former.Lineage
+		} else if former != nil {
+			admitted.Lineage = former.Lineage + 1
+		}
+	}
+	current := f.serving != nil && f.serving.isOf(snapshot)
+	if !current && f.candidate == nil && snapshot.State == topology.MasterUp {
+		f.nominate(ctx, snapshot)
+	}
+	f.publish(snapshot, current)
+	if f.serving != former {
+		f.begin(former)
+	}
+	if current {
+		f.serving.Pool.Configure(f.upstream.poolOptions(f.serving))
+		f.watchReplicas(snapshot.Replicas)
+	}
+}
+
+func (f *follower) nominate(ctx context.Context, snapshot *topology.Snapshot) {
+	term := newTerm(ctx, f.upstream, snapshot.Master)
+	f.candidate = term
+	f.goroutines.Go(func() {
+		if term.admit() {
+			select {
+			case f.admitted <- term:
+			case <-term.ctx.Done():
+			}
+		}
+	})
+}
+
+func (f *follower) publish(snapshot *topology.Snapshot, current bool) {
+	f.upstream.update(func(r *Route) {
+		if r.Term != f.serving {
+			r.Term, r.Replicas, r.Demoted, r.users.byNode = f.serving, nil, false, nil
+		}
+		r.Current, r.Up = current, current && snapshot.State == topology.MasterUp
+		r.Seq, r.Hold, r.Lease = snapshot.Seq, snapshot.Hold, snapshot.Lease
+		if snapshot.DownAfter > 0 {
+			r.DownAfter = snapshot.DownAfter
+		}
+	})
+}
+
+func (f *follower) begin(former *Term) {
+	if former != nil {
+		former.end()
+	}
+	f.upstream.options.Log.Info("routing to master", "address", f.serving.Master.Addr)
+	f.goroutines.Go(f.serving.watchMaster)
+	f.goroutines.Go(f.serving.auditMaster)
+}
+
+// watchReplicas starts and stops watchers until they match the replicas that are not down.
+func (f *follower) watchReplicas(replicas []topology.Node) {
+	term := f.serving
+	wanted := make(map[string]bool, len(replicas))
+	for _, replica := range replicas {
+		wanted[replica.Addr] = !replica.Down
+	}
+	for addr, stop := range term.watchers {
+		if !wanted[addr] {
+			stop()
+			delete(term.watchers, addr)
+		}
+	}
+	for addr, up := range wanted {
+		if up && term.watchers[addr] == nil {
+			ctx, stop := context.WithCancel(term.ctx)
+			term.watchers[addr] = stop
+			f.goroutines.Go(func() { term.watchReplica(ctx, addr) })
+		}
+	}
+}
+
+func (u *Upstream) poolOptions(term *Term) readpool.Options {
+	route := u.Route()
+	return readpool.Options{
+		MaxLag:        route.Settings.MaxLag,
+		Grace:         route.HoldTimeout(),
+		Acks:          route.Settings.WriteAcks,
+		IncludeMaster: route.Settings.ReadFromMaster,
+		MasterIsLocal: u.isLocal(term.Master),
+	}
+}

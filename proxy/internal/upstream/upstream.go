@@ -1,0 +1,133 @@
+// Package upstream is the data path's view of one master and its replicas. It follows the Sentinel,
+// checks each node before it gets traffic, keeps the read pool informed, and publishes the result
+// as a Route. Everything that blocks happens here, off the event loops.
+package upstream
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/readpool"
+)
+
+// Options are what an Upstream is made of.
+type Options struct {
+	Settings config.Master
+	Zone     string
+	Feed     topology.Feed
+	TLS      *tlsconf.Client
+	Log      *slog.Logger
+	// Loops is the number of event loops that report to Settled.
+	Loops int
+	// Notify is called, and must not block, when the route has changed or replicas have caught up.
+	Notify func()
+}
+
+// Upstream is safe for concurrent use.
+type Upstream struct {
+	// Carried is what applications have set up on the master, for its successors.
+	Carried Carried
+	// Adrift counts, over all loops, the subscribers that have yet to get a new link.
+	Adrift atomic.Int64
+
+	options      Options
+	route        atomic.Pointer[Route]
+	reconfigured chan struct{}
+	// staleCommands asks for the command table to be read again.
+	staleCommands atomic.Bool
+
+	mu      sync.Mutex
+	settled []uint64
+}
+
+// New returns an upstream that has no master until it runs.
+func New(options Options) *Upstream {
+	u := &Upstream{options: options, reconfigured: make(chan struct{}, 1), settled: make([]uint64, options.Loops)}
+	u.route.Store(&Route{Settings: &options.Settings, Commands: command.Builtin(), DownAfter: options.Settings.DownAfter})
+	return u
+}
+
+// Route returns the newest route.
+func (u *Upstream) Route() *Route { return u.route.Load() }
+
+// Suspect tells the Sentinel that a node is worth a look.
+func (u *Upstream) Suspect(node *Node) { u.options.Feed.Suspect(node.Addr) }
+
+// RefreshCommands is for when the server has accepted a command that the table lacks.
+func (u *Upstream) RefreshCommands() { u.staleCommands.Store(true) }
+
+// Settled records that one loop has done its part of a hold, and reports once all have.
+func (u *Upstream) Settled(loop int, seq uint64) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	before := slices.Min(u.settled)
+	u.settled[loop] = seq
+	if after := slices.Min(u.settled); after > before {
+		u.options.Feed.Settled(after)
+	}
+}
+
+// Configure changes the settings of a running upstream.
+func (u *Upstream) Configure(settings config.Master) {
+	u.update(func(r *Route) {
+		if r.Term != nil && r.Settings.Reads != settings.Reads {
+			// Writes were not marked under the other modes.
+			var everything readpool.Keys
+			everything.AddAll()
+			r.Term.Pool.Mark(&everything)
+			r.Term.Pool.Settle(&everything)
+		}
+		r.Settings = &settings
+	})
+	signal(u.reconfigured)
+}
+
+func (u *Upstream) update(change func(*Route)) {
+	u.mu.Lock()
+	route := *u.route.Load()
+	change(&route)
+	u.route.Store(&route)
+	u.mu.Unlock()
+	u.options.Notify()
+}
+
+// updateTerm drops the change if the term has ended meanwhile.
+func (u *Upstream) updateTerm(term *Term, change func(*Route)) {
+	u.update(func(r *Route) {
+		if r.Term == term {
+			change(r)
+		}
+	})
+}
+
+// Run follows the Sentinel until ctx ends.
+func (u *Upstream) Run(ctx context.Context) {
+	f := follower{upstream: u, admitted: make(chan *Term)}
+	defer f.goroutines.Wait()
+	var admitted *Term
+	for {
+		f.follow(ctx, u.options.Feed.Latest(), admitted)
+		admitted = nil
+		select {
+		case <-ctx.Done():
+			return
+		case <-u.options.Feed.Changed():
+		case <-u.reconfigured:
+		case admitted = <-f.admitted:
+		}
+	}
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,109 @@
+package proxy
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"net"
+	"os"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/engine"
+)
+
+const (
+	handshakeTimeout = 10 * time.Second
+	// acceptPause follows a failed accept, as when the process is out of descriptors.
+	acceptPause = 50 * time.Millisecond
+)
+
+var errMaxClients = resp.AppendError(nil, "ERR max number of clients reached")
+
+// listener accepts the clients of one address.
+type listener struct {
+	socket   net.Listener
+	secure   *tls.Config
+	entrance engine.Entrance
+	log      *slog.Logger
+}
+
+func listen(addr string, secure *tls.Config, entrance engine.Entrance, log *slog.Logger) (*listener, error) {
+	network := "tcp"
+	if strings.Contains(addr, "/") {
+		network, secure = "unix", nil
+		removeStaleSocket(addr)
+	}
+	socket, err := net.Listen(network, addr)
+	if err != nil {
+		return nil, err
+	}
+	return &listener{socket: socket, secure: secure, entrance: entrance, log: log}, nil
+}
+
+// removeStaleSocket removes what a process that crashed left behind, and nothing else.
+func removeStaleSocket(path string) {
+	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
+		return
+	}
+	if conn, err := net.DialTimeout("unix", path, time.Second); err == nil {
+		_ = conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		_ = os.Remove(path)
+	}
+}
+
+func (l *listener) serve(ctx context.Context) {
+	var handshakes sync.WaitGroup
+	defer handshakes.Wait()
+	defer l.socket.Close()
+	stop := context.AfterFunc(ctx, func() { _ = l.socket.Close() })
+	defer stop()
+	l.log.Info("accepting clients", "address", l.socket.Addr().String())
+	for ctx.Err() == nil {
+		switch conn, err := l.socket.Accept(); {
+		case err != nil:
+			l.pause(ctx, err)
+		case !l.entrance.Reserve():
+			l.refuse(conn)
+		case l.secure == nil:
+			l.entrance.Admit(conn)
+		default:
+			handshakes.Go(func() { l.handshake(ctx, tls.Server(conn, l.secure)) })
+		}
+	}
+}
+
+func (l *listener) pause(ctx context.Context, cause error) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(acceptPause):
+		l.log.Warn("cannot accept a client", "cause", cause)
+	}
+}
+
+// refuse gives no reason over TLS, where that would cost the handshake that the limit is to save.
+func (l *listener) refuse(conn net.Conn) {
+	l.log.Warn("refusing a client", "client", conn.RemoteAddr().String(), "cause", "max_clients are connected")
+	if l.secure == nil {
+		_, _ = conn.Write(errMaxClients)
+	}
+	_ = conn.Close()
+}
+
+func (l *listener) handshake(ctx context.Context, conn *tls.Conn) {
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
+	if err := conn.HandshakeContext(ctx); err != nil {
+		l.log.Info("TLS handshake failed", "client", conn.RemoteAddr().String(), "cause", err)
+		_ = conn.Close()
+		l.entrance.Release()
+		return
+	}
+	l.entrance.Admit(conn)
+}
