@@ -1,0 +1,99 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/app"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/daemon"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
+)
+
+func serveCommand(flags *sourceFlags) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "sentinel-proxy [file]",
+		Short: "A Redis proxy with a built-in Sentinel",
+		Long: `sentinel-proxy gives applications one address for a replicated Redis. It sends writes to the
+master, spreads reads over the replicas, and fails over as a Sentinel, alone or in a quorum.`,
+		Example: `  sentinel-proxy --master 127.0.0.1:6379
+  sentinel-proxy --sentinels 127.0.0.1:26379 --name orders
+  sentinel-proxy --config proxy.toml
+  sentinel-proxy sentinel.conf --listen orders=:6400`,
+		Args:                       cobra.MaximumNArgs(1),
+		SuggestionsMinimumDistance: 2,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			source, err := flags.source(cmd, args)
+			if err != nil {
+				return err
+			}
+			cfg, err := source.Load()
+			if errors.Is(err, fs.ErrNotExist) && len(args) == 1 {
+				if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+					return fmt.Errorf("%q is neither a file nor a command; did you mean %q?", args[0], similar[0])
+				}
+			}
+			if err != nil {
+				return err
+			}
+			if cfg.Stock != nil && cfg.Stock.Daemonize && !daemon.Detached() {
+				return daemon.Detach()
+			}
+			return daemon.ReportFailure(serve(cmd.Context(), source, cfg))
+		},
+	}
+	flags.register(cmd)
+	return cmd
+}
+
+func serve(ctx context.Context, source config.Source, cfg config.Config) error {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	// Whoever reads the log may go away. That must not end the process.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+
+	log, err := logging.Open(cfg.Log)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	if stock := cfg.Stock; stock != nil {
+		if source.File, err = filepath.Abs(source.File); err != nil {
+			return err
+		}
+		source.Directives = stock.Overrides
+		if err := os.Chdir(stock.Dir); err != nil {
+			return err
+		}
+	}
+	process, err := app.New(cfg, log, buildVersion())
+	if err != nil {
+		if cfg.Log.File != "" {
+			log.Error("cannot start", "error", err)
+		}
+		return err
+	}
+	if cfg.Stock != nil && cfg.Stock.PidFile != "" {
+		defer daemon.WritePIDFile(cfg.Stock.PidFile, log.Logger)()
+	}
+	daemon.Ready()
+
+	done := make(chan error)
+	go func() { done <- process.Run(ctx) }()
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-hangups:
+			process.Reload(source)
+		}
+	}
+}

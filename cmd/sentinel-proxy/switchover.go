@@ -1,0 +1,93 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+)
+
+func switchoverCommand() *cobra.Command {
+	var (
+		request remote.Switchover
+		file    string
+	)
+	cmd := &cobra.Command{
+		Use:   "switchover [name]",
+		Short: "Hand the master's role to a replica without losing a write",
+		Long: `Switchover asks a running voter to pause writes, let a replica catch up and promote it.
+The name may be left out if there is one master. The Sentinel port's password and TLS settings come
+from --config; REDISCLI_AUTH gives the password too.`,
+		Example: `  sentinel-proxy switchover
+  sentinel-proxy switchover orders --to 127.0.0.1:6380 --config proxy.toml`,
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				request.Name = args[0]
+			}
+			if err := aimAtSentinel(&request, file); err != nil {
+				return err
+			}
+			outcome, err := request.Run(cmd.Context())
+			if err != nil {
+				return err
+			}
+			fmt.Fprintln(cmd.OutOrStdout(), logging.Printable(
+				fmt.Sprintf("%s: the master is now %s (was %s)", outcome.Name, outcome.To, outcome.From)))
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&request.To, "to", "", "`address` of the replica to promote (default the best one)")
+	cmd.Flags().StringVar(&request.Sentinel, "sentinel", "", "`address` of a voter's Sentinel port (default 127.0.0.1:26400)")
+	cmd.Flags().DurationVar(&request.Timeout, "timeout", time.Minute, "how long to wait for the new master")
+	registerConfigFlag(cmd, &file, "the voter's configuration `file`")
+	return cmd
+}
+
+func loadOrDefault(file string) (config.Config, error) {
+	if file == "" {
+		return config.Default(), nil
+	}
+	return config.Load(file)
+}
+
+// aimAtSentinel fills in how to reach the process that runs on file.
+func aimAtSentinel(request *remote.Switchover, file string) error {
+	cfg, err := loadOrDefault(file)
+	if err != nil {
+		return err
+	}
+	own := cfg.Sentinel
+	if cfg.Stock != nil {
+		stock, err := sentinelconf.Load(own.StateFile)
+		if err != nil {
+			return err
+		}
+		own.Password = config.Secret(stock.Server.RequirePass)
+	}
+	request.Dialer.Password = cmp.Or(config.Secret(os.Getenv("REDISCLI_AUTH")), own.Password)
+	addrs := slices.Concat(own.Listen, own.TLSListen)
+	plain := own.TLS == nil || len(own.Listen) > 0 && len(own.TLSListen) > 0
+	if request.Sentinel == "" {
+		if len(addrs) == 0 {
+			return errors.New("the configuration has no Sentinel port; give --sentinel")
+		}
+		request.Sentinel = remote.Local(addrs[0])
+		if plain {
+			return nil
+		}
+	}
+	request.Dialer.TLS, err = tlsconf.NewClient(cfg.RedisTLS)
+	return err
+}

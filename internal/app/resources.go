@@ -1,0 +1,97 @@
+package app
+
+import (
+	"log/slog"
+	"math"
+	"runtime"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/KimMachineGun/automemlimit/memlimit"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+)
+
+const (
+	// Descriptors kept from clients: for files, listeners, scripts and DNS, and for each master
+	// the Sentinel's links and each loop's shared ones.
+	baseDescriptors       = 64 + 64
+	descriptorsPerMaster  = 32
+	descriptorsPerLoop    = 16
+	descriptorsPerClient  = 2 // its own, and a private link to a node
+	sentinelPortShare     = 8 // of the rest, one part in this many is the Sentinel port's
+	leastSentinelPortSize = 16
+
+	// A buffer that grows exists twice for a moment, and garbage needs room too.
+	memoryPerBufferedByte = 3
+	// heapShare of a container's memory leaves the rest to the kernel's socket buffers.
+	heapShare = 0.85
+)
+
+// resources are what the system allows this process.
+type resources struct {
+	processors  int
+	descriptors int
+	memory      config.Size
+}
+
+// claimResources also has the garbage collector keep under the container's memory limit.
+func claimResources() resources {
+	r := resources{processors: runtime.GOMAXPROCS(0), descriptors: math.MaxInt32}
+	// The runtime has raised the soft limit to the hard one already.
+	var limit syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err == nil {
+		r.descriptors = int(min(limit.Cur, math.MaxInt32))
+	}
+	_, _ = memlimit.Set(memlimit.WithProvider(memlimit.FromCgroup), memlimit.WithRatio(heapShare))
+	r.memory = config.Size(debug.SetMemoryLimit(-1))
+	return r
+}
+
+// fit lowers the limits of cfg to where clients cannot take what the Sentinel needs.
+func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
+	proxy, proxied := &cfg.Proxy, len(proxiedMasters(cfg))
+	if proxy.Threads == 0 {
+		proxy.Threads = max(1, r.processors/2)
+	}
+	reserved := baseDescriptors + descriptorsPerMaster*len(cfg.Masters) + descriptorsPerLoop*proxy.Threads*proxied
+	if reserved > r.descriptors {
+		log.Warn("the descriptor limit may be too low for the links to nodes and peers; raise it (ulimit -n)",
+			"limit", r.descriptors, "wanted", reserved)
+	}
+	spare := max(0, r.descriptors-reserved)
+	portShare := spare
+	if proxied > 0 {
+		portShare /= sentinelPortShare
+	}
+	cfg.Sentinel.MaxClients = min(cfg.Sentinel.MaxClients, max(leastSentinelPortSize, portShare))
+	if proxied == 0 {
+		return cfg
+	}
+	if most := max(1, (spare-cfg.Sentinel.MaxClients)/descriptorsPerClient); proxy.MaxClients > most {
+		proxy.MaxClients = most
+		log.Info("max_clients lowered to fit the descriptor limit (ulimit -n)", "max_clients", most, "limit", r.descriptors)
+	}
+	if most := r.memory / memoryPerBufferedByte; proxy.MaxMemory > most {
+		proxy.MaxMemory, proxy.MaxHeld = most, min(proxy.MaxHeld, most/2)
+		log.Info("max_memory lowered to fit the memory limit", "max_memory", int64(most), "limit", int64(r.memory))
+	}
+	return cfg
+}
+
+// keepProcessorFree sees that busy event loops leave the Sentinel a thread to run on.
+func keepProcessorFree(loops int) {
+	if runtime.GOMAXPROCS(0) <= loops {
+		runtime.GOMAXPROCS(loops + 1)
+	}
+}
+
+func proxiedMasters(cfg config.Config) []config.Master {
+	var proxied []config.Master
+	for _, m := range cfg.Masters {
+		if len(m.Listen) > 0 {
+			proxied = append(proxied, m)
+		}
+	}
+	return proxied
+}
