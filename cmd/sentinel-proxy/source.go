@@ -46,7 +46,7 @@ func (f *sourceFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	registerConfigFlag(cmd, &f.file, "TOML `file` or sentinel.conf to read")
-	flags.StringArrayVar(&f.listen, "listen", nil, "`[name=]address` for clients; may be repeated (default 127.0.0.1:6400)")
+	flags.StringArrayVar(&f.listen, "listen", nil, "`address` for clients, or name=address for one master; may be repeated (default 127.0.0.1:6400)")
 	for _, s := range shorthands {
 		flags.String(s.flag, "", s.usage)
 		if s.choices != nil {

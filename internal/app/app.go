@@ -10,7 +10,10 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/admin"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
 )
 
@@ -22,6 +25,9 @@ type Process struct {
 	resources resources
 
 	sentinel *sentinel.Sentinel
+	// proxy is nil if no master has an address for clients, and admin if the endpoint is off.
+	proxy *proxy.Proxy
+	admin *admin.Server
 
 	cfg          atomic.Pointer[config.Config]
 	reloadFailed atomic.Bool
@@ -39,8 +45,19 @@ func New(cfg config.Config, log *logging.Log, version string) (p *Process, err e
 	}
 	cfg = p.resources.fit(cfg, log.Logger)
 	p.cfg.Store(&cfg)
+	if cfg.Admin.Listen != "" {
+		if p.admin, err = admin.Listen(cfg.Admin, p.observe, log.Logger); err != nil {
+			return nil, err
+		}
+	}
 	if p.sentinel, err = sentinel.New(cfg, log.Logger); err != nil {
 		return nil, err
+	}
+	if len(proxiedMasters(cfg)) > 0 {
+		keepProcessorFree(cfg.Proxy.Threads)
+		if p.proxy, err = proxy.New(cfg, p.sentinel, log.Logger); err != nil {
+			return nil, err
+		}
 	}
 	return p, nil
 }
@@ -68,7 +85,13 @@ func (p *Process) Run(ctx context.Context) error {
 		}
 	}
 	var parts []func() error
+	if p.proxy != nil {
+		parts = append(parts, start(p.proxy.Run))
+	}
 	parts = append(parts, start(p.sentinel.Run))
+	if p.admin != nil {
+		parts = append(parts, start(p.admin.Run))
+	}
 
 	<-ctx.Done()
 	p.stopping.Store(true)
@@ -84,4 +107,43 @@ func (p *Process) announce() {
 	cfg := p.cfg.Load()
 	p.log.Info("sentinel-proxy started", "version", p.version, "role", cfg.Sentinel.Role,
 		"sentinel", strings.Join(cfg.Sentinel.Listen, ","), "state_file", cfg.Sentinel.StateFile)
+	for _, m := range proxiedMasters(*cfg) {
+		p.log.Info("accepting clients for "+m.Name, "listen", strings.Join(m.Listen, ","), "reads", m.Reads)
+	}
+	if p.admin != nil {
+		p.log.Info("serving metrics and the live page", "url", "http://"+p.admin.Addr()+"/")
+	}
+}
+
+func (p *Process) observe() admin.Observation {
+	o := admin.Observation{
+		Version:      p.version,
+		Uptime:       time.Since(p.started),
+		ReloadFailed: p.reloadFailed.Load(),
+		Config:       *p.cfg.Load(),
+		Sentinel:     p.sentinel.Status(),
+	}
+	o.NotReady = p.whyNotReady(o.Config)
+	if p.proxy != nil {
+		o.Traffic = p.proxy.Stats()
+	}
+	return o
+}
+
+// whyNotReady ignores whether masters are up: in a failover every proxy would leave its load
+// balancer at once, just when it should be holding commands.
+func (p *Process) whyNotReady(cfg config.Config) string {
+	if p.stopping.Load() {
+		return "shutting down"
+	}
+	if p.wasReady.Load() {
+		return ""
+	}
+	for _, m := range proxiedMasters(cfg) {
+		if feed, ok := p.sentinel.Feed(m.Name); ok && feed.Latest().State == topology.MasterUnknown {
+			return "still finding the master of " + m.Name
+		}
+	}
+	p.wasReady.Store(true)
+	return ""
 }

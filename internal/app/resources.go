@@ -10,12 +10,13 @@ import (
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/admin"
 )
 
 const (
 	// Descriptors kept from clients: for files, listeners, scripts and DNS, and for each master
 	// the Sentinel's links and each loop's shared ones.
-	baseDescriptors       = 64 + 64
+	baseDescriptors       = 64 + admin.MaxConnections
 	descriptorsPerMaster  = 32
 	descriptorsPerLoop    = 16
 	descriptorsPerClient  = 2 // its own, and a private link to a node

@@ -222,7 +222,7 @@ func (d *deployment) examineReplicas(ctx context.Context, master *node) []*node 
 func (d *deployment) examineReplica(n, master *node) (promotable bool) {
 	switch {
 	case n.info.Text("role") == "master":
-		d.add(Warning, "a running voter demotes it; if it belongs elsewhere, make the Sentinels forget it", "%s is a second master", n.addr)
+		d.add(Warning, "a running voter demotes it; if it belongs elsewhere, use SENTINEL FORGET", "%s is a second master", n.addr)
 	case n.info.Text("master_link_status") != "up" || n.info.Text("master_replid") != master.info.Text("master_replid"):
 		d.add(Warning, "wait for its sync, or read its log; a wrong masterauth is a common cause", "replica %s is not in sync", n.addr)
 	case n.info.Text("slave_priority") == "0":

@@ -144,7 +144,7 @@ func (d *deployment) judgeVoter(addr string, v *voter) (usable bool) {
 	case v.err != nil && v.id != "" && v.id == d.ownID:
 		return true // this process, which is not running now
 	case v.err != nil:
-		d.add(Warning, "start it or, if it is gone for good, make every Sentinel forget it",
+		d.add(Warning, "start it or, if it is gone for good, send SENTINEL FORGET (or to stock, SENTINEL RESET) to every other",
 			"voter %s does not answer, but still counts towards the majority", addr)
 	default:
 		return true
