@@ -1,0 +1,109 @@
+package e2e
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+)
+
+const installedConfig = "/etc/sentinel-proxy/proxy.toml"
+
+func readFromRoot(t *testing.T, path string) []byte {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(redistest.Root(t), path))
+	must(t, err)
+	return text
+}
+
+// checkOffline runs the binary's check with a deployment's arguments and only its variables.
+// The examples name other hosts, so they are never started.
+func checkOffline(t *testing.T, toml string, variables, args []string) {
+	t.Helper()
+	command := []string{"-i"}
+	for _, variable := range variables {
+		command = append(command, variable+"=value")
+	}
+	command = append(command, redistest.Binary(t), "check", "--offline")
+	filled := strings.NewReplacer(installedConfig, writeFile(t, "proxy.toml", toml), "$(POD_NAME)", "voter-0")
+	for _, arg := range args {
+		command = append(command, filled.Replace(arg))
+	}
+	if output := mustRun(t, "env", command...); strings.Contains(output, "warning") {
+		t.Errorf("%s\n%s", toml, output)
+	}
+}
+
+func TestComposeFile(t *testing.T) {
+	t.Parallel()
+	var compose struct {
+		Services map[string]struct {
+			Command     []string
+			Environment map[string]string
+		}
+	}
+	must(t, yaml.Unmarshal(readFromRoot(t, "deploy/compose/compose.yaml"), &compose))
+	for _, name := range []string{"proxy-1", "proxy-2", "proxy-3"} {
+		service := compose.Services[name]
+		var variables []string
+		for variable := range service.Environment {
+			variables = append(variables, variable)
+		}
+		checkOffline(t, string(readFromRoot(t, "deploy/compose/proxy.toml")), variables, service.Command)
+		contains(t, strings.Join(service.Command, " "), "announce_host="+name)
+	}
+}
+
+func TestKubernetesManifests(t *testing.T) {
+	t.Parallel()
+	for _, file := range []string{"voters.yaml", "observers.yaml"} {
+		var (
+			toml            string
+			variables, args []string
+		)
+		decoder := yaml.NewDecoder(bytes.NewReader(readFromRoot(t, "deploy/kubernetes/"+file)))
+		for {
+			var object struct {
+				Data map[string]string
+				Spec struct {
+					Template struct {
+						Spec struct {
+							Containers []struct {
+								Args []string
+								Env  []struct{ Name string }
+							}
+						}
+					}
+				}
+			}
+			err := decoder.Decode(&object)
+			if errors.Is(err, io.EOF) {
+				break
+			}
+			must(t, err)
+			toml += object.Data["proxy.toml"]
+			for _, container := range object.Spec.Template.Spec.Containers {
+				args = container.Args
+				for _, variable := range container.Env {
+					variables = append(variables, variable.Name)
+				}
+			}
+		}
+		checkOffline(t, toml, variables, args)
+	}
+}
+
+func TestSystemdUnit(t *testing.T) {
+	t.Parallel()
+	start := regexp.MustCompile(`(?m)^ExecStart=\S+ (.*)$`).FindSubmatch(readFromRoot(t, "deploy/systemd/sentinel-proxy.service"))
+	checkOffline(t, string(readFromRoot(t, "deploy/systemd/proxy.toml")),
+		[]string{"REDIS_PASSWORD", "SENTINEL_PASSWORD"}, strings.Fields(string(start[1])))
+}
