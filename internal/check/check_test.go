@@ -116,10 +116,10 @@ func TestMissingPermissionsAreFoundWithoutRunningAnything(t *testing.T) {
 	t.Parallel()
 	nodes := redistest.Replicated(t, 1, "--rename-command", "CONFIG", "secret-config")
 	replica := nodes.Replicas[0]
-	do(t, nodes.Master, "ACL SETUSER watcher on >pw +@all allchannels -slaveof -exec")
+	do(t, nodes.Master, "ACL SETUSER watcher on >pw +@all allchannels -slaveof")
 	do(t, replica, "ACL SETUSER watcher on >pw +@all resetchannels")
 	text := findings(t, "master.address=redis://watcher:pw@"+nodes.Master.Addr)
-	expect(t, text, nodes.Master.Addr+" refuses SLAVEOF", nodes.Master.Addr+" refuses EXEC",
+	expect(t, text, nodes.Master.Addr+" refuses SLAVEOF",
 		replica.Addr+" refuses SUBSCRIBE", "has no CONFIG")
 	if stats := redistest.Info(t, replica, "cmdstat_slaveof"); stats != "" {
 		t.Errorf("SLAVEOF ran: %s", stats)

@@ -10,7 +10,11 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
 )
 
-const helloChannel = "__sentinel__:hello"
+const (
+	helloChannel = "__sentinel__:hello"
+	// noteChannel is where a voter announces a switchover of the master whose name follows.
+	noteChannel = "__sentinel__:proxy:"
+)
 
 // permission is a command that the process sends to nodes.
 type permission struct {
@@ -22,16 +26,20 @@ type permission struct {
 	votersOnly bool
 }
 
-var permissions = []permission{
-	{"PING", "+ping", "watch it", Problem, false},
-	{"SUBSCRIBE " + helloChannel, "+subscribe &" + helloChannel, "find the voters", Problem, false},
-	{"PUBLISH " + helloChannel + " check", "+publish &" + helloChannel, "announce this voter", Problem, true},
-	{"SLAVEOF no-host no-port", "+slaveof", "fail over", Problem, true},
-	{"CONFIG REWRITE", "+config|rewrite", "make a new role survive a restart", Warning, true},
-	{"CLIENT KILL ID 0", "+client", "pause and disconnect clients at a change of master", Warning, true},
-	{"CLIENT PAUSE no-time", "+client", "pause and disconnect clients at a change of master", Warning, true},
-	{"SCRIPT KILL", "+script|kill", "stop a script that hangs the node", Warning, true},
-	{"COMMAND COUNT", "+command", "learn which of its commands are reads", Warning, false},
+func permissions(master string) []permission {
+	return []permission{
+		{"PING", "+ping", "watch it", Problem, false},
+		{"SUBSCRIBE " + helloChannel, "+subscribe &" + helloChannel, "find the voters", Problem, false},
+		{"PUBLISH " + helloChannel + " check", "+publish &" + helloChannel, "announce this voter", Problem, true},
+		{"SLAVEOF no-host no-port", "+slaveof", "fail over", Problem, true},
+		{"SUBSCRIBE " + noteChannel + master, "&" + noteChannel + "*", "hold commands in a switchover that another leads", Warning, false},
+		{"PUBSUB NUMSUB", "+pubsub|numsub", "know which proxies to wait for in a switchover", Warning, true},
+		{"CONFIG REWRITE", "+config|rewrite", "make a new role survive a restart", Warning, true},
+		{"CLIENT KILL ID 0", "+client", "pause and disconnect clients at a change of master", Warning, true},
+		{"CLIENT PAUSE no-time", "+client", "pause and disconnect clients at a change of master", Warning, true},
+		{"SCRIPT KILL", "+script|kill", "stop a script that hangs the node", Warning, true},
+		{"COMMAND COUNT", "+command", "learn which of its commands are reads", Warning, false},
+	}
 }
 
 // examinePermissions relies on Redis judging a command when it is queued. The transaction is on a
@@ -43,15 +51,11 @@ func (d *deployment) examinePermissions(ctx context.Context, n *node) {
 		return
 	}
 	defer client.Close()
-	const fixTransaction = "grant +multi +exec with ACL SETUSER"
-	if _, err := client.Do(d.named("EXEC")...); remote.Refused(err, "NOPERM", "EXECABORT") {
-		d.add(Problem, fixTransaction, "node %s refuses EXEC, which is needed to fail over", n.addr)
-	}
 	if _, err := client.Do(d.named("MULTI")...); err != nil {
-		d.add(Problem, fixTransaction, "node %s refuses MULTI, which is needed to fail over", n.addr)
+		d.add(Warning, "grant +multi with ACL SETUSER", "node %s refuses MULTI, without which permissions cannot be checked", n.addr)
 		return
 	}
-	for _, p := range permissions {
+	for _, p := range permissions(d.master) {
 		if p.votersOnly && d.sentinel.Role != config.Voter {
 			continue
 		}
@@ -88,7 +92,7 @@ func (d *deployment) examineNodeSettings(nodes []*node) {
 		}
 		masterAuth, ok := d.setting(n, "masterauth")
 		if !ok {
-			d.add(Warning, "to compare the nodes' settings, run check as a user with +config|get", "the settings of %s cannot be read", n.addr)
+			d.add(Warning, "grant +config|get with ACL SETUSER", "the settings of %s cannot be read, so they are not compared", n.addr)
 			continue
 		}
 		if required, _ := d.setting(n, "requirepass"); required != "" && masterAuth == "" {
@@ -111,12 +115,12 @@ func (d *deployment) examineNodeSettings(nodes []*node) {
 func (d *deployment) users(n *node) map[string]string {
 	reply, err := n.client.Do(d.named("ACL", "LIST")...)
 	if err != nil {
-		d.add(Warning, "to compare the nodes' users, run check as a user with +acl|list", "the users of %s cannot be read", n.addr)
+		d.add(Warning, "grant +acl|list with ACL SETUSER", "the users of %s cannot be read, so they are not compared", n.addr)
 		return nil
 	}
 	users := map[string]string{}
 	for _, line := range reply.Elements() {
-		// Redis 7.0 lists the same rules in another order on each node.
+		// The order in which rules are listed can differ between nodes.
 		if words := strings.Fields(string(line.Text())); len(words) > 2 {
 			users[words[1]] = strings.Join(slices.Sorted(slices.Values(words[2:])), " ")
 		}

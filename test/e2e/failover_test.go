@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -162,4 +163,26 @@ func TestSwitchoverCommand(t *testing.T) {
 		t.Errorf("the target's role is %s", role)
 	}
 	contains(t, mustRun(t, binary, "status", "--config", proxy.ConfigFile()), "+switch-master", "failovers 1", target.Addr+"  master")
+}
+
+func TestTheDocumentedRedisUserIsEnough(t *testing.T) {
+	t.Parallel()
+	var setUser []any
+	for word := range strings.FieldsSeq(regexp.MustCompile(`ACL SETUSER .*`).FindString(string(readFromRoot(t, "docs/operations.md")))) {
+		setUser = append(setUser, word)
+	}
+	nodes := redistest.ReplicatedWith(t, 2, localredis.Options{Password: "for-applications"})
+	for _, node := range append(nodes.Replicas, nodes.Master) {
+		must(t, node.Client.Do(t.Context(), setUser...).Err())
+	}
+	proxy := startProxies(t, 1, nodes, patient, `username = "sentinel-proxy"`, `password = "PASSWORD"`)[0]
+	mustRun(t, redistest.Binary(t), "switchover", "--sentinel", proxy.SentinelAddr)
+	awaitHealth(t, 1, 2, proxy)
+	connectWith(t, remote.Dialer{Password: "for-applications"}, proxy.Addr).expect("OK", "SET", "k", "v")
+	contains(t, mustRun(t, redistest.Binary(t), "check", "--config", proxy.ConfigFile()), "can take over")
+	for _, node := range append(nodes.Replicas, nodes.Master) {
+		if refusals, err := node.Client.Do(t.Context(), "ACL", "LOG").Slice(); err != nil || len(refusals) > 0 {
+			t.Errorf("%s refused: %v, %v", node.Addr, refusals, err)
+		}
+	}
 }
