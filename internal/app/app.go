@@ -107,9 +107,6 @@ func (p *Process) announce() {
 	cfg := p.cfg.Load()
 	p.log.Info("sentinel-proxy started", "version", p.version, "role", cfg.Sentinel.Role,
 		"sentinel", strings.Join(cfg.Sentinel.Listen, ","), "state_file", cfg.Sentinel.StateFile)
-	for _, m := range proxiedMasters(*cfg) {
-		p.log.Info("accepting clients for "+m.Name, "listen", strings.Join(m.Listen, ","), "reads", m.Reads)
-	}
 	if p.admin != nil {
 		p.log.Info("serving metrics and the live page", "url", "http://"+p.admin.Addr()+"/")
 	}

@@ -16,7 +16,7 @@ import (
 // findings returns one line for each finding, beginning with its severity.
 func findings(t *testing.T, overrides ...string) string {
 	t.Helper()
-	overrides = append([]string{"sentinel.state_file=" + filepath.Join(t.TempDir(), "state")}, overrides...)
+	overrides = append([]string{"sentinel.state_file=" + filepath.Join(t.TempDir(), "state"), "sentinel.listen=" + redistest.FreeAddr(t)}, overrides...)
 	cfg, err := config.Source{Overrides: overrides}.Load()
 	if err != nil {
 		t.Fatal(err)
@@ -76,6 +76,8 @@ func TestHealthyThenDeadVoters(t *testing.T) {
 	}
 	expect(t, redistest.Info(t, sentinels[0], "master0"), "sentinels=3")
 
+	expect(t, findings(t, "master.address="+nodes.Master.Addr, "sentinel.listen="+sentinels[0].Addr), "ok: 3 of 3 voters")
+
 	sentinels[1].Kill()
 	sentinels[2].Kill()
 	expect(t, findings(t, "master.sentinels="+sentinels[0].Addr, "sentinel.role=observer"),
@@ -128,8 +130,9 @@ func TestMissingPermissionsAreFoundWithoutRunningAnything(t *testing.T) {
 
 func TestFilesAndAddresses(t *testing.T) {
 	t.Parallel()
+	_, port := localredis.HostPort(redistest.FreeAddr(t))
 	certificate := redistest.NewAuthority(t).Issue(t)
-	expect(t, findings(t, "master.address="+redistest.FreeAddr(t), "sentinel.listen=:26400", "sentinel.state_file=/absent/state",
+	expect(t, findings(t, "master.address="+redistest.FreeAddr(t), "sentinel.listen=:"+port, "sentinel.state_file=/absent/state",
 		"proxy.tls.cert_file="+certificate.CertFile, "proxy.tls.key_file="+certificate.KeyFile),
 		"connection refused", "with no password", "cannot be saved in /absent", "expires on")
 }

@@ -56,7 +56,23 @@ func (d *deployment) examineVoters(ctx context.Context, master *node) {
 		known[addrs[next]].asked = true
 		known[addrs[next]].err = d.askVoter(ctx, addrs[next], known)
 	}
+	if d.ownID == "" {
+		d.ownID = d.askOwnID(ctx)
+	}
 	d.judgeVoters(known)
+}
+
+// askOwnID recognises a running process whose state file is out of sight, as under another user.
+func (d *deployment) askOwnID(ctx context.Context) string {
+	if d.sentinel.Role != config.Voter || len(d.sentinel.Listen) == 0 {
+		return ""
+	}
+	client, err := d.dial(ctx, d.peerDialer, remote.Local(d.sentinel.Listen[0]))
+	if err != nil {
+		return ""
+	}
+	id, _ := client.Do("SENTINEL", "MYID")
+	return string(id.Text())
 }
 
 func (d *deployment) listenForHellos(ctx context.Context, master *node) voters {
