@@ -65,7 +65,7 @@ func isHTTP(name string) bool {
 }
 
 func (c *client) noteActivity(call *Call, inputBytes, inputCapacity int) {
-	if c.lastCommand != "client|caching" {
+	if !strings.HasPrefix(c.lastCommand, "client|") {
 		c.tracking.caching = false
 	}
 	c.lastActive, c.lastCommand = time.Now(), "NULL"
