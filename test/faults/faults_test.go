@@ -1,0 +1,112 @@
+package faults
+
+import (
+	"flag"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
+)
+
+var (
+	seed       = flag.Uint64("seed", 1, "picks the faults and the load; 0 picks a seed")
+	faultCount = flag.Int("faults", 6, "faults for each mode")
+)
+
+const (
+	downAfter = 500 * time.Millisecond
+	// holdTimeout is shorter than the longer faults, so that commands are refused too.
+	holdTimeout     = 3 * downAfter
+	failoverTimeout = 6 * downAfter
+	// orderPatience is how long an ambush waits for a leader that another fault may be hindering.
+	orderPatience = 6 * downAfter
+	// calmOps is the traffic between episodes.
+	calmOps = 100
+)
+
+// promise is what a mode guarantees beyond what all do, which rig.Load.Finish checks.
+type promise uint8
+
+const (
+	readsOwnWrites promise = 1 << iota
+	losesNothing
+	linearizable
+	// caughtStale is the control: the checks must be able to fail.
+	caughtStale
+)
+
+var modes = []struct {
+	name     string
+	options  rig.Options
+	promises promise
+}{
+	{"linearizable", rig.Options{Reads: config.ReadsAllWrites, WriteAcks: 1, RequireMajority: true}, readsOwnWrites | losesNothing | linearizable},
+	{"write-acks", rig.Options{WriteAcks: 1}, readsOwnWrites | losesNothing},
+	{"stale-ok", rig.Options{Reads: config.ReadsStaleOK, WriteAcks: 1, RequireMajority: true}, losesNothing | caughtStale},
+	{"default", rig.Options{}, readsOwnWrites},
+	{"one-stock", rig.Options{Quorum: rig.Quorum{Voters: 2, Stock: 1}, Reads: config.ReadsAllWrites, WriteAcks: 1, RequireMajority: true}, 0},
+	{"two-stock", rig.Options{Quorum: rig.Quorum{Voters: 1, Observers: 1, Stock: 2}, Reads: config.ReadsMaster}, 0},
+}
+
+func TestFaults(t *testing.T) {
+	chosen := *seed
+	if chosen == 0 {
+		chosen = rand.Uint64()
+	}
+	for i, mode := range modes {
+		t.Run(mode.name, func(t *testing.T) {
+			t.Parallel()
+			t.Logf("-seed %d -faults %d", chosen, *faultCount)
+			random := rand.New(rand.NewPCG(chosen, uint64(i)))
+			episodes := plan(random, *faultCount, mode.options.Quorum.Stock > 0)
+			if mode.promises&caughtStale != 0 {
+				lag := draw(random, slowReplication)
+				lag.lasts = 4 * downAfter
+				episodes = append(episodes, episode{lag})
+			}
+			history, tally := run(t, mode.options, episodes, random.Uint64())
+			judge(t, mode.promises, history, tally)
+		})
+	}
+}
+
+func run(t *testing.T, options rig.Options, episodes []episode, loadSeed uint64) (rig.History, rig.Tally) {
+	options.DownAfter, options.HoldTimeout, options.FailoverTimeout, options.AppendOnly = downAfter, holdTimeout, failoverTimeout, true
+	d := rig.Start(t, options)
+	load := d.StartLoad(loadSeed)
+	master, changes := d.Settle(), 0
+	for _, e := range episodes {
+		load.AwaitOps(calmOps)
+		e.play(t, d, master)
+		if now := d.Settle(); now != master {
+			master = now
+			changes++
+		}
+		load.AwaitWrites(d.Proxies...)
+	}
+	t.Logf("%d of %d episodes ended with another master", changes, len(episodes))
+	return load.Finish()
+}
+
+func judge(t *testing.T, promises promise, history rig.History, tally rig.Tally) {
+	if promises&readsOwnWrites != 0 {
+		history.Forbid(t, "reads that missed a write through the same proxy", tally.StaleOwn)
+	}
+	if promises&losesNothing != 0 {
+		history.Forbid(t, "acknowledged writes lost", tally.Lost)
+	}
+	violations, err := history.Violations()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Logf("porcupine rejects %d of %d lists", len(violations), len(history.Final))
+	if promises&linearizable != 0 && len(violations) > 0 {
+		t.Errorf("not linearizable: %q", violations)
+		history.Forbid(t, "stale reads", tally.Stale)
+	}
+	if promises&caughtStale != 0 && (len(violations) == 0 || len(tally.Stale) == 0) {
+		t.Error("the checks found no stale read where there must be some")
+	}
+}
