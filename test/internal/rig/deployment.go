@@ -221,10 +221,10 @@ func (d *Deployment) Isolate(damage Damage, side ...*Member) (heal func()) {
 	return d.Network.Impair(damage, side, rest)
 }
 
-// Order is a command of a failover's leader, as it looks on the wire.
+// Order is part of a command as it looks on the wire.
 type Order string
 
-// The orders, in the sequence of a switchover.
+// A leader's orders, in the sequence of a switchover.
 const (
 	OrderPause Order = "\r\nPAUSE\r\n"
 	// OrderDetach demotes the master in a switchover, and detaches a replica under write_acks.
@@ -232,7 +232,7 @@ const (
 	OrderPromote Order = "\r\nNO\r\n$3\r\nONE\r\n"
 )
 
-// Ambush runs action on the next leader to give an order, while the order is on its way.
+// Ambush runs action on the next member to give an order, while the order is on its way.
 // The action must not fail the test. call waits for it, and returns nil if it had not begun.
 func (d *Deployment) Ambush(order Order, action func(leader *Member)) (sprung <-chan struct{}, call func() *Member) {
 	var leader *Member

@@ -45,6 +45,8 @@ type Damage struct {
 	Stall bool
 	// Reset closes the connections, and each new one.
 	Reset bool
+	// RepliesOnly spares what the caller of each connection sends.
+	RepliesOnly bool
 }
 
 type impairment struct {
@@ -64,6 +66,13 @@ type flow struct {
 	from, to *localredis.Process
 	end      context.CancelFunc
 }
+
+type direction uint8
+
+const (
+	requests direction = iota
+	replies
+)
 
 type tripwire struct {
 	text   []byte
@@ -107,11 +116,11 @@ func (n *Network) change(apply func()) {
 	n.changed = make(chan struct{})
 }
 
-func (n *Network) damageTo(f *flow) (total Damage, changed <-chan struct{}) {
+func (n *Network) damageTo(f *flow, way direction) (total Damage, changed <-chan struct{}) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, i := range n.impairments {
-		if i.affects(f) {
+		if i.affects(f) && (way == replies || !i.RepliesOnly) {
 			total = Damage{Delay: total.Delay + i.Delay, Stall: total.Stall || i.Stall, Reset: total.Reset || i.Reset}
 		}
 	}
@@ -196,8 +205,8 @@ func (n *Network) serve(caller net.Conn, m *Member) {
 	}()
 
 	// Across a partition no connection would have been made, so nothing of this one may arrive.
-	if damage, _ := n.damageTo(f); damage.Stall || damage.Reset {
-		n.await(ctx, f)
+	if damage, _ := n.damageTo(f, requests); damage.Stall || damage.Reset {
+		n.await(ctx, f, requests)
 		return
 	}
 	callee, err := new(net.Dialer).DialContext(ctx, "tcp", m.private)
@@ -205,8 +214,8 @@ func (n *Network) serve(caller net.Conn, m *Member) {
 		return
 	}
 	defer callee.Close()
-	n.workers.Go(func() { n.carry(ctx, f, caller, callee, n.inspect) })
-	n.workers.Go(func() { n.carry(ctx, f, callee, caller, func(*flow, []byte) {}) })
+	n.workers.Go(func() { n.carry(ctx, f, requests, caller, callee) })
+	n.workers.Go(func() { n.carry(ctx, f, replies, callee, caller) })
 	<-ctx.Done()
 }
 
@@ -228,13 +237,15 @@ func (n *Network) ownerOf(conn net.Conn) (owner *localredis.Process, err error) 
 	return owner, err
 }
 
-func (n *Network) carry(ctx context.Context, f *flow, from, to net.Conn, inspect func(*flow, []byte)) {
+func (n *Network) carry(ctx context.Context, f *flow, way direction, from, to net.Conn) {
 	defer f.end()
 	buffer := make([]byte, chunkSize)
 	for {
 		size, readErr := from.Read(buffer)
-		inspect(f, buffer[:size])
-		if !n.await(ctx, f) {
+		if way == requests {
+			n.inspect(f, buffer[:size])
+		}
+		if !n.await(ctx, f, way) {
 			return
 		}
 		if _, err := to.Write(buffer[:size]); err != nil || readErr != nil {
@@ -244,9 +255,9 @@ func (n *Network) carry(ctx context.Context, f *flow, from, to net.Conn, inspect
 }
 
 // await waits out stalls and delays, and reports whether the flow has lasted.
-func (n *Network) await(ctx context.Context, f *flow) bool {
+func (n *Network) await(ctx context.Context, f *flow, way direction) bool {
 	for ctx.Err() == nil {
-		damage, changed := n.damageTo(f)
+		damage, changed := n.damageTo(f, way)
 		if damage.Reset {
 			return false
 		}

@@ -35,6 +35,15 @@ func (d *Deployment) Settle() (master *Node) {
 	return master
 }
 
+// AwaitSoleMaster is Settle for the nodes alone.
+func (d *Deployment) AwaitSoleMaster() {
+	d.t.Helper()
+	redistest.Eventually(d.t, func() error {
+		_, err := d.soleMaster()
+		return err
+	})
+}
+
 func (d *Deployment) soleMaster() (*Node, error) {
 	ctx, cancel := context.WithTimeout(d.t.Context(), probeTimeout)
 	defer cancel()
