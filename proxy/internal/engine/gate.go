@@ -44,9 +44,11 @@ func (c *client) reviewGate(r *request) {
 		c.await()
 	case r.term != term && r.repeatable() && r.txn == nil && !r.exclusive:
 		c.setBack(r, lost, nil)
-	case r.term != term || s.now().Sub(r.gatedAt) >= s.route.HoldTimeout():
-		c.store(r, errUnacknowledged)
-	default:
+	case r.term == term && s.now().Sub(r.gatedAt) < s.route.HoldTimeout():
 		c.await()
+	case r.repeatable():
+		c.store(r, errUnconfirmedRead)
+	default:
+		c.store(r, errUnacknowledged)
 	}
 }

@@ -25,7 +25,7 @@ func (f *follower) follow(ctx context.Context, snapshot *topology.Snapshot, admi
 	former := f.serving
 	if admitted != nil && admitted == f.candidate {
 		f.serving, f.candidate = admitted, nil
-		if former != nil && snapshot.HandedOverFrom == former.Master.RunID {
+		if former != nil && snapshot.HandedOverFrom == former.Master.RunID && !former.broken.Load() {
 			admitted.Lineage = former.Lineage
 		} else if former != nil {
 			admitted.Lineage = former.Lineage + 1

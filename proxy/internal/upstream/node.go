@@ -26,6 +26,7 @@ const (
 
 var (
 	errOtherProcess = errors.New("another server process answers at this address")
+	errOtherHistory = errors.New("the master has been a replica since it was last asked")
 	errNotMaster    = errors.New("the node is not a master")
 	errRefused      = errors.New("the node refused")
 )

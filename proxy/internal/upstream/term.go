@@ -3,10 +3,12 @@ package upstream
 import (
 	"context"
 	"errors"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
@@ -44,6 +46,11 @@ type Term struct {
 	// client waits for.
 	writtenFor, awaited atomic.Uint64
 
+	// history is the master's replication ID at the last reading. broken is set for good once the
+	// master turns out to have followed another in between.
+	history string
+	broken  atomic.Bool
+
 	mu sync.Mutex
 	// read is closed and replaced after each reading of the master.
 	read chan struct{}
@@ -60,7 +67,7 @@ func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 }
 
 func (t *Term) isOf(snapshot *topology.Snapshot) bool {
-	return t.Master.Addr == snapshot.Master.Addr && t.Master.RunID == snapshot.Master.RunID
+	return t.Master.Addr == snapshot.Master.Addr && t.Master.RunID == snapshot.Master.RunID && !t.broken.Load()
 }
 
 // Await asks for the replicas' progress on a ticket to be found out as fast as can be.
@@ -101,6 +108,11 @@ func (t *Term) readMaster() error {
 	if err != nil {
 		return err
 	}
+	if !t.continuesIn(info) {
+		t.broken.Store(true)
+		signal(t.upstream.reconfigured)
+		return errOtherHistory
+	}
 	position := readpool.Position{History: info.Text("master_replid"), Offset: info.Int("master_repl_offset")}
 	t.Pool.ObserveMaster(ticket, began, position)
 	t.mu.Lock()
@@ -108,6 +120,19 @@ func (t *Term) readMaster() error {
 	close(t.read)
 	t.read = make(chan struct{})
 	return nil
+}
+
+// continuesIn reports whether the master still has all that it had at the last reading. One that was
+// replaced and promoted again, unseen by this process, is the same process with other data.
+func (t *Term) continuesIn(info redisconn.Info) bool {
+	id, parent := info.Text("master_replid"), info.Text("master_replid2")
+	// Without a promotion, Redis takes a new ID and no parent when it makes or frees its backlog.
+	promoted := strings.Trim(parent, "0") != ""
+	if t.history != "" && id != t.history && promoted && parent != t.history || t.broken.Load() {
+		return false
+	}
+	t.history = id
+	return true
 }
 
 func (t *Term) nextReading() <-chan struct{} {
@@ -120,7 +145,7 @@ func (t *Term) watchMaster() {
 	var budget time.Time
 	for retry := firstRetry; t.ctx.Err() == nil; {
 		err := t.readMaster()
-		demoted := errors.Is(err, errNotMaster) || errors.Is(err, errOtherProcess)
+		demoted := errors.Is(err, errNotMaster) || errors.Is(err, errOtherProcess) || errors.Is(err, errOtherHistory)
 		if (err == nil || demoted) && demoted != t.upstream.Route().Demoted {
 			t.upstream.updateTerm(t, func(r *Route) { r.Demoted = demoted })
 		}
