@@ -12,7 +12,7 @@ import (
 
 const (
 	// retireGrace bounds the wait for a former master's last replies after a handover.
-	retireGrace = 100 * time.Millisecond
+	retireGrace = 500 * time.Millisecond
 	// retryPause is how long a master that failed or refused is left alone.
 	retryPause = 5 * time.Millisecond
 )

@@ -5,9 +5,9 @@ import "time"
 const (
 	// alignTimeout bounds the wait, with traffic flowing, for the target to come close to the head.
 	alignTimeout = 5 * time.Second
-	// settleTimeout bounds each wait for the proxies. One that is late meets a paused or demoted
-	// master, which is slower but as safe.
-	settleTimeout = 250 * time.Millisecond
+	// settleTimeout bounds each wait for the proxies. One that is late loses no write, but its
+	// scripts may be refused and its subscribers miss messages, so a busy one is given time.
+	settleTimeout = time.Second
 	// catchUpTimeout bounds each wait for the target while writes stand still.
 	catchUpTimeout = 500 * time.Millisecond
 	// pauseLength is what a leader that dies costs the master's direct clients.
