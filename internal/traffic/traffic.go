@@ -96,7 +96,7 @@ func (h *Histogram) Observe(d time.Duration) {
 }
 
 // Count returns the number of durations observed.
-func (h *Histogram) Count() (total uint64) {
+func (h Histogram) Count() (total uint64) {
 	for _, n := range h.Counts {
 		total += n
 	}

@@ -1,0 +1,125 @@
+package proxy_test
+
+import (
+	"errors"
+	"io"
+	"net"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+)
+
+// conn is a client that sends what it is told and shows replies as short text.
+type conn struct {
+	t      *testing.T
+	socket net.Conn
+	redis  *redisconn.Conn
+}
+
+func (d *deployment) connect() *conn {
+	d.t.Helper()
+	socket, err := net.Dial("tcp", d.addr)
+	must(d.t, err)
+	return newConn(d.t, socket)
+}
+
+func newConn(t *testing.T, socket net.Conn) *conn {
+	c := &conn{t: t, socket: socket, redis: redisconn.New(socket)}
+	t.Cleanup(c.redis.Close)
+	return c
+}
+
+// send writes commands, separated by "; ", in one piece.
+func (c *conn) send(lines string) {
+	c.t.Helper()
+	var wire []byte
+	for line := range strings.SplitSeq(lines, "; ") {
+		args, balanced := resp.SplitArgs(line)
+		if !balanced {
+			c.t.Fatalf("bad quotes in %q", line)
+		}
+		wire = resp.AppendCommand(wire, args...)
+	}
+	c.sendRaw(wire)
+}
+
+func (c *conn) sendRaw(wire []byte) {
+	c.t.Helper()
+	must(c.t, c.redis.Send(time.Now().Add(redistest.Patience), wire))
+}
+
+func (c *conn) receive() resp.Value {
+	c.t.Helper()
+	reply, err := c.redis.Receive()
+	must(c.t, err)
+	return reply
+}
+
+func (c *conn) do(line string) string {
+	c.t.Helper()
+	c.send(line)
+	return show(c.receive())
+}
+
+// expect sends commands and checks their replies.
+func (c *conn) expect(lines, want string) {
+	c.t.Helper()
+	c.send(lines)
+	c.await(want)
+}
+
+// await checks the next frames, separated by "; ". One that ends in "…" is a prefix.
+func (c *conn) await(want string) {
+	c.t.Helper()
+	for expected := range strings.SplitSeq(want, "; ") {
+		got := show(c.receive())
+		if prefix, open := strings.CutSuffix(expected, "…"); got != expected && (!open || !strings.HasPrefix(got, prefix)) {
+			c.t.Fatalf("got %.300q, want %q of %q", got, expected, want)
+		}
+	}
+}
+
+func (c *conn) awaitClose() {
+	c.t.Helper()
+	must(c.t, c.socket.SetDeadline(time.Now().Add(redistest.Patience)))
+	if reply, err := c.redis.Receive(); !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) {
+		c.t.Fatalf("got %q, %v, want the connection closed", reply, err)
+	}
+}
+
+func show(v resp.Value) string {
+	var elements []string
+	for _, element := range v.Elements() {
+		elements = append(elements, show(element))
+	}
+	list := strings.Join(elements, " ")
+	switch kind := v.Kind(); {
+	case v.IsNull():
+		return "nil"
+	case v.IsError():
+		return "-" + string(v.Text())
+	case kind == resp.Array || kind == resp.Set:
+		return "[" + list + "]"
+	case kind == resp.Map:
+		return "{" + list + "}"
+	case kind == resp.Push:
+		return ">" + list
+	default:
+		return string(v.Text())
+	}
+}
+
+func times(n int, text string) string { return strings.Repeat(text+"; ", n-1) + text }
+
+func atoi(t *testing.T, text string) int {
+	t.Helper()
+	n, err := strconv.Atoi(text)
+	must(t, err)
+	return n
+}

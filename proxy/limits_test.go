@@ -1,0 +1,117 @@
+package proxy_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+)
+
+func limits(change func(*config.Proxy)) setup {
+	return setup{configure: func(c *config.Config, _ *config.Master) { change(&c.Proxy) }}
+}
+
+func (d *deployment) waitForClosed(limit traffic.Limit) {
+	d.t.Helper()
+	d.waitUntil("a client to be closed for "+limit.String(), func(m traffic.Master) bool { return m.Closed[limit] == 1 })
+}
+
+var hundredKB = strings.Repeat("v", 100_000)
+
+func TestASubscriberThatStopsReadingIsClosed(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.MaxSubscriberOutput = config.MiB }))
+	stuck, publisher := d.connect(), d.connect()
+	stuck.expect("SUBSCRIBE c", "[subscribe c 1]")
+	redistest.WaitFor(t, "the subscriber to go", func() bool { return publisher.do("PUBLISH c "+hundredKB) == "0" })
+	d.waitForClosed(traffic.Output)
+}
+
+func TestAClientThatStopsReadingIsPausedThenClosed(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.StalledClientTimeout = 1, time.Second }))
+	stuck, other := d.connect(), d.connect()
+	other.expect("SET k "+hundredKB, "OK")
+	stuck.send(times(5000, "GET k"))
+	redistest.WaitFor(t, "the client to be closed", func() bool {
+		other.expect("STRLEN k", "100000")
+		if held := d.proxy.Stats().BufferedBytes; held > 16<<20 {
+			t.Fatalf("%d bytes are buffered", held)
+		}
+		return d.stats().Closed[traffic.Stalled] == 1
+	})
+	if executed := d.calls("get", d.master); executed > 1000 {
+		t.Errorf("%d reads were executed for a client that reads nothing", executed)
+	}
+}
+
+func TestAHugePipelineMayBeWrittenBeforeAnyReplyIsRead(t *testing.T) {
+	t.Parallel()
+	c := deploy(t, setup{}).connect()
+	const commands = 3000
+	value := hundredKB[:10_000]
+	c.sendRaw([]byte(strings.Repeat(string(resp.AppendCommand(nil, "ECHO", value)), commands)))
+	c.await(times(commands, value))
+}
+
+func TestSizeLimitsRefuseOnlyTheOffender(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.MaxArguments, p.MaxArgumentSize, p.MaxClientInput = 100, 60_000, 100_000 }))
+	bystander := d.connect()
+	bystander.expect("PING", "PONG")
+	for input, want := range map[string]string{
+		"*101\r\n":         "-ERR Protocol error: invalid multibulk length",
+		"*2\r\n$60001\r\n": "-ERR Protocol error: invalid bulk length",
+		"*3\r\n$60000\r\n" + hundredKB[:60_000] + "\r\n$60000\r\n" + hundredKB[:40_000]: "-ERR unanswered commands exceed max_client_input…",
+	} {
+		c := d.connect()
+		c.expect("PING", "PONG")
+		c.sendRaw([]byte(input))
+		c.await(want)
+		c.awaitClose()
+		bystander.expect("PING", "PONG")
+	}
+}
+
+func TestACommandTooLargeForRedisHarmsNoSharedLink(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{redis: localredis.Options{Args: []string{"--proto-max-bulk-len", "1mb"}}})
+	d.load("INCR n", succeeds)
+	d.load("INCR n", succeeds)
+	c := d.connect()
+	if reply := c.do("SET k " + strings.Repeat("v", 1<<20+1)); succeeds(reply) {
+		t.Errorf("got %s", reply)
+	}
+}
+
+func TestTheLargestHolderIsClosedAtTheMemoryLimit(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.MaxMemory = config.MiB }))
+	small, large := d.connect(), d.connect()
+	small.expect("PING", "PONG")
+	large.expect("PING", "PONG")
+	small.sendRaw([]byte("*2\r\n$4\r\nECHO\r\n$2\r\na"))
+	large.sendRaw([]byte("*2\r\n$4\r\nECHO\r\n$9000000\r\n" + strings.Repeat("v", 1<<20)))
+	large.await("-ERR the proxy's buffers exceed max_memory…")
+	small.sendRaw([]byte("b\r\n"))
+	small.await("ab")
+}
+
+func TestMaxClients(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.MaxClients = 1 }))
+	first := d.connect()
+	first.expect("PING", "PONG")
+	second := d.connect()
+	must(t, second.socket.SetDeadline(time.Now().Add(redistest.Patience)))
+	second.await("-ERR max number of clients reached")
+	d.waitForClosed(traffic.Clients)
+	first.expect("QUIT", "OK")
+	d.waitUntil("the place to be free", func(m traffic.Master) bool { return m.Clients == 0 })
+	d.connect().expect("PING", "PONG")
+}

@@ -1,0 +1,157 @@
+package proxy_test
+
+import (
+	"crypto/tls"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+)
+
+func TestEachClientActsAsItsOwnUser(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 2, redis: withPassword})
+	d.onAll("ACL SETUSER ro on >secret ~* +get")
+	d.onAll("ACL SETUSER sentinel on >other ~* &* +@all")
+	d.announce(func(s *topology.Snapshot) { s.Username, s.Password = "sentinel", "other" })
+	a, b := d.connect(), d.connect()
+	a.expect("AUTH ro secret", "OK")
+	b.expect("AUTH pw; ACL WHOAMI", "OK; default")
+	for _, value := range []string{"before", "after"} {
+		b.expect("SET k "+value, "OK")
+		a.expect("SET k no; STRLEN k; BLPOP q 0; SELECT 1; CLIENT LIST; CLIENT KILL ID 1; MULTI", times(7, "-NOPERM…"))
+		d.waitForSplitting(a, "GET k", value)
+		d.connect().expect("GET k", "-NOAUTH…")
+		if value == "before" {
+			d.failOver()
+		}
+	}
+}
+
+func TestTheMastersVerdictOnAUserCountsEverywhere(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	d.onAll("ACL SETUSER app on >secret ~* +@all")
+	app, admin := d.connect(), d.connect()
+	app.expect("AUTH app secret", "OK")
+	d.waitForSplitting(app, "GET k", "nil")
+
+	admin.expect("ACL SETUSER app -get", "OK")
+	app.expect("GET k", "-NOPERM…")
+	admin.expect("ACL SETUSER app +@all", "OK")
+	d.waitForSplitting(app, "GET k", "nil")
+
+	d.direct(d.master, "ACL SETUSER app -get")
+	redistest.WaitFor(t, "a change made on the master to count", func() bool { return strings.HasPrefix(app.do("GET k"), "-NOPERM") })
+
+	admin.expect("ACL SETUSER local on >secret ~* +@all", "OK")
+	d.connect().expect("AUTH local secret; GET k", "OK; nil")
+}
+
+func TestChangedPasswordAndDeletedUser(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	d.onAll("ACL SETUSER app on >old ~* +@all")
+	before := d.connect()
+	before.expect("AUTH app old", "OK")
+	d.direct(d.master, "ACL SETUSER app resetpass >new")
+	before.expect("SET k v; CLIENT SETNAME still", "OK; OK")
+	after := d.connect()
+	after.expect("AUTH app old; AUTH app new; GET k", "-WRONGPASS…; OK; v")
+
+	d.direct(d.master, "ACL DELUSER app")
+	before.awaitClose()
+	after.awaitClose()
+}
+
+func TestANewPasswordKeepsNewClientsOffOldLinks(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{})
+	var old []*conn
+	for range d.config.Proxy.Threads {
+		c := d.connect()
+		c.expect("SET k v", "OK")
+		old = append(old, c)
+	}
+	old[0].expect("CONFIG SET requirepass pw; GET k", "OK; v")
+	for range old {
+		d.connect().expect("GET k", "-NOAUTH…")
+	}
+}
+
+func TestUnixSocket(t *testing.T) {
+	t.Parallel()
+	// The test's own directory has too long a name for a socket.
+	dir, err := os.MkdirTemp("", "socket")
+	must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	path := filepath.Join(dir, "proxy")
+	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
+	must(t, err)
+	stale.SetUnlinkOnClose(false)
+	must(t, stale.Close())
+
+	deploy(t, setup{configure: func(_ *config.Config, m *config.Master) { m.Listen = append(m.Listen, path) }})
+	socket, err := net.Dial("unix", path)
+	must(t, err)
+	if info := newConn(t, socket).do("CLIENT INFO"); !strings.Contains(info, "flags=U") {
+		t.Errorf("CLIENT INFO: %s", info)
+	}
+}
+
+func (d *deployment) connectTLS(settings *config.ClientTLS) (*conn, *tls.Conn) {
+	d.t.Helper()
+	client, err := tlsconf.NewClient(settings)
+	must(d.t, err)
+	socket, err := tls.Dial("tcp", d.addr, client.Config(d.addr))
+	must(d.t, err)
+	return newConn(d.t, socket), socket
+}
+
+func TestMutualTLSOnBothSides(t *testing.T) {
+	t.Parallel()
+	authority := redistest.NewAuthority(t)
+	certificate := authority.Issue(t)
+	d := deploy(t, setup{replicas: 2, redis: localredis.Options{TLS: certificate.Client()}, configure: func(c *config.Config, _ *config.Master) {
+		c.Proxy.TLS = certificate.Server()
+		c.Proxy.TLS.ClientCAFile = authority.CAFile
+	}})
+	c, first := d.connectTLS(certificate.Client())
+	large := strings.Repeat("0123456789", 300_000)
+	c.expect("SET k "+large+"; "+times(5, "GET k"), "OK; "+times(5, large))
+	d.failOver()
+	c.expect("SET k v", "OK")
+	d.waitForSplitting(c, "GET k", "v")
+
+	anonymous, _ := d.connectTLS(&config.ClientTLS{CAFile: authority.CAFile})
+	if reply, err := anonymous.redis.Do(time.Now().Add(redistest.Patience), "PING"); err == nil {
+		t.Errorf("a client without a certificate got %q", reply)
+	}
+
+	d.config.Proxy.TLS = authority.Issue(t).Server()
+	must(t, d.proxy.Reload(d.config))
+	c.expect("PING", "PONG")
+	if _, second := d.connectTLS(certificate.Client()); second.ConnectionState().PeerCertificates[0].Equal(first.ConnectionState().PeerCertificates[0]) {
+		t.Error("the new certificate is not in use")
+	}
+}
+
+func TestANodeWithAnotherNameGetsNoTraffic(t *testing.T) {
+	t.Parallel()
+	certificate := redistest.NewAuthority(t).Issue(t)
+	d := deploy(t, setup{redis: localredis.Options{TLS: certificate.Client()}})
+	d.stop()
+	d.start(setup{configure: func(c *config.Config, m *config.Master) {
+		c.RedisTLS = certificate.Client()
+		c.RedisTLS.ServerName, m.HoldTimeout = "other.test", 300*time.Millisecond
+	}})
+	d.connect().expect("SET k v", "-MASTERDOWN…")
+}
