@@ -56,6 +56,7 @@ func (c *conn) sendRaw(wire []byte) {
 
 func (c *conn) receive() resp.Value {
 	c.t.Helper()
+	must(c.t, c.socket.SetDeadline(time.Now().Add(redistest.Patience)))
 	reply, err := c.redis.Receive()
 	must(c.t, err)
 	return reply

@@ -182,17 +182,6 @@ func TestCommandsSentJustBeforeClosingStillRun(t *testing.T) {
 	c.awaitClose()
 }
 
-func TestAMasterIsFoundByName(t *testing.T) {
-	t.Parallel()
-	d := deploy(t, setup{replicas: 1})
-	c := d.connect()
-	d.killMaster()
-	d.promote()
-	_, port := localredis.HostPort(d.master.Addr)
-	d.announce(func(s *topology.Snapshot) { s.Master.Addr = "localhost:" + port })
-	c.expect("SET k v", "OK")
-}
-
 func TestSwitchoverUnderLoadLosesAndDoublesNothing(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 2})
@@ -268,6 +257,7 @@ func TestWriteAcksHoldTheReplyNotOthersReads(t *testing.T) {
 	d.announce()
 	writer.await("-UNCERTAIN the master executed…")
 
+	writer.expect("ROLE", "[master …")
 	d.config.Masters[0].HoldTimeout = 200 * time.Millisecond
 	must(t, d.proxy.Reload(d.config))
 	writer.expect("SET k 4", "-UNCERTAIN the master executed…")

@@ -24,8 +24,8 @@ import (
 // failover happens exactly where the test wants it.
 
 func TestMain(m *testing.M) {
-	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/redis/go-redis/v9/internal/pool.(*ConnPool).tryDial"),
-		goleak.IgnoreAnyFunction("github.com/sentinel-proxy/sentinel-proxy/internal/localredis.init.func1.1"))
+	useStubResolver()
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/redis/go-redis/v9/internal/pool.(*ConnPool).tryDial"))
 }
 
 // scriptedFeed is a Sentinel that says what the test tells it to.

@@ -108,7 +108,6 @@ func TestMaxClients(t *testing.T) {
 	first := d.connect()
 	first.expect("PING", "PONG")
 	second := d.connect()
-	must(t, second.socket.SetDeadline(time.Now().Add(redistest.Patience)))
 	second.await("-ERR max number of clients reached")
 	d.waitForClosed(traffic.Clients)
 	first.expect("QUIT", "OK")

@@ -155,3 +155,46 @@ func TestANodeWithAnotherNameGetsNoTraffic(t *testing.T) {
 	}})
 	d.connect().expect("SET k v", "-MASTERDOWN…")
 }
+
+func TestALoginThatOnlyAReplicaCheckedIsJudgedByTheMaster(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, configure: func(c *config.Config, _ *config.Master) { c.Proxy.Threads = 1 }})
+	d.onAll("ACL SETUSER app on >old ~* +@all")
+	early := d.connect()
+	early.expect("AUTH app old", "OK")
+	d.waitForSplitting(early, "GET k", "nil")
+	d.direct(d.master, "ACL SETUSER app resetpass >new")
+	d.setState(topology.MasterFenced)
+	late := d.connect()
+	late.expect("AUTH app old; SET k v", "OK")
+	d.setState(topology.MasterUp)
+	late.awaitClose()
+	early.expect("GETEX k", "nil")
+}
+
+// fromElsewhere is one end of a pipe that claims to come from another host.
+type fromElsewhere struct{ net.Conn }
+
+func (fromElsewhere) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.IPv4(192, 0, 2, 1), Port: 1} }
+
+func (d *deployment) connectFromElsewhere() *conn {
+	ours, theirs := net.Pipe()
+	d.proxy.Admit(fromElsewhere{theirs})
+	return newConn(d.t, ours)
+}
+
+func TestProtectedMode(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{})
+	for _, first := range []string{"SET k v", "AUTH default any", "HELLO 3"} {
+		c := d.connectFromElsewhere()
+		c.expect(first, "-DENIED…")
+		c.awaitClose()
+	}
+	d.connect().expect("EXISTS k", "0")
+	d.config.Proxy.ProtectedMode = false
+	must(t, d.proxy.Reload(d.config))
+	d.connectFromElsewhere().expect("PING", "PONG")
+
+	deploy(t, setup{redis: withPassword}).connectFromElsewhere().expect("PING; AUTH pw; PING", "-NOAUTH…; OK; PONG")
+}

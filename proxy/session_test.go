@@ -235,9 +235,7 @@ func TestTopologyCommandsAreRefusedUnlessAllowed(t *testing.T) {
 func TestIdleClientsOutlastEveryTimeout(t *testing.T) {
 	t.Parallel()
 	const short = 200 * time.Millisecond
-	configure := func(c *config.Config, m *config.Master) {
-		c.Proxy.StalledClientTimeout, m.HoldTimeout = short, 10*short
-	}
+	configure := func(c *config.Config, _ *config.Master) { c.Proxy.StalledClientTimeout = short }
 	d := deploy(t, setup{redis: localredis.Options{Args: []string{"--timeout", "3"}}, configure: configure})
 	idle, subscriber, blocked := d.connect(), d.connect(), d.connect()
 	idle.expect("PING", "PONG")
@@ -245,6 +243,8 @@ func TestIdleClientsOutlastEveryTimeout(t *testing.T) {
 	blocked.send("BLPOP q 0")
 	d.waitForInfo(d.master, "blocked_clients", 1)
 	links := d.stats().Links
+	d.config.Masters[0].HoldTimeout = short
+	must(t, d.proxy.Reload(d.config))
 
 	// Redis closes a connection that is as idle as they are.
 	socket, err := net.Dial("tcp", d.master.Addr)
@@ -301,4 +301,17 @@ func TestReloadChangesTheReadMode(t *testing.T) {
 	if recent := d.stats().MasterReads[traffic.RecentWrite]; recent != 1 {
 		t.Errorf("%d reads were counted as following a write", recent)
 	}
+}
+
+func TestKeywordsEndAtANulAsOnRedis(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	d.connect().expect(`CLIENT REPLY "OFF\x00x"; PING; CLIENT REPLY ON`, "OK")
+	d.connect().expect("SELECT 1; PING", "OK; PONG")
+}
+
+func TestALinkBorrowedForUnpauseIsNotKept(t *testing.T) {
+	t.Parallel()
+	c := deploy(t, setup{}).connect()
+	c.expect("RPUSH l zero; SELECT 1; RPUSH l one; CLIENT UNPAUSE; BLPOP l 0", "1; OK; 1; OK; [l one]")
 }

@@ -4,6 +4,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
@@ -130,4 +131,24 @@ func TestUnpauseDoesNotQueueBehindPausedWrites(t *testing.T) {
 	for _, writer := range writers {
 		writer.await("OK")
 	}
+}
+
+func TestPushesInsideExecDoNotHideLaterResults(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	c := d.connect()
+	c.expect("RPUSH l zero; HELLO 3; SUBSCRIBE c", "1; {…; >subscribe c 1")
+	c.send("MULTI; PUBLISH c x; SELECT 1; EXEC; UNSUBSCRIBE; LLEN l")
+	redistest.WaitFor(t, "the last confirmation", func() bool { return show(c.receive()) == ">unsubscribe c 0" })
+	c.await("0")
+	d.connect().expect("HELLO 3; BLPOP l 0", "{…; [l zero]")
+}
+
+func TestAScriptFirstRunReadOnlyIsKnownToTheMaster(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	c := d.connect()
+	d.waitForSplitting(c, "GET k", "nil")
+	c.expect("EVAL_RO 'return 2' 0", "2")
+	c.expect("EVALSHA 7f923f79fe76194c868d7e1d0820de36700eb649 0", "2")
 }

@@ -2,6 +2,8 @@
 // reads or writes, which keys it touches, and whether it depends on its connection.
 package command
 
+import "bytes"
+
 // Access is what a command does to the server, which decides where it may go and whether it may
 // be sent twice.
 type Access uint8
@@ -132,6 +134,9 @@ func (t *Table) Lookup(args [][]byte) *Spec {
 	if spec.subcommands != nil && len(args) > 1 {
 		if subcommand := find(spec.subcommands, args[1]); subcommand != nil {
 			spec = subcommand
+		} else if bytes.IndexByte(args[1], 0) >= 0 {
+			// Redis may take it for the subcommand before the NUL, if the two hash alike.
+			return unknown
 		}
 	}
 	if !spec.accepts(len(args)) {
@@ -152,12 +157,12 @@ func find(specs map[string]*Spec, name []byte) *Spec {
 }
 
 // Is reports whether arg is the given lower-case keyword, in any case. Like Redis, and unlike
-// bytes.EqualFold, it folds ASCII only.
+// bytes.EqualFold, it folds ASCII only and stops at a NUL.
 func Is(arg []byte, keyword string) bool {
-	if len(arg) != len(keyword) {
+	if len(arg) < len(keyword) || len(arg) > len(keyword) && arg[len(keyword)] != 0 {
 		return false
 	}
-	for i, c := range arg {
+	for i, c := range arg[:len(keyword)] {
 		if toLower(c) != keyword[i] {
 			return false
 		}

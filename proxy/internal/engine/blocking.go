@@ -155,7 +155,7 @@ func (c *client) finishWait(r *request, reply resp.Value) resp.Value {
 
 // waitInTransaction claims nothing where the link's offset may be behind the client's writes.
 func (c *client) waitInTransaction(spec *command.Spec, l *link, reply resp.Value) resp.Value {
-	if !reply.IsError() && (l.node.Modern || c.mayHaveLostWrites()) {
+	if l.node.Modern || c.mayHaveLostWrites() {
 		return nothingAcknowledged(spec)
 	}
 	return reply

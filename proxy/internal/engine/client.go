@@ -19,6 +19,8 @@ const (
 	readAhead = 256 << 10
 	// pauseBytes of unread replies pause a client.
 	pauseBytes = 1 << 20
+	// blockingGrace is how long a blocking call may take before it counts as blocked.
+	blockingGrace = 20 * time.Millisecond
 )
 
 // clientID is unique among one master's clients. Its remainder by the number of loops is its loop.
@@ -174,6 +176,7 @@ func (c *client) rejectInput(err error) {
 	c.enqueue(r)
 	c.store(r, errorReply("ERR "+err.Error()))
 	c.sealed = true
+	c.wake()
 }
 
 // advance does all that the client can do now. It runs at the end of a turn.
@@ -183,10 +186,10 @@ func (c *client) advance() {
 		return
 	}
 	c.unhold()
+	c.deliverReady()
 	if c.killed {
 		c.hangUp()
 	}
-	c.deliverReady()
 	if c.rewinding && c.inFlight == 0 {
 		c.rewind()
 		c.deliverReady()
@@ -212,10 +215,20 @@ func (c *client) finished() bool {
 	if !c.ended && c.takesCommands() || c.awake {
 		return false
 	}
-	if c.head != nil {
-		return c.head.mayBlock() && c.head.state <= sent && (c.ended || c.worker.draining())
+	switch r := c.head; {
+	case r == nil:
+		return true
+	case !r.mayBlock() || r.state > sent:
+		return false
+	case c.worker.draining():
+		return true
+	case r.state == queued || !c.ended:
+		return false
+	default:
+		// A call that finds its data at once is served even to a client that has half closed.
+		c.park()
+		return c.service.now().Sub(r.blocking.lastSent) > blockingGrace
 	}
-	return true
 }
 
 // wantsInput pushes back on a client only while its queue is moving. One that is stuck must be

@@ -96,7 +96,7 @@ func (l *link) accepted(reply resp.Value) bool {
 	l.failure = slices.Clone(reply)
 	if l.toReplica() {
 		l.group.avoid(l.node)
-	} else {
+	} else if !refusesForGood(reply) {
 		s.backOff()
 	}
 	anchor := l == l.group.identity.anchor

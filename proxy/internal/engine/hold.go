@@ -79,7 +79,10 @@ func (c *client) standIn(r *request, lane lane) *link {
 	}
 	id := c.identity
 	if lane == loginLane {
-		id = s.identities[credentialsOf(r.op, c.worker.arguments(r.raw))]
+		if s.route.Open(s.now()) {
+			return nil
+		}
+		id = s.identities[identityKey{credentials: credentialsOf(r.op, c.worker.arguments(r.raw))}]
 	} else if lane != judgeLane && (lane != plainLane || r.op != command.Ping && !r.spec.Refused()) {
 		return nil
 	}
@@ -184,6 +187,9 @@ func (c *client) answerFailedLink(r *request) bool {
 func refusedUnexecuted(reply resp.Value) bool {
 	return reply.HasCode("READONLY") || reply.HasCode("LOADING") || reply.HasCode("MASTERDOWN")
 }
+
+// refusesForGood reports whether a step of a link's set-up would be refused again.
+func refusesForGood(reply resp.Value) bool { return refusesLogin(reply) || reply.HasCode("NOPERM") }
 
 // credentialsOf returns those in a call of AUTH or HELLO.
 func credentialsOf(op command.Op, args [][]byte) upstream.Credentials {

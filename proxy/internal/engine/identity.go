@@ -21,7 +21,7 @@ const (
 
 // identity is credentials that the master has accepted, and the links logged in with them.
 type identity struct {
-	credentials upstream.Credentials
+	identityKey
 	clients     int
 	unusedSince time.Time
 	groups      map[groupKey]*linkGroup
@@ -29,6 +29,13 @@ type identity struct {
 	// then refuses to open it again. It also judges commands that change only their connection,
 	// so its database and protocol mean nothing. replicaJudge does that while the master is away.
 	anchor, replicaJudge *link
+}
+
+type identityKey struct {
+	credentials upstream.Credentials
+	// outage is zero unless only a replica has checked the credentials, while the master was away.
+	// Such clients share no link with others, so the master judges them when theirs log in.
+	outage uint64
 }
 
 type groupKey struct {
@@ -61,11 +68,16 @@ type replicaLink struct {
 	avoidUntil time.Time
 }
 
-func (s *service) identityOf(credentials upstream.Credentials) *identity {
-	id := s.identities[credentials]
+// identityOf returns the identity for credentials that were accepted on a link.
+func (s *service) identityOf(credentials upstream.Credentials, judge *link) *identity {
+	key := identityKey{credentials: credentials}
+	if judge.toReplica() {
+		key.outage = s.outage
+	}
+	id := s.identities[key]
 	if id == nil {
-		id = &identity{credentials: credentials, groups: map[groupKey]*linkGroup{}}
-		s.identities[credentials] = id
+		id = &identity{identityKey: key, groups: map[groupKey]*linkGroup{}}
+		s.identities[key] = id
 	}
 	return id
 }
@@ -97,6 +109,9 @@ func (s *service) anchorIdentities() {
 		if id.clients > 0 {
 			s.openAnchor(id)
 		}
+		if id.outage == s.outage {
+			s.outage++
+		}
 	}
 }
 
@@ -119,7 +134,7 @@ func (s *service) forgetIdentities() {
 }
 
 func (s *service) forget(id *identity) {
-	delete(s.identities, id.credentials)
+	delete(s.identities, id.identityKey)
 	for l := range s.links {
 		if l.group != nil && l.group.identity == id {
 			l.close()

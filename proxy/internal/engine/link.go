@@ -177,6 +177,10 @@ func (l *link) receive(frame resp.Value) {
 	case r.confirmations > 1 && !frame.IsError():
 		r.confirmations--
 		r.client.keep(r, frame)
+	case r.op == command.Exec && l.owner != nil:
+		if whole := l.owner.collectExec(r, frame); whole != nil {
+			l.answer(r, whole)
+		}
 	default:
 		l.answer(r, frame)
 	}

@@ -75,8 +75,8 @@ func (c *client) remember(op command.Op, spec *command.Spec, args [][]byte) {
 }
 
 // pinForUnknown keeps the client on its link until the server has said what the command is.
-func (c *client) pinForUnknown(name []byte) {
-	c.unknown = slices.Clone(name)
+func (c *client) pinForUnknown(name []byte, l *link) {
+	c.unknown, l.tainted = slices.Clone(name), true
 	c.service.upstream.RefreshCommands()
 }
 
@@ -87,14 +87,17 @@ func (c *client) privateLinkFor(r *request) *link {
 			return inbox
 		}
 	}
-	if c.private == nil && r.op == command.Interrupt && !c.pinned() {
+	if r.op == command.Interrupt && !c.pinned() {
 		// A busy server refuses SELECT.
-		return c.acquire(c.service.baseGroup(c.identity, c.protocol))
+		return c.openPrivateLink(c.service.baseGroup(c.identity, c.protocol))
 	}
-	return c.openPrivateLink()
+	return c.openPrivateLink(c.group)
 }
 
-func (c *client) openPrivateLink() *link {
+func (c *client) openPrivateLink(group *linkGroup) *link {
+	if c.private != nil && c.private.group != group {
+		c.releasePrivateLink()
+	}
 	if c.private != nil {
 		return c.private
 	}
@@ -103,7 +106,7 @@ func (c *client) openPrivateLink() *link {
 			return inbox
 		}
 	}
-	return c.acquire(c.group)
+	return c.acquire(group)
 }
 
 func (c *client) acquire(group *linkGroup) *link {
@@ -196,7 +199,7 @@ func (c *client) resumeListening() {
 		return
 	}
 	if c.park(); s.masterReachable() {
-		c.openPrivateLink()
+		c.openPrivateLink(c.group)
 	} else if s.now().Before(s.retryAt) {
 		s.worker.wakeAt(s.retryAt)
 	}
@@ -237,7 +240,7 @@ func (c *client) losePrivateLink(l *link) {
 		return
 	}
 	moves := c.service.route.Settings.Subscribers == config.MoveSubscribers
-	refused := l.failure != nil && (refusesLogin(l.failure) || l.failure.HasCode("NOPERM") || l.failure.HasCode("ERR"))
+	refused := l.failure != nil && (refusesForGood(l.failure) || l.failure.HasCode("ERR"))
 	if c.tunnelled || c.subscribed() && !moves || c.pinned() && refused && c.awaited != l {
 		c.killed = true
 	}

@@ -98,6 +98,8 @@ func (c *client) unsolicited(l *link, frame resp.Value) bool {
 	switch kind := frame.Kind(); {
 	case l.first == nil:
 		return l.state == ready
+	case l.first.displaced > 0:
+		return false
 	case kind == resp.Push:
 		return l.first.confirmations == 0 || !isConfirmation(frame)
 	case kind == resp.Array:

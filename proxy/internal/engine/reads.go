@@ -93,7 +93,7 @@ func (c *client) boundToMaster(r *request) (reason traffic.Reason, bound bool) {
 		return traffic.NoReplica, true
 	case !c.splitsReads() || r.caching != nil || len(r.raw) >= bulkyCommand:
 		return traffic.Session, true
-	case r.replicaFailures >= maxReplicaFailures || r.op == command.EvalSHA && c.scriptOf(r) == nil:
+	case r.replicaFailures >= maxReplicaFailures || (r.op == command.Eval || r.op == command.EvalSHA) && c.scriptOf(r) == nil:
 		return traffic.Retry, true
 	case mode == config.ReadsAllWrites && c.onMaster > 0, mode == config.ReadsStaleOK && c.writeDigest&r.keys.Digest() != 0:
 		return traffic.Pipeline, true

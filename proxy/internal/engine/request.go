@@ -68,7 +68,9 @@ type request struct {
 	wireEnd int64
 	// confirmations is how many a subscription command has yet to get.
 	confirmations int
-	blocking      *blockedCall
+	// displaced is how many of EXEC's results have yet to follow its array.
+	displaced int
+	blocking  *blockedCall
 
 	// markedIn is the pool in which a write in flight has marked its keys.
 	markedIn *readpool.Pool

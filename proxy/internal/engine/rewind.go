@@ -13,7 +13,7 @@ import (
 // so it is decided once they are all back.
 func (c *client) setBack(r *request, state requestState, refusal resp.Value) {
 	c.discardReply(r)
-	if r.state, c.rewinding = state, true; refusal != nil {
+	if r.state, r.displaced, c.rewinding = state, 0, true; refusal != nil {
 		c.keep(r, refusal)
 	}
 	c.wake()

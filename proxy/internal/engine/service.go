@@ -18,8 +18,10 @@ type service struct {
 
 	clients    map[clientID]*client
 	nextClient uint64
-	identities map[upstream.Credentials]*identity
-	links      map[*link]struct{}
+	identities map[identityKey]*identity
+	// outage numbers the times that replicas have judged logins, from one.
+	outage uint64
+	links  map[*link]struct{}
 	// login judges credentials, on the master and on a replica while the master is away.
 	login, replicaLogin *link
 	idleLinks           int
@@ -41,9 +43,9 @@ type service struct {
 
 func newService(w *worker, u *upstream.Upstream) *service {
 	return &service{
-		worker: w, upstream: u, route: u.Route(),
+		worker: w, upstream: u, route: u.Route(), outage: 1,
 		clients:    map[clientID]*client{},
-		identities: map[upstream.Credentials]*identity{},
+		identities: map[identityKey]*identity{},
 		links:      map[*link]struct{}{},
 	}
 }

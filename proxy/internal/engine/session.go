@@ -85,7 +85,7 @@ func (c *client) newVetting() *request {
 	return r
 }
 
-func (c *client) finishVetting(r *request, reply resp.Value) {
+func (c *client) finishVetting(r *request, l *link, reply resp.Value) {
 	switch {
 	case reply.HasCode("NOAUTH"):
 		c.mustLogIn, c.stranger = true, false
@@ -98,7 +98,7 @@ func (c *client) finishVetting(r *request, reply resp.Value) {
 		c.hangUp()
 	default:
 		c.stranger = false
-		c.setIdentity(c.service.identityOf(upstream.Credentials{}))
+		c.setIdentity(c.service.identityOf(upstream.Credentials{}, l))
 		r.warms = c.warm()
 	}
 }
@@ -199,11 +199,11 @@ func (c *client) applyLogin(op command.Op, args [][]byte, l *link, reply resp.Va
 			c.name = string(args[at])
 		}
 		if h.credentials.Given || id == nil {
-			id = c.service.identityOf(h.credentials)
+			id = c.service.identityOf(h.credentials, l)
 		}
 		reply = c.ownHello(reply)
 	default:
-		id = c.service.identityOf(credentialsOf(op, args))
+		id = c.service.identityOf(credentialsOf(op, args), l)
 	}
 	if c.setIdentity(id); l.owner != nil {
 		l.group = c.group

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 
@@ -86,10 +87,10 @@ func (c *client) finish(r *request, l *link, reply resp.Value) resp.Value {
 	case r.op == command.Wait:
 		return c.finishWait(r, reply)
 	case r.vets:
-		c.finishVetting(r, reply)
+		c.finishVetting(r, l, reply)
 		return nil
 	case reply.IsError():
-		c.noteRefusal(r, l)
+		c.noteRefusal(r.op, r.raw, l, reply)
 		return reply
 	case r.op == command.Subscription:
 		c.confirmAll(r, reply)
@@ -101,11 +102,19 @@ func (c *client) finish(r *request, l *link, reply resp.Value) resp.Value {
 	return reply
 }
 
-// noteRefusal gives up a private link on which HELLO failed, as it may have logged in before it did.
-func (c *client) noteRefusal(r *request, l *link) {
-	if r.op == command.Hello && l.owner != nil {
+// noteRefusal keeps track of what a command may have done before it failed.
+func (c *client) noteRefusal(op command.Op, raw []byte, l *link, reply resp.Value) {
+	switch {
+	case op == command.Hello && l.owner != nil:
+		// It may have logged in.
 		l.tainted = true
+	case op == command.Eval && bytes.Contains(reply, []byte(" script: ")):
+		c.rememberScript(raw)
 	}
+}
+
+func (c *client) rememberScript(eval []byte) {
+	c.service.upstream.Carried.AddScript(c.worker.arguments(eval)[1], upstream.Evaluated, c.identity.credentials)
 }
 
 // apply has the effect of a command that the node has accepted. It returns the client's reply.
@@ -122,7 +131,7 @@ func (c *client) apply(op command.Op, spec *command.Spec, args [][]byte, l *link
 	case command.Flag, command.Setting:
 		c.remember(op, spec, args)
 	case command.Unknown:
-		c.pinForUnknown(args[0])
+		c.pinForUnknown(args[0], l)
 	case command.Scan:
 		return tagCursor(reply, l.node)
 	case command.Info:
@@ -168,8 +177,13 @@ func (c *client) carrySettings(pairs [][]byte) {
 	}
 }
 
+// scriptOf returns the script of an EVAL or EVALSHA, if the master is known to have it.
 func (c *client) scriptOf(r *request) *upstream.Script {
-	return c.service.upstream.Carried.Script(c.worker.arguments(r.raw)[1])
+	carried, name := &c.service.upstream.Carried, c.worker.arguments(r.raw)[1]
+	if r.op == command.Eval {
+		return carried.ScriptWithBody(name)
+	}
+	return carried.Script(name)
 }
 
 // introduceScript turns a link's first EVALSHA_RO of a script into EVAL_RO, since replicas do not

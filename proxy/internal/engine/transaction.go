@@ -74,7 +74,8 @@ func (c *client) admitToTransaction(r *request) {
 			c.txn = nil
 		}
 	default:
-		r.exclusive = false
+		// REDIRECT has to wait for a second link.
+		r.exclusive = r.op == command.ClientTracking
 		txn.add(r)
 	}
 	r.txn = txn
@@ -140,6 +141,9 @@ func (c *client) finishQueuing(r *request, reply resp.Value) resp.Value {
 	if r.op == command.Topology && r.probe != nil {
 		return errTopology
 	}
+	if r.op == command.Eval && r.txn.whole && !reply.IsError() {
+		c.rememberScript(r.raw)
+	}
 	if r == r.txn.begin && reply.IsError() {
 		if r.txn.void = true; c.txn == r.txn {
 			c.txn = nil
@@ -158,7 +162,7 @@ func (c *client) recordMember(r *request, reply resp.Value) {
 	case txn.whole:
 		return
 	case !reply.IsError():
-		if r.op != command.Plain {
+		if r.op != command.Plain && r.op != command.Ping {
 			txn.special = append(txn.special, member{txn.queue, r.spec, r.op, slices.Clone(r.raw)})
 		}
 		txn.queue++
@@ -270,49 +274,3 @@ func (c *client) answerDoomed(r *request) bool {
 }
 
 func (c *client) endTransaction() { c.txn, c.watching, c.watchBroken = nil, false, false }
-
-// finishTransaction takes the reply to the EXEC or DISCARD of an interactive transaction.
-func (c *client) finishTransaction(r *request, l *link, reply resp.Value) resp.Value {
-	txn := r.txn
-	if r.op == command.Discard && reply.IsError() {
-		txn.end = nil
-		return reply
-	}
-	c.endTransaction()
-	if len(txn.special) == 0 || reply.Kind() != resp.Array || reply.IsNull() {
-		return reply
-	}
-	results := reply.Elements()
-	rewritten := resp.AppendHeader(nil, resp.Array, len(results))
-	// A subscription to several channels puts several confirmations in the place of one result.
-	var extra int
-	for _, m := range txn.special {
-		if at := m.index + extra; at < len(results) {
-			extra += c.finishMember(m, l, results[at:])
-		}
-	}
-	for _, result := range results {
-		rewritten = append(rewritten, result...)
-	}
-	return rewritten
-}
-
-// finishMember rewrites the first of results, and returns how many more were the member's.
-func (c *client) finishMember(m member, l *link, results []resp.Value) (extra int) {
-	args := resp.Arguments(nil, m.raw)
-	switch {
-	case m.op == command.Subscription && !results[0].IsError():
-		count := min(c.confirmationsFor(m.spec, args), len(results))
-		for _, confirmation := range results[:count] {
-			c.confirm(confirmation)
-		}
-		return count - 1
-	case m.op == command.Wait:
-		results[0] = c.waitInTransaction(m.spec, l, results[0])
-	case !results[0].IsError():
-		if result := c.apply(m.op, m.spec, args, l, results[0]); len(result) > 0 {
-			results[0] = result
-		}
-	}
-	return 0
-}

@@ -62,7 +62,7 @@ func (c *Carried) Script(sha []byte) *Script {
 
 // AddScript remembers a script that the master has accepted.
 func (c *Carried) AddScript(body []byte, origin Origin, owner Credentials) {
-	if c.has(body, origin) || len(body) > maxScriptBytes {
+	if known := c.ScriptWithBody(body); known != nil && known.origin >= origin || len(body) > maxScriptBytes {
 		return
 	}
 	digest := sha1.Sum(body) //nolint:gosec // See the import.
@@ -81,11 +81,11 @@ func (c *Carried) AddScript(body []byte, origin Origin, owner Credentials) {
 	c.scriptBytes += len(body)
 }
 
-func (c *Carried) has(body []byte, origin Origin) bool {
+// ScriptWithBody returns the script with the given text, or nil.
+func (c *Carried) ScriptWithBody(body []byte) *Script {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	script := c.byBody[string(body)]
-	return script != nil && script.origin >= origin
+	return c.byBody[string(body)]
 }
 
 func (c *Carried) makeRoom(script *Script) {
