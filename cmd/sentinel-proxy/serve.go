@@ -79,6 +79,10 @@ func serve(ctx context.Context, source config.Source, cfg config.Config) error {
 		if cfg.Log.File != "" {
 			log.Error("cannot start", "error", err)
 		}
+		// As with redis-sentinel, the file that the configuration names is the only one to get it.
+		if cfg.Stock != nil && cfg.Log.File != "" && isRegularFile(os.Stderr) {
+			return errLogged
+		}
 		return err
 	}
 	if cfg.Stock != nil && cfg.Stock.PidFile != "" {
@@ -96,4 +100,12 @@ func serve(ctx context.Context, source config.Source, cfg config.Config) error {
 			process.Reload(source)
 		}
 	}
+}
+
+// errLogged ends the process with a failure that the log has already explained.
+var errLogged = errors.New("cannot start: see the log")
+
+func isRegularFile(file *os.File) bool {
+	info, err := file.Stat()
+	return err == nil && info.Mode().IsRegular()
 }

@@ -163,3 +163,18 @@ func TestNoVoteWithoutASave(t *testing.T) {
 		t.Fatalf("no saved vote once the file could be written: %s", got)
 	}
 }
+
+func TestAFailedStartGoesToTheLogFile(t *testing.T) {
+	t.Parallel()
+	logFile := filepath.Join(t.TempDir(), "sentinel.log")
+	running := ours.start(t, "logfile "+logFile)
+	running.expect("+OK", "SENTINEL FLUSHCONFIG")
+	stderr, err := os.Create(filepath.Join(t.TempDir(), "stderr"))
+	must(t, err)
+	defer stderr.Close()
+	second := exec.CommandContext(t.Context(), redistest.Binary(t), running.file)
+	second.Stderr = stderr
+	if err := second.Run(); err == nil || readFile(t, stderr.Name()) != "" || !strings.Contains(readFile(t, logFile), "already in use") {
+		t.Errorf("got %v; standard error has %q and the log %q", err, readFile(t, stderr.Name()), readFile(t, logFile))
+	}
+}
