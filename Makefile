@@ -7,7 +7,7 @@ LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 export PATH := $(TOOLS)/bin:$(PATH):/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo test lint soak dist clean help
+.PHONY: build demo test test-clients lint soak dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
@@ -20,6 +20,11 @@ demo: build ## Watch a failover on a local deployment; ARGS=--once exits afterwa
 test: ## Run every test, with the race detector
 	@scripts/need.sh redis-server redis-cli redis-benchmark redis-py promtool chromium
 	go test -race -count=1 -parallel 4 -timeout 20m ./...
+
+test-clients: ## Kill a master under the Go, Python, Node.js and Ruby clients
+	@scripts/need.sh redis-server redis-py npm sidekiq
+	cd test/clients/node && npm ci
+	go test -tags clients -count=1 -parallel 4 -v ./test/clients
 
 lint: $(LINT) ## Run the linters
 	$(LINT) run
@@ -36,7 +41,7 @@ clean: ## Remove what the other targets made
 	rm -rf bin dist $(TOOLS)
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-8s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 $(LINT):
 	GOBIN="$(dir $@)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

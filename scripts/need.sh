@@ -78,6 +78,7 @@ get_from_apt() {
 		fi
 		;;
 	haproxy | nutcracker) unpack "$1" && expose "usr/sbin/$1" ;;
+	sidekiq) as_root apt-get install -y ruby-sidekiq ;;
 	*) as_root apt-get install -y "$1" ;;
 	esac
 }
@@ -94,9 +95,12 @@ package_of() {
 get() {
 	if command -v apt-get >/dev/null; then
 		get_from_apt "$1"
+	elif [ "$1" = sidekiq ]; then
+		gem install --user-install --bindir "$tools/bin" sidekiq
 	elif command -v brew >/dev/null; then
 		case $1 in
 		redis-py) python3 -m pip install --target "$root/usr/lib/python3/dist-packages" redis ;;
+		npm) brew install node ;;
 		chromium) brew install --cask google-chrome ;;
 		*) brew install "$(package_of "$1")" ;;
 		esac
