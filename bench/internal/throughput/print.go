@@ -1,0 +1,91 @@
+package throughput
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/table"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
+)
+
+var titles = map[Metric]string{
+	Rate: "commands/s", P50: "p50 µs", P99: "p99 µs", CPU: "CPU µs/command", MasterCPU: "master's CPU µs/command",
+	Allocations: "allocations/command", Memory: "bytes/client", UnitTime: "ns/unit", UnitCPU: "CPU ns/unit",
+}
+
+func (r Ratio) String() string {
+	if r.Min == r.Max {
+		return fmt.Sprintf("%.2f×", r.Median)
+	}
+	return fmt.Sprintf("%.2f× (%.2f–%.2f)", r.Median, r.Min, r.Max)
+}
+
+func (r *Report) printHeading(out io.Writer) {
+	fmt.Fprintf(out, "%s\n%d rounds, at %s requests", r.Machine, r.Rounds, table.Whole(float64(r.Requests)))
+	if len(r.Settings) > 0 {
+		fmt.Fprint(out, "; proxy with ", logging.Printable(strings.Join(r.Settings, ", ")))
+	}
+	fmt.Fprint(out, "\nEach cell gives the median, then the ratio with its range over the rounds. Ratios refer to the\n"+
+		"cell marked *, which is the best peer where there is one, or in rows on growth to the line above.\n\n")
+}
+
+func (r *Row) print(out io.Writer) {
+	fmt.Fprintf(out, "%s\n\n", strings.TrimSpace(r.About+". "+r.Note))
+	t := table.Table{Header: []string{r.Name}}
+	for _, metric := range r.metrics {
+		t.Header = append(t.Header, titles[metric])
+	}
+	for _, e := range r.Entries {
+		cells := []string{e.Name}
+		for _, metric := range r.metrics {
+			cells = append(cells, r.cell(e, metric))
+		}
+		t.Add(cells...)
+	}
+	t.Print(out)
+	for _, e := range r.Entries {
+		if e.Failure != "" {
+			fmt.Fprintf(out, "%s\n\n", logging.Printable(e.Name+" failed: "+e.Failure))
+		}
+	}
+}
+
+func (r *Row) cell(e *Entry, metric Metric) string {
+	spread, ok := e.Summary[metric]
+	if !ok {
+		return table.Missing
+	}
+	text := table.Number(spread.Median)
+	if ratio, ok := e.Ratios[metric]; ok {
+		return text + "  " + ratio.String()
+	}
+	if r.base(e, metric) == e {
+		return text + " *"
+	}
+	return text
+}
+
+func (r *Report) printGoals(out io.Writer) {
+	t := table.Table{Header: []string{"row", "figure", "goal", "measured", "against", ""}}
+	for _, row := range r.Rows {
+		for _, goal := range row.Goals {
+			sign, verdict := "≤ ", "missed"
+			if goal.Metric == Rate {
+				sign = "≥ "
+			}
+			if goal.Met {
+				verdict = "met"
+			}
+			if goal.Absolute {
+				t.Add(row.Name, titles[goal.Metric], sign+table.Number(goal.Bound), table.Number(goal.Measured.Median), table.Missing, verdict)
+			} else {
+				t.Add(row.Name, titles[goal.Metric], fmt.Sprintf("%s%.2f×", sign, goal.Bound), goal.Measured.String(), goal.Measured.Against, verdict)
+			}
+		}
+	}
+	if len(t.Rows) > 0 {
+		fmt.Fprint(out, "This proxy's goals.\n\n")
+		t.Print(out)
+	}
+}

@@ -1,0 +1,180 @@
+package throughput
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/launch"
+	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/stats"
+)
+
+// Metric names a figure. Less is better for all but Rate.
+type Metric string
+
+// The metrics.
+const (
+	Rate        Metric = "commands_per_second"
+	P50         Metric = "p50_us"
+	P99         Metric = "p99_us"
+	CPU         Metric = "proxy_cpu_us_per_command"
+	MasterCPU   Metric = "master_cpu_us_per_command"
+	Allocations Metric = "allocations_per_command"
+	Memory      Metric = "bytes_per_client"
+	UnitTime    Metric = "ns_per_unit"
+	UnitCPU     Metric = "proxy_cpu_ns_per_unit"
+)
+
+// asGood reports whether a is at least as good as b.
+func (m Metric) asGood(a, b float64) bool { return a == b || a > b == (m == Rate) }
+
+// Sample is one measurement of one entry.
+type Sample map[Metric]float64
+
+// Report is the whole outcome. Its JSON names are a promise.
+type Report struct {
+	Machine  launch.Machine `json:"machine"`
+	Requests int            `json:"requests"`
+	Rounds   int            `json:"rounds"`
+	Settings []string       `json:"settings,omitempty"`
+	Rows     []*Row         `json:"rows"`
+}
+
+// Row is one load, or one family of loads.
+type Row struct {
+	Name    string   `json:"name"`
+	About   string   `json:"about"`
+	Note    string   `json:"note,omitempty"`
+	Entries []*Entry `json:"entries"`
+	Goals   []Goal   `json:"goals,omitempty"`
+
+	metrics []Metric
+}
+
+// Entry is one contender under one load.
+type Entry struct {
+	Name    string `json:"name"`
+	Clients int    `json:"clients"`
+	// Failure says why the entry has no summary.
+	Failure string                  `json:"failure,omitempty"`
+	Summary map[Metric]stats.Spread `json:"summary"`
+	Ratios  map[Metric]Ratio        `json:"ratios"`
+	// Samples are by round.
+	Samples []Sample `json:"samples"`
+
+	kind    kind
+	against string
+}
+
+// Ratio spreads the quotients of two entries' figures from the same round.
+type Ratio struct {
+	stats.Spread
+	Against string `json:"against"`
+}
+
+// Goal is what this project's proxy aims for: a ratio to the best peer, or an absolute figure.
+type Goal struct {
+	Metric   Metric  `json:"metric"`
+	Bound    float64 `json:"bound"`
+	Absolute bool    `json:"absolute,omitempty"`
+	Measured Ratio   `json:"measured"`
+	Met      bool    `json:"met"`
+}
+
+func (e *Entry) values(metric Metric) []float64 {
+	var values []float64
+	for _, sample := range e.Samples {
+		if value, ok := sample[metric]; ok && e.Failure == "" {
+			values = append(values, value)
+		}
+	}
+	return values
+}
+
+func (r *Row) summarize(goals []Goal) {
+	for _, e := range r.Entries {
+		e.Summary, e.Ratios = map[Metric]stats.Spread{}, map[Metric]Ratio{}
+		for _, metric := range r.metrics {
+			if values := e.values(metric); len(values) > 0 {
+				e.Summary[metric] = stats.SpreadOf(values)
+			}
+		}
+	}
+	for _, e := range r.Entries {
+		for metric := range e.Summary {
+			if base := r.base(e, metric); base != nil && base != e {
+				e.compare(base, metric)
+			}
+		}
+	}
+	for _, goal := range goals {
+		r.judge(goal)
+	}
+}
+
+// base returns the entry that e names, or else the best peer, or else Redis alone.
+func (r *Row) base(e *Entry, metric Metric) *Entry {
+	var best, alone *Entry
+	for _, other := range r.Entries {
+		spread, ok := other.Summary[metric]
+		switch {
+		case !ok:
+		case e.against != "":
+			if other.Name == e.against {
+				return other
+			}
+		case other.kind == direct:
+			alone = other
+		case other.kind == peer && (best == nil || metric.asGood(spread.Median, best.Summary[metric].Median)):
+			best = other
+		}
+	}
+	return cmp.Or(best, alone)
+}
+
+func (e *Entry) compare(base *Entry, metric Metric) {
+	ours, theirs := e.values(metric), base.values(metric)
+	var quotients []float64
+	for round := range min(len(ours), len(theirs)) {
+		if theirs[round] > 0 {
+			quotients = append(quotients, ours[round]/theirs[round])
+		}
+	}
+	if len(quotients) > 0 {
+		e.Ratios[metric] = Ratio{stats.SpreadOf(quotients), base.Name}
+	}
+}
+
+// judge records the goal, unless this project's proxy or a peer to compare it with is absent.
+func (r *Row) judge(goal Goal) {
+	i := slices.IndexFunc(r.Entries, func(e *Entry) bool { return e.kind == own })
+	if i < 0 {
+		return
+	}
+	ours, ok := r.Entries[i], false
+	if goal.Absolute {
+		goal.Measured.Spread, ok = ours.Summary[goal.Metric]
+	} else if goal.Measured, ok = ours.Ratios[goal.Metric]; ok {
+		ok = r.base(ours, goal.Metric).kind == peer
+	}
+	if ok {
+		goal.Met = goal.Metric.asGood(goal.Measured.Median, goal.Bound)
+		r.Goals = append(r.Goals, goal)
+	}
+}
+
+func (r *Report) failure() error {
+	var failed []string
+	for _, row := range r.Rows {
+		for _, e := range row.Entries {
+			if e.Failure != "" {
+				failed = append(failed, e.Name+" in "+row.Name)
+			}
+		}
+	}
+	if len(failed) == 0 {
+		return nil
+	}
+	return fmt.Errorf("could not measure %s", strings.Join(failed, "; "))
+}

@@ -1,0 +1,185 @@
+package throughput
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/launch"
+)
+
+const (
+	usualClients = 50
+	usualSize    = 64
+	idleClients  = 10_000
+	kib          = 1 << 10
+	mib          = 1 << 20
+)
+
+// row is one question, answered by measuring its entries in turn.
+type row struct {
+	name, about string
+	metrics     []Metric
+	goals       []Goal
+	// replicas is how many the row's Redis has. With none it is the one that peers are given.
+	replicas int
+	// entries arranges the contenders that were chosen.
+	entries func([]contender) []entry
+}
+
+func (r row) String() string { return r.name }
+
+// entry is one line of a row's table.
+type entry struct {
+	name      string
+	contender contender
+	work      workload
+	// against names the entry that its ratios refer to. If it is empty they refer to the best peer.
+	against string
+}
+
+var speed = []Metric{Rate, P50, P99, CPU, Allocations}
+
+// setAndGet returns the usual load with so many clients, at weight times the usual length.
+func setAndGet(clients int, weight float64) workload {
+	return workload{mix: setThenGet, clients: clients, pipeline: 1, size: usualSize, weight: weight}
+}
+
+func (w workload) with(change func(*workload)) workload {
+	change(&w)
+	return w
+}
+
+var (
+	plain     = setAndGet(usualClients, 1)
+	pipelined = setAndGet(usualClients, 8).with(func(w *workload) { w.pipeline = 16 })
+	mixed     = setAndGet(usualClients, 2).with(func(w *workload) { w.mix = mostlyReads })
+)
+
+func sized(size, clients int, weight float64) workload {
+	return setAndGet(clients, weight).with(func(w *workload) { w.size = size })
+}
+
+func secured(w workload) workload { return w.with(func(w *workload) { w.tls = true }) }
+
+// The row on memory comes first, while peers that are already running are still fresh.
+var rows = []row{
+	{
+		name: "idle", about: "Idle clients, after one GET each", metrics: []Metric{Memory},
+		goals:   []Goal{{Metric: Memory, Bound: 4 * kib, Absolute: true}},
+		entries: race(workload{mix: idle, clients: idleClients, size: usualSize}),
+	},
+	{
+		name: "plain", about: "50 clients, 64 B, SET and GET", metrics: speed,
+		goals: []Goal{{Metric: Rate, Bound: 1}, {Metric: CPU, Bound: 1}}, entries: race(plain),
+	},
+	{
+		name: "pipelined", about: "50 clients, 64 B, SET and GET, pipelined ×16", metrics: speed,
+		goals: []Goal{{Metric: Rate, Bound: 1.2}, {Metric: CPU, Bound: 0.8}}, entries: race(pipelined),
+	},
+	{
+		name: "1-client", about: "1 client, 64 B, SET and GET; redis-benchmark times in steps of 8 µs", metrics: speed,
+		goals: []Goal{{Metric: P50, Bound: 1.05}}, entries: race(setAndGet(1, 0.2)),
+	},
+	{
+		name: "round-trip", about: "The same from a built-in client with a finer clock", metrics: speed,
+		goals: []Goal{{Metric: P50, Bound: 1.05}}, entries: race(setAndGet(1, 0.2).with(func(w *workload) { w.mix = roundTrips })),
+	},
+	{
+		name: "500-clients", about: "500 clients, 64 B, SET and GET", metrics: speed,
+		goals: []Goal{{Metric: Rate, Bound: 1}, {Metric: P99, Bound: 1.1}}, entries: race(setAndGet(500, 1)),
+	},
+	{
+		// One command only, since redis-benchmark takes four seconds to connect for each.
+		name: "5000-clients", about: "5,000 clients, 64 B, GET", metrics: speed,
+		goals:   []Goal{{Metric: Rate, Bound: 1}, {Metric: P99, Bound: 1.1}},
+		entries: race(setAndGet(5000, 2).with(func(w *workload) { w.mix = getOnly })),
+	},
+	{
+		name: "16KiB", about: "50 clients, 16 KiB, SET and GET", metrics: speed,
+		goals: []Goal{{Metric: Rate, Bound: 1}}, entries: race(sized(16*kib, usualClients, 0.4)),
+	},
+	{
+		name: "1MiB", about: "50 clients, 1 MiB, SET and GET", metrics: speed,
+		goals: []Goal{{Metric: Rate, Bound: 1}}, entries: race(sized(mib, usualClients, 0.01)),
+	},
+	{name: "tls", about: "50 clients over TLS, 64 B, SET and GET", metrics: speed, entries: race(secured(plain))},
+	{name: "tls-pipelined", about: "The same, pipelined ×16", metrics: speed, entries: race(secured(pipelined))},
+	{
+		name: "reads", about: "Each reads mode: two replicas, 50 clients, 90% GET and 10% SET", replicas: 2,
+		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
+		entries: vary(mixed, "reads", "master", "all-writes", "own-writes", "stale-ok"),
+	},
+	{
+		name: "write-acks", about: "Each write_acks: two replicas, 50 clients, SET", replicas: 2,
+		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
+		entries: vary(plain.with(func(w *workload) { w.mix = setOnly }), "write_acks", "0", "1", "2"),
+	},
+	{
+		name: "value-size", about: "Growth with the value's size: 4 clients, SET and GET; the unit is a KiB", metrics: growth,
+		entries: grow("KiB", []int{100, 1024, 10240}, func(n int) workload { return sized(n*kib, 4, 8/float64(n)) }),
+	},
+	{
+		name: "pipeline-depth", about: "Growth with the pipeline's depth: 4 clients, SET and GET; the unit is a command", metrics: growth,
+		entries: grow("deep", []int{16, 160, 1600}, func(n int) workload {
+			return setAndGet(4, 4).with(func(w *workload) { w.pipeline = n })
+		}),
+	},
+	{
+		name: "argument-count", about: "Growth with the number of arguments: 4 clients, MGET; the unit is a key", metrics: growth,
+		entries: grow("keys", []int{100, 1000, 10000}, func(n int) workload {
+			return setAndGet(4, 30/float64(n)).with(func(w *workload) { w.mix, w.keys = multiGet, n })
+		}),
+	},
+}
+
+var growth = []Metric{Rate, UnitTime, UnitCPU}
+
+// RowNames lists the rows.
+func RowNames() []string { return launch.Names(rows) }
+
+// race gives the same work to every contender that can take it.
+func race(work workload) func([]contender) []entry {
+	return func(contenders []contender) []entry {
+		var entries []entry
+		for _, c := range contenders {
+			if (c.tls || !work.tls) && (c.kind != direct || work.mix != idle) {
+				entries = append(entries, entry{name: c.name, contender: c, work: work})
+			}
+		}
+		return entries
+	}
+}
+
+// vary runs this project's proxy with each value of a master's setting, against the first.
+func vary(work workload, key string, values ...string) func([]contender) []entry {
+	return func(contenders []contender) []entry {
+		i := slices.IndexFunc(contenders, func(c contender) bool { return c.kind == own })
+		if i < 0 {
+			return nil
+		}
+		var entries []entry
+		for _, value := range values {
+			c := contenders[i]
+			c.settings = []string{"master." + key + "=" + value}
+			entries = append(entries, entry{name: key + " = " + value, contender: c, work: work, against: key + " = " + values[0]})
+		}
+		return entries
+	}
+}
+
+// grow runs Redis alone and this project's proxy at each step, against the step before. Growth is
+// linear if the cost of a unit stays the same.
+func grow(unit string, steps []int, work func(int) workload) func([]contender) []entry {
+	return func(contenders []contender) []entry {
+		var entries []entry
+		for _, c := range contenders {
+			name := func(i int) string { return fmt.Sprintf("%s, %d %s", c.name, steps[max(i, 0)], unit) }
+			for i, step := range steps {
+				if c.kind != peer {
+					entries = append(entries, entry{name: name(i), contender: c, work: work(step), against: name(i - 1)})
+				}
+			}
+		}
+		return entries
+	}
+}
