@@ -109,8 +109,8 @@ func (m *master) candidates() []*node {
 func (m *master) choose(insist bool) (*node, string) {
 	fit := m.candidates()
 	if len(fit) == 0 {
-		if m.mayRestoreHead() {
-			return m.head, ""
+		if best := m.lastResort(); best != nil {
+			return best, ""
 		}
 		return nil, m.objections()
 	}
@@ -123,14 +123,23 @@ func (m *master) choose(insist bool) (*node, string) {
 	return best, ""
 }
 
-// mayRestoreHead reports whether a head that has been made a replica, of no known history, is
-// still the best there is.
-func (m *master) mayRestoreHead() bool {
-	head := m.head
-	if !head.info.IsReplica || head.unavailability() != "" {
-		return false
+// lastResort ends a state with no master at all, in which the head answers as a replica and no node
+// is of a known history. Waiting would bring nothing better than the node with the most keys, but
+// an empty one must not wipe another.
+func (m *master) lastResort() *node {
+	best := m.head
+	if !best.info.IsReplica || best.unavailability() != "" {
+		return nil
 	}
-	return head.info.Keys > 0 || m.countNodes(func(n *node) bool { return n.info.Keys > 0 && !n.foreign }) == 0
+	for _, n := range m.replicas() {
+		if n.unavailability() == "" && n.priority != 0 && n.refusal == "" && n.info.Keys > best.info.Keys {
+			best = n
+		}
+	}
+	if best.info.Keys == 0 && m.countNodes(func(n *node) bool { return n.info.Keys > 0 && !n.foreign }) > 0 {
+		return nil
+	}
+	return best
 }
 
 func (m *master) objections() string {
@@ -198,9 +207,10 @@ func (m *master) ackedWritesAtRisk(best *node) string {
 			return false
 		}
 		// A replica that has lost its data vouches for nothing, unless the loss is older than what
-		// best has, or the head has nothing better to offer.
+		// best has, or the head is back and has nothing better to offer.
 		kept := n.position() >= 0 && !n.unsynced
-		return kept || headAnswers || (n.lostBelow > 0 && best.position() >= n.lostBelow)
+		emptied := 2*n.info.Keys < best.info.Keys || n.info.Keys == 0
+		return kept || (headAnswers && emptied) || (n.lostBelow > 0 && best.position() >= n.lostBelow)
 	})
 	if needed := m.witnessesNeeded(); witnesses < needed && !best.isHead() {
 		return "write_acks needs " + strconv.Itoa(needed) + " replicas that answer and are not ahead of " +

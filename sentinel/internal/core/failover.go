@@ -44,6 +44,7 @@ type failover struct {
 	stageAt instant
 	// wanted is the operator's choice, if any, and target the node to promote.
 	wanted, target *node
+	targetRunID    string
 	// contested is true once, at refusedAt, a voter is known to have voted for another.
 	contested bool
 	refusedAt instant
@@ -232,7 +233,7 @@ func (m *master) stepDetach(f *failover) {
 }
 
 func (m *master) selectTarget(f *failover, target *node) {
-	f.target = target
+	f.target, f.targetRunID = target, target.info.RunID
 	target.emit(Warning, "+selected-slave")
 	target.emit(Notice, "+failover-state-send-slaveof-noone")
 }
@@ -245,10 +246,9 @@ func (m *master) promote(f *failover) {
 
 func (m *master) stepPromotion(f *failover) {
 	target := f.target
-	sameProcess := target.roleSince <= f.stageAt || !target.unsynced
 	promoted := target.infoAskedAt >= f.stageAt && !target.info.IsReplica && !target.busy()
 	switch {
-	case !sameProcess && f.wanted == nil && !target.isHead():
+	case target.info.RunID != f.targetRunID:
 		m.abort(abortReplicaTimeout, target.addr.String()+" has restarted")
 	case promoted && target.order != orderRefused:
 		m.commit(f)

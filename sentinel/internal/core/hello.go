@@ -69,20 +69,18 @@ func (m *master) sayHello(l *link, to Addr) {
 	c.send(l, Request{Op: OpPublish, Channel: HelloChannel, Message: &Message{Hello: hello}})
 }
 
-// HearHello takes a hello that was published on this process's own port.
-func (c *Core) HearHello(payload string) {
-	if hello := ParseHello(payload); hello != nil {
-		c.hear(hello)
-	}
-}
-
 func (c *Core) isOwn(addr Addr) bool {
 	return slices.ContainsFunc(c.announced, func(own Addr) bool { return c.same(own, addr) })
 }
 
-func (c *Core) hear(hello *Hello) {
-	m := c.byName[hello.Master]
-	if m == nil || m.joining() {
+// HearHello takes a hello that was published on this process's own port, or on a node.
+// It ignores nil, which is what ParseHello makes of a malformed one.
+func (c *Core) HearHello(hello *Hello) {
+	if hello == nil {
+		return
+	}
+	m := c.monitored(hello.Master)
+	if m == nil {
 		return
 	}
 	if hello.From.ID == c.id {

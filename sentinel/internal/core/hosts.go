@@ -146,7 +146,7 @@ func (c *Core) Resolved(name, ip string) {
 		deferred := c.hosts.deferred
 		c.hosts.deferred = nil
 		for _, hello := range deferred {
-			c.hear(hello)
+			c.HearHello(hello)
 		}
 		for _, m := range c.masters {
 			m.reconsiderNames()

@@ -299,7 +299,7 @@ func (n *node) takePong(reply *Reply) {
 func (n *node) heard(_ *link, message *Message) {
 	switch {
 	case message.Hello != nil:
-		n.m.c.hear(message.Hello)
+		n.m.c.HearHello(message.Hello)
 	case message.Note != nil:
 		n.m.hearNote(message.Note)
 	}

@@ -137,7 +137,9 @@ func (n *node) hasMoreThanHead() bool {
 		return own.Offset > head.ForkOffset
 	}
 	// An append-only file brings back the keys but not the history, and perhaps not the last writes.
-	return 2*head.Keys < own.Keys || m.settings.WriteAcks > 0 || m.head.servesStrangers()
+	// Those are sure to be on a replica only until one of them has copied the head.
+	mayLackWrites := m.settings.WriteAcks > 0 && m.countNodes(func(n *node) bool { return n.info.History == head.History }) == 0
+	return 2*head.Keys < own.Keys || mayLackWrites || m.head.servesStrangers()
 }
 
 // doubt fences the head on a sign that a stock Sentinel may be replacing it.

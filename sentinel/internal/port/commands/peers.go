@@ -19,7 +19,7 @@ func (d *Driver) publish(call *port.Call) error {
 		return port.Errorf("Only HELLO messages are accepted by Sentinel instances.")
 	}
 	// Waiting keeps one client from filling the core's queue. Its own save is no concern of the sender.
-	err := d.Do(call.Context, func(c *core.Core) { c.HearHello(call.Args[2]) })
+	err := d.Do(call.Context, func(c *core.Core) { c.HearHello(core.ParseHello(call.Args[2])) })
 	if err != nil && !errors.Is(err, ErrSaveFailed) {
 		return err
 	}

@@ -1,0 +1,247 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+// term is one epoch of one master.
+type term struct {
+	master string
+	epoch  uint64
+}
+
+type seat struct {
+	sentinel *sentinel
+	master   string
+}
+
+type ballotBox struct {
+	voter *sentinel
+	term
+}
+
+type promotion struct {
+	epoch uint64
+	node  *node
+}
+
+// history is what the invariants remember.
+type history struct {
+	votes    map[ballotBox]string
+	lastVote map[seat]uint64
+	leaders  map[term]*sentinel
+	// ordered holds the operator's failovers, which need no election.
+	ordered      map[term]*sentinel
+	epochs       map[*sentinel]uint64
+	configEpochs map[seat]uint64
+	// savesFailed holds the Sentinels that a crash may set back, through no fault of the core's.
+	savesFailed  map[*sentinel]bool
+	promotions   map[string]promotion
+	acknowledged map[*group][]int
+	handedOver   map[string]bool
+	// dataWiped and forced each void some of the guarantees.
+	dataWiped, forced bool
+	keepEvents        bool
+	counts            counts
+}
+
+// counts shows that the runs reach what they are meant to test.
+type counts struct {
+	elections, lostElections, promotions, handovers, acknowledged, leftToOperator int
+}
+
+func (c *counts) add(other counts) {
+	c.elections += other.elections
+	c.lostElections += other.lostElections
+	c.promotions += other.promotions
+	c.handovers += other.handovers
+	c.acknowledged += other.acknowledged
+	c.leftToOperator += other.leftToOperator
+}
+
+func newHistory() history {
+	return history{
+		votes: map[ballotBox]string{}, lastVote: map[seat]uint64{}, leaders: map[term]*sentinel{},
+		ordered: map[term]*sentinel{}, epochs: map[*sentinel]uint64{}, configEpochs: map[seat]uint64{},
+		savesFailed: map[*sentinel]bool{}, promotions: map[string]promotion{},
+		acknowledged: map[*group][]int{}, handedOver: map[string]bool{},
+	}
+}
+
+func (w *world) checkVote(voter *sentinel, master string, epoch uint64, leader string) {
+	box := ballotBox{voter, term{master, epoch}}
+	if earlier, voted := w.history.votes[box]; voted && earlier != leader {
+		w.fail("two votes in one epoch: %s voted for %.8s and %.8s in %v", voter.ip, earlier, leader, box.term)
+	}
+	w.history.votes[box] = leader
+}
+
+func (w *world) checkEpoch(s *sentinel) {
+	h, epoch := &w.history, s.core.Epoch()
+	if last := h.epochs[s]; epoch != last {
+		if epoch < last && !h.savesFailed[s] {
+			w.fail("an epoch went back: %s from %d to %d", s.ip, last, epoch)
+		}
+		h.epochs[s] = epoch
+	}
+}
+
+func (w *world) checkEvent(s *sentinel, event *core.Event) {
+	h := &w.history
+	if w.logf != nil {
+		w.trace("%s %s %s", s.ip, event.Name, event.Payload)
+	}
+	if h.keepEvents {
+		s.events = append(s.events, *event)
+	}
+	current := term{event.Master, h.lastVote[seat{s, event.Master}]}
+	switch event.Name {
+	case "+vote-for-leader":
+		leader, number, _ := strings.Cut(event.Payload, " ")
+		epoch, _ := strconv.ParseUint(number, 10, 64)
+		h.lastVote[seat{s, event.Master}] = epoch
+		if !s.diskFull {
+			w.checkVote(s, event.Master, epoch, leader)
+		}
+	case "+elected-leader":
+		h.counts.elections++
+		if h.ordered[current] == s {
+			break
+		}
+		if other := h.leaders[current]; other != nil && other != s {
+			w.fail("two leaders in one epoch: %s and %s in %v", other.ip, s.ip, current)
+		}
+		h.leaders[current] = s
+	case "-failover-abort-not-elected":
+		h.counts.lostElections++
+	case "+promoted-slave":
+		h.counts.promotions++
+		view, _ := s.core.Master(event.Master)
+		if view.ConfigEpoch > h.promotions[event.Master].epoch {
+			h.promotions[event.Master] = promotion{view.ConfigEpoch, w.hosts[view.Addr.Host].node}
+		}
+		h.forced = h.forced || (h.ordered[term{event.Master, view.ConfigEpoch}] == s && !s.routes[event.Master].Hold)
+	}
+}
+
+// checkPromotion judges by the truth, not by what the leader believes. A master that is given its
+// own role back is not promoted.
+func (w *world) checkPromotion(leader *sentinel, n *node) {
+	view, _ := leader.core.Master(n.group.name)
+	switch {
+	case view.Addr == n.addr() || leader.wasMaster(n):
+	case n.priority == 0:
+		w.fail("an ineligible replica was promoted: %s has priority 0", n.ip)
+	case n.wiped:
+		w.fail("an ineligible replica was promoted: %s has not synced since it lost its data", n.ip)
+	}
+}
+
+// wasMaster allows for an order that arrives after its sender has moved on.
+func (s *sentinel) wasMaster(n *node) bool { return s.formerHeads[n.runID] }
+
+func (w *world) checkSnapshot(s *sentinel, p core.Publication) {
+	h, snapshot, key := &w.history, p.Snapshot, seat{s, p.Master}
+	if last := s.routes[p.Master]; w.logf != nil && (last == nil || last.State != snapshot.State || last.Hold != snapshot.Hold) {
+		w.trace("%s routes %s to %s: %s, hold %t", s.ip, p.Master, snapshot.Master.Addr, snapshot.State, snapshot.Hold)
+	}
+	if snapshot.Epoch < h.configEpochs[key] && !h.savesFailed[s] {
+		w.fail("an epoch went back: %s from %d to %d for %s", s.ip, h.configEpochs[key], snapshot.Epoch, p.Master)
+	}
+	h.configEpochs[key] = snapshot.Epoch
+	s.formerHeads[snapshot.Master.RunID] = true
+	if from := snapshot.HandedOverFrom; from != "" && !h.handedOver[from] {
+		h.handedOver[from] = true
+		h.counts.handovers++
+		w.checkHandover(from, w.nodeAt(snapshot.Master.Addr), snapshot.Master.RunID)
+	}
+}
+
+func (w *world) checkHandover(formerRunID string, successor *node, runID string) {
+	for _, former := range successor.group.nodes {
+		if former.runID == formerRunID && former.master.Port == 0 && !former.isMaster() && successor.runID == runID &&
+			len(former.writes) > len(successor.writes) {
+			w.fail("a switchover lost writes: %s has %d and %s has %d", former.ip, len(former.writes), successor.ip, len(successor.writes))
+		}
+	}
+}
+
+// guaranteed reports whether the run has kept to the conditions of require_majority.
+func (w *world) guaranteed() bool {
+	return w.settings.RequireMajority && w.stockVoters == 0 && !w.history.forced
+}
+
+func (w *world) checkWrite(s *sentinel, n *node, value, acks int) {
+	h, g := &w.history, n.group
+	if latest := h.promotions[g.name]; w.guaranteed() && s.routes[g.name].Epoch < latest.epoch && latest.node != n {
+		w.fail("a lease outlasted a promotion: %s wrote to %s after epoch %d", s.ip, n.ip, latest.epoch)
+	}
+	if needed := w.settings.WriteAcks; needed > 0 && acks >= needed {
+		h.acknowledged[g] = append(h.acknowledged[g], value)
+		h.counts.acknowledged++
+		w.trace("%s acknowledges write %d at %.4s:%d", n.ip, value, n.history, len(n.writes))
+	}
+}
+
+// lostWrite returns an error for an acknowledged write that the agreed master lacks.
+func (w *world) lostWrite(g *group) error {
+	master := w.nodeAt(w.sentinels[0].routes[g.name].Master.Addr)
+	for _, value := range w.history.acknowledged[g] {
+		if _, found := slices.BinarySearch(master.writes, value); !found {
+			return fmt.Errorf("an acknowledged write was lost: %s lacks %d", master.ip, value)
+		}
+	}
+	return nil
+}
+
+// converged checks that each name has one master, agreed by all and followed by every replica.
+func (w *world) converged() error {
+	for _, g := range w.groups {
+		if err := w.agreed(g, w.sentinels); err != nil {
+			return err
+		}
+		master := w.nodeAt(w.sentinels[0].routes[g.name].Master.Addr)
+		for _, n := range g.nodes {
+			if n != master && n.source != master {
+				return fmt.Errorf("no convergence: %s does not follow %s", n.ip, master.ip)
+			}
+		}
+	}
+	return nil
+}
+
+// agreed checks that some Sentinels can all write to one master.
+func (w *world) agreed(g *group, sentinels []*sentinel) error {
+	var first *topology.Snapshot
+	for _, s := range sentinels {
+		if s.target(g) == nil {
+			return fmt.Errorf("no convergence: %s cannot write to %s", s.ip, g.name)
+		}
+		route := s.routes[g.name]
+		if first == nil {
+			first = route
+		}
+		if route.Master != first.Master || route.Epoch != first.Epoch || len(route.Replicas) != len(g.nodes)-1 {
+			return fmt.Errorf("no convergence: %s has %+v, and %s has %+v", s.ip, route, sentinels[0].ip, first)
+		}
+	}
+	return nil
+}
+
+// introduced checks that the world has converged and that everyone knows every voter.
+func (w *world) introduced() error {
+	for _, s := range w.sentinels {
+		for _, view := range s.core.Masters() {
+			if view.UsableVoters != w.voters {
+				return fmt.Errorf("no convergence: %s knows %d voters of %s", s.ip, view.UsableVoters, view.Name)
+			}
+		}
+	}
+	return w.converged()
+}

@@ -1,0 +1,254 @@
+package sim
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+var (
+	firstSeed = flag.Uint64("first", 1, "the first seed")
+	seedCount = flag.Uint64("seeds", 1000, "how many seeds to run")
+	stopAt    = flag.String("until", "", "go on after a failing seed, until a failure holds this text")
+)
+
+const (
+	faultyTime = 4 * time.Second
+	// recoveryBound is how long the world may take to converge once every fault has ended.
+	recoveryBound = 45 * time.Second
+)
+
+func randomLayout(r *rand.Rand) layout {
+	l := layout{
+		voters: pick(r, 1, 2, 3, 3, 3, 3, 3, 4, 5, 5, 6, 7), observers: pick(r, 0, 0, 0, 1),
+		masters: pick(r, 1, 1, 1, 1, 1, 2, 2, 3), replicas: pick(r, 1, 2, 2, 3),
+		latency: pick[time.Duration](r, 1, 1, 5, 20, 60) * time.Millisecond, hiccups: pick(r, 0, 0, 0.002, 0.02),
+		proxied: r.IntN(3) == 0, acquainted: r.IntN(8) > 0,
+		settings: core.Settings{
+			DownAfter: pick[time.Duration](r, 500, 1000) * time.Millisecond, FailoverTimeout: 3 * time.Second, ParallelSyncs: pick(r, 1, 1, 5),
+			DownAfterRefused: pick(r, 0, 100*time.Millisecond),
+		},
+	}
+	l.settings.Quorum = pick(r, 0, 0, 1, 1+r.IntN(l.voters))
+	if l.proxied {
+		l.settings.WriteAcks, l.settings.RequireMajority = min(pick(r, 0, 1, 1, 2), l.replicas), r.IntN(3) > 0
+	}
+	if r.IntN(6) == 0 {
+		l.stockVoters = r.IntN(l.voters + 1)
+	}
+	return l
+}
+
+// runSeed plays one world through faults and recovery.
+func runSeed(seed uint64, logf func(string, ...any)) (w *world, recovery time.Duration, err error) {
+	l := randomLayout(rand.New(rand.NewPCG(seed, 0)))
+	w = newWorld(seed, l, logf)
+	w.trace("%+v", l)
+	for _, g := range w.groups {
+		for i, n := range g.nodes {
+			n.syncDelay = pick[time.Duration](w.rand, 0, 0, 300, 2000) * time.Millisecond
+			if n.priority = pick(w.rand, 100, 100, 10); i > 1 && w.chance(0.2) {
+				n.priority = 0
+			}
+		}
+	}
+	if err := w.await(recoveryBound, w.introduced); err != nil {
+		return w, 0, fmt.Errorf("at the start: %w", err)
+	}
+	for range 2 + w.rand.IntN(8) {
+		w.after(w.upTo(faultyTime*3/4), w.injectFault)
+	}
+	w.run(faultyTime)
+	w.heal()
+	healedAt := w.now
+	if err := w.await(recoveryBound, w.converged); err != nil {
+		if w.broken == nil && slices.ContainsFunc(w.groups, (*group).needsOperator) {
+			w.history.counts.leftToOperator++
+			return w, 0, nil
+		}
+		return w, 0, err
+	}
+	for _, g := range w.groups {
+		if err := w.lostWrite(g); err != nil && w.guaranteed() && !w.history.dataWiped {
+			return w, 0, err
+		}
+	}
+	return w, w.now - healedAt, nil
+}
+
+// needsOperator reports whether the only data left is on nodes that must never be promoted.
+// Any master would wipe them, so the Sentinels choose none.
+func (g *group) needsOperator() bool {
+	holds := func(promotable bool) bool {
+		return slices.ContainsFunc(g.nodes, func(n *node) bool { return len(n.writes) > 0 && (n.priority != 0) == promotable })
+	}
+	return holds(false) && !holds(true)
+}
+
+func (w *world) injectFault() {
+	s, g := pick(w.rand, w.sentinels...), pick(w.rand, w.groups...)
+	n := pick(w.rand, g.nodes...)
+	if route := s.routes[g.name]; route != nil && w.chance(0.7) {
+		n = w.nodeAt(route.Master.Addr)
+	}
+	lasting := w.upTo(faultyTime)
+	switch w.rand.IntN(12) {
+	case 0, 1, 2:
+		w.killNode(n, lasting)
+	case 3:
+		w.killNode(n, lasting/20)
+	case 4:
+		w.freeze(pick(w.rand, n.host, n.host, s.host), lasting)
+	case 5, 6:
+		w.splitNetwork(n.host, lasting)
+	case 7:
+		s.crash()
+		w.after(lasting, s.revive)
+	case 8:
+		for _, s := range w.sentinels {
+			s.crashInSave, s.crashAfterVote = w.chance(0.2), w.chance(0.7)
+		}
+		w.killNode(n, lasting)
+	case 9:
+		s.diskFull = true
+		w.after(lasting, func() { s.diskFull = false })
+	case 10:
+		for _, c := range w.conns {
+			if w.chance(0.3) {
+				c.closeByServer()
+			}
+		}
+	default:
+		w.switchOver(s, g, n)
+	}
+}
+
+func (w *world) killNode(n *node, lasting time.Duration) {
+	if !n.up {
+		return
+	}
+	n.kill()
+	empty := w.chance(0.3)
+	w.after(lasting, func() {
+		if !n.up {
+			n.restart(empty)
+		}
+	})
+}
+
+func (w *world) freeze(h *host, lasting time.Duration) {
+	if h.running() {
+		w.trace("%s freezes for %v", h.ip, lasting)
+		h.frozen = true
+		w.after(lasting, func() { w.thaw(h) })
+	}
+}
+
+func (w *world) allHosts() []*host {
+	var hosts []*host
+	for _, s := range w.sentinels {
+		hosts = append(hosts, s.host)
+	}
+	for _, g := range w.groups {
+		for _, n := range g.nodes {
+			hosts = append(hosts, n.host)
+		}
+	}
+	return hosts
+}
+
+func (w *world) splitNetwork(first *host, lasting time.Duration) {
+	cutOff, names := []*host{first}, []string{first.ip}
+	for _, h := range w.allHosts() {
+		if w.chance(0.35) {
+			cutOff, names = append(cutOff, h), append(names, h.ip)
+		}
+	}
+	w.trace("%v are cut off for %v", names, lasting)
+	w.partition(cutOff...)
+	w.after(lasting, func() { w.partition() })
+}
+
+// switchOver is an operator's failover, which a fault often meets half-way.
+func (w *world) switchOver(s *sentinel, g *group, victim *node) {
+	if !s.running() || s.failover(g, core.Addr{}) != nil || w.chance(0.4) {
+		return
+	}
+	w.after(w.upTo(20*w.latency+tickPeriod), func() {
+		switch lasting := w.upTo(faultyTime / 2); w.rand.IntN(4) {
+		case 0:
+			w.killNode(victim, lasting)
+		case 1:
+			w.splitNetwork(s.host, lasting)
+		case 2:
+			w.freeze(s.host, lasting)
+		default:
+			s.crash()
+			w.after(lasting, s.revive)
+		}
+	})
+}
+
+// heal ends every fault.
+func (w *world) heal() {
+	w.trace("all faults end")
+	w.hiccups = 0
+	for _, h := range w.allHosts() {
+		switch s := h.sentinel; {
+		case s != nil:
+			s.diskFull, s.crashInSave, s.crashAfterVote = false, false, false
+			s.revive()
+		case !h.up:
+			h.node.restart(w.chance(0.3))
+		}
+		if h.frozen {
+			w.thaw(h)
+		}
+	}
+	w.partition()
+}
+
+func TestRandomFaults(t *testing.T) {
+	t.Parallel()
+	var (
+		logf    func(string, ...any)
+		total   counts
+		slowest time.Duration
+	)
+	if *seedCount == 1 {
+		logf = t.Logf
+	}
+	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
+		w, recovery, err := runSeed(seed, logf)
+		if err != nil {
+			if t.Errorf("seed %d: %v", seed, err); strings.Contains(err.Error(), *stopAt) {
+				return
+			}
+		}
+		total.add(w.history.counts)
+		slowest = max(slowest, recovery)
+	}
+	t.Logf("%d seeds: %+v, slowest recovery %v", *seedCount, total, slowest)
+	if *seedCount >= 1000 && min(total.lostElections, total.promotions, total.handovers, total.acknowledged) == 0 {
+		t.Error("the runs no longer reach all that they are meant to test")
+	}
+}
+
+func TestSeedDecidesTheRun(t *testing.T) {
+	t.Parallel()
+	transcript := func(seed uint64) (text []byte) {
+		_, _, _ = runSeed(seed, func(format string, args ...any) { text = fmt.Appendf(text, format, args...) })
+		return text
+	}
+	for seed := range uint64(20) {
+		if string(transcript(seed)) != string(transcript(seed)) {
+			t.Errorf("seed %d gave two different runs", seed)
+		}
+	}
+}

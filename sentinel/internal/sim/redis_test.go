@@ -1,0 +1,259 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+const (
+	reconnectPeriod = time.Second
+	neverLinked     = -1
+)
+
+// group is the nodes of one master name.
+type group struct {
+	name  string
+	nodes []*node
+}
+
+// node models what a Sentinel can see of a Redis server, and its replication.
+type node struct {
+	*host
+	w         *world
+	group     *group
+	runID     string
+	startedAt time.Duration
+	priority  int
+	// syncDelay is how long a full sync takes.
+	syncDelay time.Duration
+
+	// master is zero for a master. savedMaster is the one in the configuration file.
+	master, savedMaster core.Addr
+	source              *node
+	linkDownAt          time.Duration
+	connectAt           time.Duration
+	syncEndsAt          time.Duration
+	pausedUntil         time.Duration
+
+	// writes is the data set. Its length is the replication offset, and it is only appended to.
+	writes          []int
+	history, parent string
+	forkOffset      int
+	// wiped is true from an empty restart until the next sync.
+	wiped       bool
+	subscribers []*conn
+}
+
+func (w *world) newGroup(index int) *group {
+	g := &group{name: fmt.Sprint("master", index)}
+	history := w.newID()
+	for i := range 1 + w.replicas {
+		n := &node{
+			host: w.newHost(fmt.Sprintf("10.1.%d.%d", index, i)), w: w, group: g, runID: w.newID(),
+			startedAt: -time.Hour, priority: 100, history: history, writes: []int{0},
+		}
+		n.node, n.up = n, true
+		if i > 0 {
+			n.source, n.master = g.nodes[0], g.nodes[0].addr()
+			n.savedMaster = n.master
+		}
+		g.nodes = append(g.nodes, n)
+	}
+	return g
+}
+
+func (n *node) addr() core.Addr { return core.Addr{Host: n.ip, Port: nodePort} }
+
+func (n *node) isMaster() bool { return n.master == core.Addr{} }
+
+func (n *node) kill() {
+	n.w.trace("%s is killed", n.ip)
+	n.w.stop(n.host)
+	n.unlink()
+	n.dropReplicas()
+}
+
+// restart brings a node back with its data, as after a clean shutdown, or with none.
+func (n *node) restart(empty bool) {
+	if n.up {
+		n.kill()
+	}
+	w := n.w
+	w.trace("%s restarts, empty: %t, as replica of %q, from %.4s:%d", n.ip, empty, n.savedMaster.Host, n.history, len(n.writes))
+	n.up, n.runID, n.startedAt, n.pausedUntil = true, w.newID(), w.now, 0
+	n.master, n.linkDownAt, n.connectAt, n.syncEndsAt = n.savedMaster, neverLinked, w.now, 0
+	if empty {
+		n.writes, n.history, n.parent, n.wiped = nil, w.newID(), "", true
+		w.history.dataWiped = true
+	} else if n.isMaster() {
+		n.fork()
+	}
+}
+
+func (n *node) fork() {
+	n.parent, n.forkOffset, n.history = n.history, len(n.writes), n.w.newID()
+	n.writes = slices.Clip(n.writes)
+	n.dropReplicas()
+}
+
+func (n *node) unlink() {
+	if n.source != nil {
+		n.source, n.linkDownAt, n.connectAt = nil, n.w.now, n.w.now
+	}
+}
+
+func (n *node) dropReplicas() {
+	for _, other := range n.group.nodes {
+		if other.source == n {
+			other.unlink()
+		}
+	}
+}
+
+func (n *node) hears(source *node) bool {
+	return n.running() && source.running() && n.reaches(source.host)
+}
+
+// replicate moves a replica's link and data on.
+func (n *node) replicate() {
+	if n.source == nil && n.running() && n.master.Port != 0 && n.w.now >= n.connectAt {
+		n.connect(n.w.hosts[n.master.Host].node)
+	}
+	if n.source != nil && n.hears(n.source) && n.w.now >= n.pausedUntil {
+		n.writes = slices.Clip(n.source.writes)
+	}
+}
+
+func (n *node) connect(source *node) {
+	now := n.w.now
+	if !n.hears(source) || (!source.isMaster() && source.source == nil) {
+		n.connectAt, n.syncEndsAt = now+reconnectPeriod, 0
+		return
+	}
+	continues := (n.history == source.history && len(n.writes) <= len(source.writes)) ||
+		(n.history == source.parent && len(n.writes) <= source.forkOffset)
+	if !continues && n.syncEndsAt == 0 {
+		n.syncEndsAt = now + n.syncDelay
+	}
+	if !continues && now < n.syncEndsAt {
+		return
+	}
+	if n.history != source.history || !continues {
+		n.parent, n.forkOffset = n.history, len(n.writes)
+		if !continues {
+			n.parent = ""
+		}
+		n.dropReplicas()
+	}
+	n.source, n.history, n.writes, n.syncEndsAt, n.wiped = source, source.history, slices.Clip(source.writes), 0, false
+}
+
+func (n *node) replicaOf(master core.Addr) {
+	if master == n.master {
+		return
+	}
+	n.w.trace("%s becomes a replica of %v, at %.4s:%d from %.4s:%d", n.ip, master, n.history, len(n.writes), n.parent, n.forkOffset)
+	if n.isMaster() {
+		n.linkDownAt = neverLinked
+	}
+	n.unlink()
+	n.master, n.connectAt, n.syncEndsAt = master, n.w.now, 0
+	if n.isMaster() {
+		n.fork()
+	}
+}
+
+func (n *node) info() *core.Info {
+	w := n.w
+	info := &core.Info{
+		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(len(n.writes)),
+		History: n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
+		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority,
+	}
+	if info.IsReplica && !info.LinkUp {
+		if info.LinkDownFor = (w.now - n.linkDownAt).Truncate(time.Second); n.linkDownAt == neverLinked {
+			info.LinkDownFor = -time.Second
+		}
+	}
+	for _, other := range n.group.nodes {
+		if other.source == n {
+			info.Replicas = append(info.Replicas, other.addr())
+		}
+	}
+	return info
+}
+
+// blocks reports whether a write pause holds a request up.
+func (n *node) blocks(p *packet) bool {
+	return p.kind == asking && p.request.Op == core.OpPublish && n.w.now < n.pausedUntil
+}
+
+var (
+	okReply   = &core.Reply{}
+	pongReply = &core.Reply{Text: "PONG"}
+)
+
+func (n *node) execute(c *conn, request *core.Request) *core.Reply {
+	switch request.Op {
+	case core.OpPing:
+		return pongReply
+	case core.OpInfo:
+		return &core.Reply{Info: n.info()}
+	case core.OpSubscribe:
+		if c.channels = append(c.channels, request.Channel); len(c.channels) == 1 {
+			n.subscribers = append(slices.DeleteFunc(n.subscribers, func(c *conn) bool { return !c.accepted }), c)
+		}
+	case core.OpPublish:
+		return &core.Reply{Count: n.publish(request.Channel, request.Message)}
+	case core.OpCensus:
+		return &core.Reply{Count: n.publish(core.HelloChannel, nil)}
+	case core.OpReplicaOf:
+		if request.Addr == (core.Addr{}) {
+			n.w.checkPromotion(c.client, n)
+		}
+		n.replicaOf(request.Addr)
+		return &core.Reply{Info: n.info()}
+	case core.OpPause:
+		n.pausedUntil = n.w.now + request.Duration
+		n.w.after(request.Duration, n.w.resume)
+		return &core.Reply{Info: n.info()}
+	case core.OpUnpause:
+		n.pausedUntil = 0
+		n.w.after(0, n.w.resume)
+	case core.OpRewrite:
+		n.savedMaster = n.master
+	default:
+	}
+	return okReply
+}
+
+// publish returns the number of subscribers. Without a message it only counts them.
+func (n *node) publish(channel string, message *core.Message) int {
+	count := 0
+	for _, c := range n.subscribers {
+		if c.accepted && slices.Contains(c.channels, channel) {
+			count++
+			if message != nil {
+				c.toClient.send(packet{kind: publishing, message: message})
+			}
+		}
+	}
+	return count
+}
+
+// write adds a write, and returns how many replicas acknowledge it at once.
+func (n *node) write(value int) int {
+	n.writes, n.wiped = append(n.writes, value), false
+	acks := 0
+	for _, other := range n.group.nodes {
+		if other.source == n && n.w.chance(0.7) {
+			if other.replicate(); len(other.writes) == len(n.writes) {
+				acks++
+			}
+		}
+	}
+	return acks
+}

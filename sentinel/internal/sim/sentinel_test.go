@@ -1,0 +1,302 @@
+package sim
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+// tiltPeriod is shortened, so that a run need not wait half a minute after each long freeze.
+const tiltPeriod = 2 * time.Second
+
+var errDiskFull = errors.New("no space left on device")
+
+// sentinel is the driver of one core, with its disk and its data path.
+type sentinel struct {
+	*host
+	w            *world
+	voter, stock bool
+	id           string
+
+	disk     core.State
+	diskFull bool
+	// crashInSave ends the process in its next save, and crashAfterVote once it has shown a vote.
+	crashInSave, crashAfterVote bool
+
+	life   int
+	core   *core.Core
+	conns  map[core.LinkID]*conn
+	alarm  time.Duration
+	routes map[string]*topology.Snapshot
+	// formerHeads holds the run IDs of the nodes that it has ever taken for a master.
+	formerHeads map[string]bool
+	// events is kept only in scripted runs.
+	events []core.Event
+}
+
+func (w *world) newSentinel(index int) *sentinel {
+	s := &sentinel{
+		host: w.newHost(fmt.Sprint("10.0.0.", index)), w: w, id: w.newID(),
+		voter: index < w.voters, stock: index < w.stockVoters, formerHeads: map[string]bool{},
+	}
+	s.sentinel = s
+	return s
+}
+
+func (s *sentinel) firstState() core.State {
+	w := s.w
+	state := core.State{ID: s.id}
+	for _, g := range w.groups {
+		m := core.MasterState{Name: g.name, Addr: g.nodes[0].addr(), Settings: w.settings}
+		if w.acquainted {
+			for _, n := range g.nodes[1:] {
+				m.Replicas = append(m.Replicas, n.addr())
+			}
+			for _, other := range w.sentinels[:w.voters] {
+				m.Peers = append(m.Peers, core.Peer{ID: other.id, Addr: core.Addr{Host: other.ip, Port: sentinelPort}})
+			}
+		}
+		state.Masters = append(state.Masters, m)
+	}
+	return state
+}
+
+func (s *sentinel) clock() time.Time { return epochOfTime.Add(s.w.now) }
+
+func (s *sentinel) start() {
+	w := s.w
+	w.trace("%s starts", s.ip)
+	s.up, s.life, s.alarm = true, s.life+1, 0
+	s.conns, s.routes = map[core.LinkID]*conn{}, map[string]*topology.Snapshot{}
+	s.core = core.New(core.Config{
+		Voter: s.voter, ExpectedVoters: w.expectedVoters, Port: sentinelPort, Rand: rand.New(rand.NewPCG(w.rand.Uint64(), 0)),
+	}, s.disk, s.clock().Add(-w.upTo(time.Second)))
+	timers := core.DefaultTimers()
+	timers.TiltPeriod = tiltPeriod
+	s.turn(func() {
+		s.core.SetTimers(timers)
+		for _, m := range s.disk.Masters {
+			s.core.Add(core.MasterSpec{MasterState: m})
+			if w.proxied {
+				s.core.Attach(m.Name)
+			}
+		}
+	})
+}
+
+func (s *sentinel) crash() {
+	if s.up {
+		s.w.trace("%s crashes", s.ip)
+		s.w.stop(s.host)
+	}
+}
+
+func (s *sentinel) crashBriefly() {
+	s.crash()
+	s.w.after(s.w.upTo(10*time.Millisecond), s.revive)
+}
+
+func (s *sentinel) revive() {
+	if !s.up {
+		s.start()
+	}
+}
+
+// happen is the alarm.
+func (s *sentinel) happen() {
+	if s.running() && s.alarm == s.w.now {
+		s.alarm = 0
+		s.turn(nil)
+	}
+}
+
+// turn is the cycle that package core describes. It reports whether all that changed was saved.
+func (s *sentinel) turn(input func()) bool {
+	c, w := s.core, s.w
+	c.Advance(s.clock())
+	if input != nil {
+		input()
+	}
+	c.Step()
+	saved := true
+	for c.Unsaved() {
+		if saved = s.save() && saved; !s.up {
+			return false
+		}
+		c.Step()
+	}
+	s.carryOut(c.Drain())
+	w.checkEpoch(s)
+	if wake := max(c.NextWake().Sub(epochOfTime), w.now+1); s.alarm <= w.now || wake < s.alarm {
+		s.alarm = wake
+		w.agenda.push(wake, s)
+	}
+	return saved
+}
+
+func (s *sentinel) save() bool {
+	if !s.diskFull && (!s.crashInSave || s.w.chance(0.5)) {
+		s.disk = s.core.State()
+	}
+	switch {
+	case s.crashInSave:
+		s.crashInSave = false
+		s.crashBriefly()
+	case s.diskFull:
+		s.core.Saved(errDiskFull)
+		s.w.history.savesFailed[s] = true
+	default:
+		s.core.Saved(nil)
+	}
+	return !s.diskFull
+}
+
+func (s *sentinel) carryOut(out *core.Output) {
+	w := s.w
+	for i := range out.Events {
+		w.checkEvent(s, &out.Events[i])
+	}
+	for _, p := range out.Snapshots {
+		w.checkSnapshot(s, p)
+		s.routes[p.Master] = p.Snapshot
+		if life := s.life; p.Snapshot.Hold && w.proxied {
+			w.after(w.upTo(5*time.Millisecond), func() {
+				if s.running() && s.life == life {
+					s.turn(func() { s.core.Settled(p.Master, p.Snapshot.Seq) })
+				}
+			})
+		}
+	}
+	for i := range out.Actions {
+		switch action := &out.Actions[i]; {
+		case action.Dial != nil:
+			s.conns[action.Link] = w.dial(s, action.Link, action.Dial)
+		case action.Request.Op == core.OpClose:
+			s.conns[action.Link].closeByClient()
+			delete(s.conns, action.Link)
+		default:
+			s.conns[action.Link].toServer.send(packet{kind: asking, request: action.Request})
+		}
+	}
+}
+
+func (s *sentinel) receive(c *conn, p *packet) {
+	s.turn(func() {
+		switch p.kind {
+		case connected:
+			s.core.LinkUp(c.id, s.ip)
+		case replying:
+			s.core.Replied(c.id, p.reply)
+		case publishing:
+			s.core.Heard(c.id, p.message)
+		case refused:
+			c.abandoned = true
+			s.core.LinkDown(c.id, core.Refused)
+		default:
+			c.abandoned = true
+			s.core.LinkDown(c.id, core.Lost)
+		}
+	})
+}
+
+// execute is the Sentinel port.
+func (s *sentinel) execute(request *core.Request) *core.Reply {
+	switch request.Op {
+	case core.OpPing:
+		return pongReply
+	case core.OpIdentify:
+		if s.stock {
+			return &core.Reply{Err: "ERR unknown subcommand"}
+		}
+	case core.OpPublish:
+		s.turn(func() { s.core.HearHello(request.Message.Hello) })
+	case core.OpPoll:
+		return s.answer(request.Poll)
+	default:
+	}
+	return okReply
+}
+
+func (s *sentinel) answer(poll *core.Poll) *core.Reply {
+	var standing core.Standing
+	saved := s.turn(func() {
+		if poll.Kin {
+			standing = s.core.Answer(poll)
+		} else {
+			standing = s.answerAsStock(poll)
+		}
+	})
+	if !saved {
+		return &core.Reply{Err: "ERR Failed to save config file"}
+	}
+	if standing.Leader != core.NoLeader {
+		s.w.checkVote(s, poll.Master, standing.Epoch, standing.Leader)
+		if s.crashAfterVote {
+			s.crashAfterVote = false
+			s.w.after(0, s.crashBriefly)
+		}
+	}
+	return &core.Reply{Standing: &standing}
+}
+
+func (s *sentinel) answerAsStock(poll *core.Poll) core.Standing {
+	candidate := poll.Candidate
+	if candidate == "" {
+		candidate = core.NoLeader
+	}
+	standing := core.Standing{Ballot: s.core.Vote(poll.Addr, poll.Epoch, candidate)}
+	view, _ := s.core.Master(poll.Master)
+	standing.Addr, standing.ConfigEpoch = view.Addr, view.ConfigEpoch
+	switch {
+	case view.FailoverState == "":
+	case view.FailoverState == "reconf_slaves":
+		standing.Work = core.WorkRepointing
+	case view.FailoverState == "wait_start" && !strings.Contains(view.Flags, "force_failover"):
+		standing.Work = core.WorkElecting
+	default:
+		standing.Work = core.WorkPromoting
+	}
+	return standing
+}
+
+// target returns the node that the data path may write to now, if any.
+func (s *sentinel) target(g *group) *node {
+	route := s.routes[g.name]
+	if !s.running() || route == nil || route.State != topology.MasterUp || route.Hold {
+		return nil
+	}
+	if s.w.settings.RequireMajority && !route.Lease.After(s.clock()) {
+		return nil
+	}
+	n := s.w.nodeAt(route.Master.Addr)
+	if !n.running() || !s.reaches(n.host) || n.runID != route.Master.RunID || !n.isMaster() || s.w.now < n.pausedUntil {
+		return nil
+	}
+	return n
+}
+
+func (w *world) nodeAt(addr string) *node {
+	ip, _, _ := strings.Cut(addr, ":")
+	return w.hosts[ip].node
+}
+
+func (s *sentinel) write(g *group) {
+	if n := s.target(g); n != nil {
+		s.w.serial++
+		s.w.checkWrite(s, n, s.w.serial, n.write(s.w.serial))
+	}
+}
+
+func (s *sentinel) failover(g *group, target core.Addr) (err error) {
+	s.turn(func() {
+		if err = s.core.Failover(g.name, target); err == nil {
+			s.w.history.ordered[term{g.name, s.core.Epoch()}] = s
+		}
+	})
+	return err
+}
