@@ -7,7 +7,7 @@ LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 export PATH := $(TOOLS)/bin:$(PATH):/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo test test-clients lint soak dist clean help
+.PHONY: build demo bench test test-clients lint soak dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
@@ -16,9 +16,13 @@ demo: build ## Watch a failover on a local deployment; ARGS=--once exits afterwa
 	@scripts/need.sh redis-server
 	@bin/sentinel-proxy demo $(ARGS)
 
+bench: build ## Compare with other proxies; ARGS=failover (the default) or ARGS=throughput
+	@scripts/need.sh redis-server redis-benchmark haproxy nutcracker
+	@bin/sentinel-proxy bench $(or $(ARGS),failover)
+
 # Most tests wait on real processes, so more of them run at once than there are processors.
 test: ## Run every test, with the race detector
-	@scripts/need.sh redis-server redis-cli redis-benchmark redis-py promtool chromium
+	@scripts/need.sh redis-server redis-cli redis-benchmark redis-py haproxy nutcracker promtool chromium
 	go test -race -count=1 -parallel 4 -timeout 20m ./...
 
 test-clients: ## Kill a master under the Go, Python, Node.js and Ruby clients

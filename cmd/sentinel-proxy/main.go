@@ -42,7 +42,7 @@ func execute(ctx context.Context, args []string) error {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(demoCommand(), statusCommand(), checkCommand(), switchoverCommand(), versionCommand())
+	root.AddCommand(demoCommand(), statusCommand(), checkCommand(), switchoverCommand(), benchCommand(), versionCommand())
 	args, source.directives = splitDirectives(root, args)
 	root.SetArgs(args)
 	return root.ExecuteContext(ctx)
