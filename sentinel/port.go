@@ -87,12 +87,11 @@ func (p *portServer) listen() error {
 func (p *portServer) addrs() []netip.AddrPort { return p.server.Addrs(p.sentinel.cfg.RedisTLS != nil) }
 
 // serve returns after ctx ends, when every client is closed and every script has ended.
-func (p *portServer) serve(ctx context.Context) error {
+func (p *portServer) serve(ctx context.Context) {
 	var running sync.WaitGroup
 	running.Go(func() { p.scripts.Run(ctx) })
 	p.server.Serve(ctx)
 	running.Wait()
-	return nil
 }
 
 func (p *portServer) close() { p.server.Close() }

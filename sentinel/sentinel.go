@@ -75,15 +75,16 @@ func New(cfg config.Config, log *slog.Logger) (*Sentinel, error) {
 func (s *Sentinel) Run(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	served := make(chan error, 1)
+	served := make(chan struct{})
 	go func() {
-		defer s.stop()
-		served <- s.port.serve(ctx)
+		defer close(served)
+		s.port.serve(ctx)
 	}()
 	s.drive(ctx)
 	s.stop()
 	cancel()
-	return <-served
+	<-served
+	return nil
 }
 
 // Feed returns the topology of a master, for one data path. From then on the master is probed

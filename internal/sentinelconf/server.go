@@ -132,7 +132,7 @@ func (s *Server) setBind(args []string) error {
 		return errArgumentCount
 	}
 	s.Bind = nil
-	for _, host := range strings.Fields(strings.Join(args, " ")) {
+	for host := range strings.FieldsSeq(strings.Join(args, " ")) {
 		host, optional := strings.CutPrefix(host, "-")
 		switch host {
 		case "*":

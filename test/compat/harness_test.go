@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -119,7 +120,7 @@ func (s *sentinel) masterField(name, field string) string {
 // login precedes each question.
 func (s *sentinel) awaitView(replicas, peers int, login ...string) {
 	s.t.Helper()
-	ask := func(command string) resp.Value { return s.do(append(login[:len(login):len(login)], command)...) }
+	ask := func(command string) resp.Value { return s.do(append(slices.Clip(login), command)...) }
 	redistest.Eventually(s.t, func() error {
 		masters := ask("SENTINEL MASTERS")
 		if masters.IsError() {
@@ -152,7 +153,7 @@ func (s *sentinel) awaitMaster(name string, node *localredis.Server, login ...st
 	s.t.Helper()
 	_, port := localredis.HostPort(node.Addr)
 	redistest.WaitFor(s.t, s.Name+" to name "+node.Addr, func() bool {
-		addr := s.do(append(login[:len(login):len(login)], "SENTINEL GET-MASTER-ADDR-BY-NAME "+name)...).Elements()
+		addr := s.do(append(slices.Clip(login), "SENTINEL GET-MASTER-ADDR-BY-NAME "+name)...).Elements()
 		return len(addr) == 2 && string(addr[1].Text()) == port
 	})
 }

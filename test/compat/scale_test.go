@@ -3,6 +3,7 @@ package compat
 import (
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -25,20 +26,18 @@ const (
 // It reads /proc, so it needs Linux.
 func BenchmarkManyMasters(b *testing.B) {
 	var sets []*localredis.Replicated
-	var lines []string
-	for i := range manyMasters {
+	for range manyMasters {
 		master := redistest.Server(b, "--hz", "2")
 		replica := redistest.Replica(b, master.Addr, "--hz", "2")
 		sets = append(sets, &localredis.Replicated{Master: master, Replicas: []*localredis.Server{replica}})
-		lines = append(lines, localredis.Monitor("m"+strconv.Itoa(i), master.Addr, 2, 5*time.Second, time.Minute))
 	}
 	for _, set := range sets {
 		redistest.WaitInSync(b, set.Master, set.Replicas...)
 	}
-	for _, s := range measureIdle(b, stock, lines) {
+	for _, s := range measureIdle(b, stock, sets) {
 		s.Kill()
 	}
-	sentinels := measureIdle(b, ours, lines)
+	sentinels := measureIdle(b, ours, sets)
 
 	start := time.Now()
 	for _, set := range sets {
@@ -55,8 +54,31 @@ func BenchmarkManyMasters(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 }
 
-func measureIdle(b *testing.B, p program, lines []string) []*sentinel {
-	sentinels := []*sentinel{p.start(b, lines...), p.start(b, lines...), p.start(b, lines...)}
+// startQuorum starts three Sentinels that know the replicas and each other from their files.
+// Stock would otherwise flush its file to the disk once for each of them.
+func startQuorum(b *testing.B, p program, sets []*localredis.Replicated) (sentinels []*sentinel) {
+	addrs := []string{redistest.FreeAddr(b), redistest.FreeAddr(b), redistest.FreeAddr(b)}
+	id := func(addr string) string { return fmt.Sprintf("%040d", slices.Index(addrs, addr)+1) }
+	for _, addr := range addrs {
+		host, port := localredis.HostPort(addr)
+		lines := []string{"bind " + host, "port " + port, "sentinel myid " + id(addr)}
+		for i, set := range sets {
+			name := "m" + strconv.Itoa(i)
+			lines = append(lines, localredis.Monitor(name, set.Master.Addr, 2, 5*time.Second, time.Minute),
+				"sentinel known-replica "+name+" "+hostAndPort(set.Replicas[0].Addr))
+			for _, peer := range addrs {
+				if peer != addr {
+					lines = append(lines, "sentinel known-sentinel "+name+" "+hostAndPort(peer)+" "+id(peer))
+				}
+			}
+		}
+		sentinels = append(sentinels, p.startOn(b, addr, writeFile(b, "sentinel.conf", strings.Join(lines, "\n"), 0o600)))
+	}
+	return sentinels
+}
+
+func measureIdle(b *testing.B, p program, sets []*localredis.Replicated) []*sentinel {
+	sentinels := startQuorum(b, p, sets)
 	for _, s := range sentinels {
 		s.awaitView(1, 2)
 	}

@@ -161,7 +161,7 @@ func aclWhoAmI(call *Call) error {
 
 func aclLog(call *Call) error {
 	log := &call.client.server.denials
-	count, ok := int64(10), true
+	count := int64(10)
 	switch {
 	case len(call.Args) > 3:
 		return call.subcommandError()
@@ -169,6 +169,7 @@ func aclLog(call *Call) error {
 		log.Entries = nil
 		return call.OK()
 	case len(call.Args) == 3:
+		var ok bool
 		if count, ok = ParseInt(call.Args[2]); !ok {
 			return ErrNotInteger
 		}

@@ -150,7 +150,7 @@ func (s *Store) addSelector(u *User, rules []string) error {
 	return nil
 }
 
-func isPasswordRule(rule string) bool { return rule != "" && strings.Contains("><#!", rule[:1]) }
+func isPasswordRule(rule string) bool { return rule != "" && strings.ContainsAny(rule[:1], "><#!") }
 
 func (u *User) applyPassword(operator byte, value string) error {
 	if operator == '>' || operator == '<' {
