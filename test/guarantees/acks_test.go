@@ -145,3 +145,23 @@ func TestLinearizableReadWaitsForWhatItSaw(t *testing.T) {
 		return nil
 	})
 }
+
+// The lagging replica is then the only node left with the old replication history.
+func TestWriteAcksKeepsARestartedMasterThatAReplicaHasCopied(t *testing.T) {
+	t.Parallel()
+	d := rig.Start(t, rig.Options{WriteAcks: 1, DownAfter: never, AppendOnly: true})
+	master, lagging, complete := d.Nodes[0], d.Nodes[1], d.Nodes[2]
+	client := connect(t, d.Proxies[0])
+	client.expect("OK", "SET", "k", "old")
+	awaitReplication(t, d, master)
+	reconnect := d.Network.Impair(reset, members(master), members(lagging))
+	client.expect("OK", "SET", "k", "new")
+
+	heal := d.Network.Impair(reset, proxyMembers(d.Proxies...), members(d.Nodes...))
+	d.RestartNode(master, nil)
+	redistest.WaitInSync(t, master.Server, complete.Server)
+	heal()
+	client.expect("new", "GETEX", "k")
+	reconnect()
+	requireStored(t, d.Settle(), "k", "new")
+}

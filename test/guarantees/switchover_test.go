@@ -93,6 +93,21 @@ func TestSwitchoverOutlivesItsLeader(t *testing.T) {
 	}
 }
 
+// Stock Sentinels take 20 s more to find a demoted master down, but vote when they are asked.
+func TestLoneVoterAmongStockRepairsItsOwnSwitchover(t *testing.T) {
+	t.Parallel()
+	d := rig.Start(t, rig.Options{Quorum: rig.Quorum{Voters: 1, Stock: 2}, DownAfter: soon})
+	load, leader := d.StartLoad(loadSeed), d.Proxies[0]
+	sprung, _ := d.Ambush(rig.OrderPromote, (*rig.Member).Kill)
+	askUntil(t, d, leader.Member, nil, isClosed(sprung))
+	d.RestartSentinel(leader.Member)
+	load.AwaitWrites(leader)
+	if slices.ContainsFunc(d.Stock, func(stock *rig.Member) bool { return strings.Contains(stock.Log(), "+sdown master") }) {
+		t.Error("the repair waited for a stock Sentinel to find the master down")
+	}
+	requireFlawless(t, load)
+}
+
 func TestFailoverIsForcedWhenTheMasterIsUnreachable(t *testing.T) {
 	t.Parallel()
 	d := rig.Start(t, rig.Options{DownAfter: never})

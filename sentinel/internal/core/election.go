@@ -122,8 +122,9 @@ func (m *master) judgeAgreement() {
 		return
 	}
 	agreeing := m.count(func(p *peer) bool {
-		// A stock Sentinel cannot see that a head has lost its data, so it is not asked to.
-		return p.answered() && (p.standing.Down || (m.behindSince != 0 && p.breed == stock))
+		// A stock Sentinel cannot see that a head has lost its data, and is slow to see that a
+		// switchover has left it demoted, so it is not asked to.
+		return p.answered() && (p.standing.Down || ((m.behindSince != 0 || m.head.detached()) && p.breed == stock))
 	})
 	switch down := m.head.sdownSince != 0 && agreeing >= m.quorum(); {
 	case down && m.odownSince == 0:

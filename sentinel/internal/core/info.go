@@ -181,7 +181,7 @@ func (n *node) takeReplicaInfo() {
 		m.setHistory(info.History, info.ParentHistory, linkedAt)
 	}
 	if info.History == m.history {
-		n.linkedAt, n.unsynced = max(n.linkedAt, linkedAt), false
+		n.linkedAt, n.unsynced, n.lostBelow = max(n.linkedAt, linkedAt), false, -1
 	}
 }
 

@@ -224,6 +224,7 @@ func (m *master) setHead(addr Addr) {
 	head.deposed, head.foreign = false, false
 	for _, n := range m.nodes {
 		n.sdownSince, n.rebootedAt, n.astraySince, n.repoint = 0, 0, 0, repointWaiting
+		n.lostBelow = 0
 	}
 	for _, p := range m.peers {
 		p.forgetStanding()

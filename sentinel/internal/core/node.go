@@ -35,7 +35,7 @@ type node struct {
 	// unsynced is true from a restart until the node is in step again.
 	unsynced bool
 	// lostBelow is an offset of the head's past which the node has acknowledged nothing that it
-	// has lost, or zero if none is known.
+	// has lost. It is zero if none is known, and negative once the node has been in step again.
 	lostBelow int64
 	// deposed is true for a former head that has not been seen to follow its successor.
 	deposed bool

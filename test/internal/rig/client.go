@@ -42,7 +42,7 @@ func (c *client) run(ctx context.Context) {
 			continue
 		}
 		batch := c.plan()
-		if err := c.exchange(batch); err != nil {
+		if usable := c.exchange(batch); !usable {
 			c.conn.Close()
 			c.conn = nil
 		}
@@ -96,8 +96,9 @@ func (op Op) commands() [][]string {
 	}
 }
 
-// exchange sends a pipeline and fills in the outcomes. An error means that the connection is lost.
-func (c *client) exchange(batch []Op) error {
+// exchange sends a pipeline and fills in the outcomes. It reports whether the connection goes on.
+func (c *client) exchange(batch []Op) (usable bool) {
+	usable = true
 	var request []byte
 	for _, op := range batch {
 		for _, command := range op.commands() {
@@ -112,6 +113,10 @@ func (c *client) exchange(batch []Op) error {
 		for j := 0; j < len(replies) && err == nil; j++ {
 			replies[j], err = c.conn.Receive()
 		}
+		if op.Kind == PushTransaction && replies[0].HasCode("MASTERDOWN") {
+			// A proxy that had no master to admit a new client by hangs up after refusing its MULTI.
+			usable = false
+		}
 		op.Call, op.Return = called, c.load.Now()
 		switch {
 		case err == nil:
@@ -122,7 +127,7 @@ func (c *client) exchange(batch []Op) error {
 			op.Outcome, op.Error = Wrong, err.Error()
 		}
 	}
-	return err
+	return usable && err == nil
 }
 
 // judge allows for what the proxy cannot send again: a script, and anything that a later write of
