@@ -1,13 +1,15 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LINT_VERSION := v2.15.0
 SOAK ?= 30m
+FAULTS ?= 200
+SEED ?= 0
 
 TOOLS := $(CURDIR)/.tools
 LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 export PATH := $(TOOLS)/bin:$(PATH):/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo bench test test-clients lint soak dist clean help
+.PHONY: build demo bench test test-clients lint soak faults dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
@@ -37,6 +39,11 @@ lint: $(LINT) ## Run the linters
 soak: ## Check for leaks under connection churn and failovers, for SOAK (30m)
 	@scripts/need.sh redis-server
 	go test -count=1 -timeout 0 -v -run TestSoak ./test/e2e -soak $(SOAK)
+
+faults: ## Run FAULTS (200) random faults in each mode; SEED repeats a run
+	@scripts/need.sh redis-server
+	@mkdir -p bin/faults
+	go test -count=1 -timeout 0 -v -artifacts -outputdir "$(CURDIR)/bin/faults" ./test/faults -faults $(FAULTS) -seed $(SEED)
 
 dist: ## Build the release archives in dist/
 	scripts/dist.sh $(VERSION)
