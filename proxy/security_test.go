@@ -198,3 +198,12 @@ func TestProtectedMode(t *testing.T) {
 
 	deploy(t, setup{redis: withPassword}).connectFromElsewhere().expect("PING; AUTH pw; PING", "-NOAUTH…; OK; PONG")
 }
+
+func TestAUserWhoMayNotSelectKeepsTheDatabaseChosenBefore(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	d.onAll("ACL SETUSER getter on >secret ~* +get +getex")
+	c := d.connect()
+	c.expect("SELECT 1; SET k one; AUTH getter secret; GETEX k; SET k no; SELECT 0", "OK; OK; OK; one; -NOPERM…; -NOPERM…")
+	d.waitForSplitting(c, "GET k", "one")
+}

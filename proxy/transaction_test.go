@@ -107,12 +107,12 @@ func TestAHungScriptCanBeKilled(t *testing.T) {
 		c.expect("SELECT 1", "OK")
 		conns = append(conns, c)
 	}
-	conns[0].send("EVAL 'while true do end' 0")
+	conns[0].send("PING; EVAL 'while true do end' 0")
 	for _, c := range conns[1:] {
 		redistest.WaitFor(t, "BUSY", func() bool { return strings.HasPrefix(c.do("PING"), "-BUSY") })
 	}
 	conns[1].expect("SCRIPT KILL", "OK")
-	conns[0].await("-ERR Script killed…")
+	conns[0].await("PONG; -ERR Script killed…")
 }
 
 func TestUnpauseDoesNotQueueBehindPausedWrites(t *testing.T) {

@@ -54,17 +54,42 @@ func (l *link) connected(conn net.Conn, err error) {
 // would run as another user, or in another database.
 func (l *link) logIn() {
 	group := l.group
-	steps := [][]byte{encode(group.identity.credentials.Hello(group.protocol)...)}
-	if group.database != 0 {
-		steps = append(steps, encode("SELECT", strconv.FormatInt(group.database, 10)))
+	hello := encode(group.identity.credentials.Hello(group.protocol)...)
+	l.ask(hello, func(reply resp.Value) {
+		if l.id = reply.Field("id").Int(); l.accepted(reply) && group.database == 0 {
+			l.loggedIn()
+		}
+	})
+	if group.database == 0 {
+		return
+	}
+	choose := encode("SELECT", strconv.FormatInt(group.database, 10))
+	l.ask(choose, func(reply resp.Value) {
+		if reply.HasCode("NOPERM") && group.selector != nil {
+			// The client came here as another user, so its link takes the same way.
+			l.runSteps(l.loggedIn, encode("RESET"), encode(group.selector.Hello(group.protocol)...), choose, l.helloAgain())
+		} else if l.accepted(reply) {
+			l.loggedIn()
+		}
+	})
+}
+
+// helloAgain names the user even where the client did not, as the link is someone else's by then.
+func (l *link) helloAgain() []byte {
+	credentials := l.group.identity.credentials
+	credentials.Given, credentials.User = true, credentials.Name()
+	return encode(credentials.Hello(l.group.protocol)...)
+}
+
+// runSteps calls done once the node has accepted all the commands.
+func (l *link) runSteps(done func(), steps ...[]byte) {
+	if len(steps) == 0 {
+		done()
 	}
 	for i, step := range steps {
 		l.ask(step, func(reply resp.Value) {
-			if i == 0 {
-				l.id = reply.Field("id").Int()
-			}
 			if l.accepted(reply) && i == len(steps)-1 {
-				l.loggedIn()
+				done()
 			}
 		})
 	}

@@ -178,6 +178,9 @@ func (c *client) answerLocally(r *request) bool {
 		return c.answerDoomed(r)
 	case r.op == command.Topology && !c.service.route.Settings.AllowTopologyCommands:
 		c.complete(r, errTopology)
+	case r.blocking != nil && c.ended:
+		// Issued again, it would take an item for nobody.
+		c.hangUp()
 	default:
 		return r.mayBlock() && c.answerOverdue(r)
 	}
@@ -198,7 +201,7 @@ func (c *client) dispatchToMaster(r *request) bool {
 	l := c.masterLink
 	if c.onMaster == 0 {
 		l = c.linkIn(lane, r)
-	} else if lane == privateLane && l != c.private || l.state != ready {
+	} else if !c.mayFollow(l, lane) {
 		return false
 	}
 	if l.state != ready {
@@ -207,6 +210,19 @@ func (c *client) dispatchToMaster(r *request) bool {
 	}
 	c.send(r, l)
 	return true
+}
+
+// mayFollow reports whether a command can go behind the client's earlier ones on their link.
+// Otherwise it waits for their replies.
+func (c *client) mayFollow(l *link, lane lane) bool {
+	switch {
+	case l.state != ready:
+		return false
+	case lane == privateLane:
+		return l == c.private
+	default:
+		return lane != scriptLane || l != c.group.plain
+	}
 }
 
 // overtakesReads reports whether a read that is still on a replica might see this command's effect.
@@ -219,11 +235,13 @@ func (c *client) overtakesReads(r *request) bool {
 
 func (c *client) laneFor(r *request) lane {
 	switch {
-	case c.pinned() || len(r.raw) >= bulkyCommand && c.identity != nil || r.txn != nil && r.txn.bulky:
+	case c.identity == nil:
+		return loginLane
+	case c.pinned() || len(r.raw) >= bulkyCommand || r.txn != nil && r.txn.bulky:
 		return privateLane
 	case r.txn != nil && r.txn.runsScripts:
 		return scriptLane
-	case r.op == command.Hello && (c.identity == nil || parseHello(c.worker.arguments(r.raw)).credentials.Given):
+	case r.op == command.Hello && parseHello(c.worker.arguments(r.raw)).credentials.Given:
 		return loginLane
 	default:
 		return treatments[r.op].lane
@@ -252,7 +270,7 @@ func (c *client) linkIn(lane lane, r *request) *link {
 func (c *client) send(r *request, l *link) {
 	s := c.service
 	wire := r.raw
-	if r.op != command.Plain || r.txn != nil || l.owner != nil {
+	if r.op != command.Plain || r.txn != nil || l.owner != nil || l.group == nil {
 		if wire = c.prepare(r, l); wire == nil {
 			return
 		}

@@ -79,7 +79,7 @@ func (c *client) standIn(r *request, lane lane) *link {
 	}
 	id := c.identity
 	if lane == loginLane {
-		if s.route.Open(s.now()) {
+		if s.route.Open(s.now()) || r.op == command.Plain {
 			return nil
 		}
 		id = s.identities[identityKey{credentials: credentialsOf(r.op, c.worker.arguments(r.raw))}]
@@ -176,7 +176,7 @@ func (c *client) answerFailedLink(r *request) bool {
 		// The password has changed since the client logged in, and it needs a link that it lacks.
 		c.hangUp()
 	case r.txn != nil:
-		c.giveUp(r, errorReply("EXECABORT Transaction discarded because of: "+string(failure.Text())))
+		c.giveUp(r, abortedBy(failure))
 	default:
 		c.giveUp(r, failure)
 	}

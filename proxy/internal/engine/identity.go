@@ -48,6 +48,8 @@ type linkGroup struct {
 	service  *service
 	identity *identity
 	groupKey
+	// selector is who chose the database for a client that then logged in as this user.
+	selector *upstream.Credentials
 	// Scripts have a link of their own, so that one which hangs leaves the others to be told BUSY.
 	plain, scripts *link
 	replicas       []*replicaLink
@@ -140,6 +142,14 @@ func (s *service) forget(id *identity) {
 			l.close()
 		}
 	}
+}
+
+// selectedBy returns credentials that may SELECT the group's database.
+func (g *linkGroup) selectedBy() *upstream.Credentials {
+	if g.selector != nil {
+		return g.selector
+	}
+	return new(g.identity.credentials)
 }
 
 // replica returns the group's standing with a replica, or nil if the route does not have it.

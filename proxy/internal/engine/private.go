@@ -132,21 +132,8 @@ func (c *client) restore(l *link) {
 	if c.monitoring {
 		steps = append(steps, encode("MONITOR"))
 	}
-	plain := len(steps)
 	steps = append(steps, c.subscriptions.steps()...)
-	if len(steps) == 0 {
-		c.restored(l)
-	}
-	for i, step := range steps {
-		r := l.ask(step, func(reply resp.Value) {
-			if l.accepted(reply) && i == len(steps)-1 {
-				c.restored(l)
-			}
-		})
-		if i >= plain {
-			r.confirmations = 1
-		}
-	}
+	l.runSteps(func() { c.restored(l) }, steps...)
 }
 
 func (c *client) restored(l *link) {

@@ -101,7 +101,7 @@ func (c *client) unsolicited(l *link, frame resp.Value) bool {
 	case l.first.displaced > 0:
 		return false
 	case kind == resp.Push:
-		return l.first.confirmations == 0 || !isConfirmation(frame)
+		return l.first.confirmations == 0 && l.state != opening || !isConfirmation(frame)
 	case kind == resp.Array:
 		return c.protocol == resp.RESP2 && c.subscribed() && l == c.private && isMessage(frame)
 	default:

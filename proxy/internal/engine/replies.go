@@ -4,6 +4,10 @@ import "github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 
 func errorReply(text string) resp.Value { return resp.AppendError(nil, text) }
 
+func abortedBy(cause resp.Value) resp.Value {
+	return errorReply("EXECABORT Transaction discarded because of: " + string(cause.Text()))
+}
+
 // The replies that the proxy makes itself.
 var (
 	replyOK     = resp.Value(resp.AppendStatus(nil, "OK"))

@@ -65,6 +65,11 @@ func (c *client) vet(r *request) bool {
 	switch {
 	case r != c.head:
 		return false
+	case c.mustLogIn && (r.op == command.Unknown || r.spec.Refused()):
+		// Redis finds fault with these before it asks who sent them, and has the words for it.
+		r.op, r.access, r.admitted, r.exclusive = command.Plain, command.Inspect, true, true
+	case c.mustLogIn && r.op == command.Exec:
+		c.complete(r, abortedBy(errNoAuth))
 	case c.mustLogIn:
 		c.complete(r, errNoAuth)
 	default:
@@ -186,7 +191,7 @@ func probeName(name []byte) []byte {
 }
 
 func (c *client) applyLogin(op command.Op, args [][]byte, l *link, reply resp.Value) resp.Value {
-	id := c.identity
+	id, former, protocol := c.identity, c.identity, c.protocol
 	switch op {
 	case command.Select:
 		c.database, _ = resp.ParseInt(args[1])
@@ -207,6 +212,9 @@ func (c *client) applyLogin(op command.Op, args [][]byte, l *link, reply resp.Va
 	}
 	if c.setIdentity(id); l.owner != nil {
 		l.group = c.group
+	}
+	if op != command.Select && former != nil && former != id && c.group.selector == nil {
+		c.group.selector = c.service.groupOf(former, groupKey{c.database, protocol}).selectedBy()
 	}
 	return reply
 }

@@ -91,6 +91,9 @@ func (c *client) beginTransaction(multi *request) *transaction {
 		case r.op == command.Exec:
 			txn.whole = true
 			return txn
+		case r.op == command.Eval && c.scriptOf(r) == nil:
+			// Its own result must be seen, to know whether the master now has the script.
+			return txn
 		case r.op.RunsScript():
 			txn.runsScripts = true
 		case r.op != command.Plain && r.op != command.Ping:
@@ -140,9 +143,6 @@ func (t *transaction) revealsMembers() bool {
 func (c *client) finishQueuing(r *request, reply resp.Value) resp.Value {
 	if r.op == command.Topology && r.probe != nil {
 		return errTopology
-	}
-	if r.op == command.Eval && r.txn.whole && !reply.IsError() {
-		c.rememberScript(r.raw)
 	}
 	if r == r.txn.begin && reply.IsError() {
 		if r.txn.void = true; c.txn == r.txn {
