@@ -23,8 +23,8 @@ const (
 	sentinelPortShare     = 8 // of the rest, one part in this many is the Sentinel port's
 	leastSentinelPortSize = 16
 
-	// A buffer that grows exists twice for a moment, and garbage needs room too.
-	memoryPerBufferedByte = 3
+	// A buffer may be half empty, exists twice while it grows, and leaves garbage behind.
+	memoryPerBufferedByte = 4
 	// heapShare of a container's memory leaves the rest to the kernel's socket buffers.
 	heapShare = 0.85
 )
