@@ -17,7 +17,7 @@ import (
 
 // conn is a client that sends what it is told and shows replies as short text.
 type conn struct {
-	t      *testing.T
+	t      testing.TB
 	socket net.Conn
 	redis  *redisconn.Conn
 }
@@ -29,7 +29,7 @@ func (d *deployment) connect() *conn {
 	return newConn(d.t, socket)
 }
 
-func newConn(t *testing.T, socket net.Conn) *conn {
+func newConn(t testing.TB, socket net.Conn) *conn {
 	c := &conn{t: t, socket: socket, redis: redisconn.New(socket)}
 	t.Cleanup(c.redis.Close)
 	return c

@@ -68,7 +68,7 @@ type setup struct {
 
 // deployment is Redis servers with a proxy in this process.
 type deployment struct {
-	t        *testing.T
+	t        testing.TB
 	master   *localredis.Server
 	replicas []*localredis.Server
 	relays   map[*localredis.Server]*localredis.Relay
@@ -79,7 +79,7 @@ type deployment struct {
 	stop     func()
 }
 
-func deploy(t *testing.T, s setup) *deployment {
+func deploy(t testing.TB, s setup) *deployment {
 	t.Helper()
 	nodes := redistest.ReplicatedWith(t, s.replicas, s.redis)
 	d := &deployment{t: t, master: nodes.Master, replicas: nodes.Replicas, relays: map[*localredis.Server]*localredis.Relay{}}
@@ -122,7 +122,7 @@ func (d *deployment) start(s setup) {
 	d.t.Cleanup(d.stop)
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

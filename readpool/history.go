@@ -49,3 +49,8 @@ func (h *history) reached(offset int64, before Ticket) reading {
 	}
 	return h.readings[n-1]
 }
+
+// after returns the oldest reading after a ticket, which must not be the newest.
+func (h *history) after(ticket Ticket) reading {
+	return h.readings[sort.Search(len(h.readings), func(i int) bool { return h.readings[i].ticket > ticket })]
+}

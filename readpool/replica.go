@@ -87,15 +87,15 @@ func (p *Pool) Eject(r *Replica, now time.Time) {
 	p.rank()
 }
 
-// Lag returns how long ago the master was at the offset that the replica is known to have
-// reached. known is false if it has reached none.
+// Lag returns for how long the master has been known to be ahead of a replica. known is false if
+// the replica has reached none of its offsets.
 func (p *Pool) Lag(r *Replica, now time.Time) (lag time.Duration, known bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if r.covered.ticket == 0 || r.covered.ticket == p.history.newest().ticket {
 		return 0, r.covered.ticket != 0
 	}
-	return now.Sub(r.covered.began), true
+	return now.Sub(p.history.after(r.covered.ticket).began), true
 }
 
 func (r *Replica) roundTrip() time.Duration { return slices.Min(r.roundTrips[:]) }

@@ -12,6 +12,10 @@ const (
 	chunkClass    = 16 // 64 KiB
 	largestClass  = 24 // 16 MiB
 	chunkSize     = 1 << chunkClass
+	// headroom lets a large value of a round size fit its class together with its framing.
+	headroom = 8 << 10
+	// directWrite is the size from which a write of its own is cheaper than a copy.
+	directWrite = 16 << 10
 	// spareBytes bounds each free list of a loop.
 	spareBytes = 4 << 20
 )
@@ -19,13 +23,13 @@ const (
 // largeBuffers go back to the garbage collector when they lie unused.
 var largeBuffers [largestClass + 1]sync.Pool
 
-// bufferPool lends buffers whose capacity is a power of two, so that idle clients need hold none.
+// bufferPool lends buffers in classes of doubling size, so that idle clients need hold none.
 type bufferPool struct {
 	free [chunkClass + 1][][]byte
 }
 
 func (p *bufferPool) take(size int) []byte {
-	class := max(bits.Len(uint(max(size, 1)-1)), smallestClass)
+	class := classOf(size)
 	switch {
 	case class > largestClass:
 		return make([]byte, 0, size)
@@ -40,13 +44,27 @@ func (p *bufferPool) take(size int) []byte {
 		p.free[class] = p.free[class][:last]
 		return buf
 	}
-	return make([]byte, 0, 1<<class)
+	return make([]byte, 0, classSize(class))
+}
+
+func classOf(size int) int {
+	if size > chunkSize {
+		size = max(size-headroom, chunkSize+1)
+	}
+	return max(bits.Len(uint(max(size, 1)-1)), smallestClass)
+}
+
+func classSize(class int) int {
+	if class > chunkClass {
+		return 1<<class + headroom
+	}
+	return 1 << class
 }
 
 func (p *bufferPool) give(buf []byte) {
-	class := bits.Len(uint(cap(buf))) - 1
+	class := classOf(cap(buf))
 	switch {
-	case class < smallestClass || class > largestClass || cap(buf) != 1<<class:
+	case class > largestClass || cap(buf) != classSize(class):
 	case class > chunkClass:
 		empty := buf[:0]
 		largeBuffers[class].Put(&empty)
@@ -151,18 +169,14 @@ func (out *output) append(pool *bufferPool, data []byte) {
 	out.size += len(data)
 }
 
-// adopt appends a buffer of the pool's, which the caller gives up.
-func (out *output) adopt(pool *bufferPool, buf []byte) {
-	if len(buf) < chunkSize {
-		out.append(pool, buf)
-		pool.give(buf)
-		return
+// write queues data. Much of it goes straight to the connection if nothing is waiting, and the
+// number of those bytes is returned. An error is left for flush to meet.
+func (out *output) write(conn eventloop.Conn, pool *bufferPool, data []byte) (written int) {
+	if len(data) >= directWrite && out.size == 0 {
+		written, _ = conn.Write(data)
 	}
-	if len(out.last) > 0 {
-		out.full = append(out.full, out.last)
-	}
-	out.last = buf
-	out.size += len(buf)
+	out.append(pool, data[written:])
+	return written
 }
 
 // flush writes as much as the connection takes.
@@ -188,6 +202,9 @@ func (out *output) flush(conn eventloop.Conn, pool *bufferPool) (written int, er
 }
 
 func (out *output) release(pool *bufferPool) {
+	for _, chunk := range out.full {
+		pool.give(chunk)
+	}
 	pool.give(out.last)
 	*out = output{}
 }

@@ -244,7 +244,9 @@ func (c *client) wantsInput() bool {
 }
 
 func (c *client) write(data []byte) {
-	c.out.append(&c.worker.buffers, data)
+	if c.out.write(c.conn, &c.worker.buffers, data) > 0 {
+		c.lastWritten = c.service.now()
+	}
 	c.scheduleWrite()
 }
 
@@ -260,7 +262,7 @@ func (c *client) flush() {
 	if c.closed {
 		return
 	}
-	wasPaused := c.out.size > 0 && c.cursor != nil && c.paused()
+	wasPaused := c.cursor != nil && c.paused()
 	written, err := c.out.flush(c.conn, &c.worker.buffers)
 	if written > 0 {
 		c.lastWritten = c.service.now()

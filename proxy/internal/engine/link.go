@@ -86,8 +86,7 @@ func (l *link) send(r *request, wire []byte) {
 }
 
 func (l *link) sendUnanswered(wire []byte) {
-	w := l.service.worker
-	l.out.append(&w.buffers, wire)
+	l.written += int64(l.out.write(l.conn, &l.service.worker.buffers, wire))
 	l.appended += int64(len(wire))
 	l.Writable()
 }
