@@ -38,6 +38,8 @@ const (
 	maxWritten  = 1 << 30
 	// slack is how late a connection may be and still count as on schedule.
 	slack = 100 * time.Millisecond
+	// drainTime bounds the sending of a backlog once the schedule has ended.
+	drainTime = 5 * time.Second
 )
 
 // Settings describe the load.
@@ -112,8 +114,10 @@ type Load struct {
 
 	valueSize int
 	start     time.Time
-	stop      context.CancelFunc
-	workers   sync.WaitGroup
+	// end is set before stop is called.
+	end     time.Duration
+	stop    context.CancelFunc
+	workers sync.WaitGroup
 }
 
 // New returns a load that has sent nothing. connect is called for each connection, with the index
@@ -200,8 +204,9 @@ func (l *Load) Since(t time.Time) time.Duration { return t.Sub(l.start) }
 // Now returns the time since the start of the load.
 func (l *Load) Now() time.Duration { return time.Since(l.start) }
 
-// Stop ends the schedule and waits for the commands in flight.
+// Stop ends the schedule and waits for the commands that are already due.
 func (l *Load) Stop() {
+	l.end = l.Now()
 	l.stop()
 	l.workers.Wait()
 }
@@ -217,20 +222,22 @@ func (l *Load) Close() {
 
 // follow never skips a command: after a stall it sends the backlog, each timed from when it was due.
 func (l *Load) follow(ctx context.Context, s *Stream) {
-	var index int64
-	for ; Sleep(ctx, s.due(index)-l.Now()) == nil; index++ {
-		op := Op{Due: s.due(index), Sent: l.Now(), number: index + 1}
-		err := l.send(context.WithoutCancel(ctx), s, &op)
-		op.Done = l.Now()
-		if err == nil {
+	for index := int64(0); ; index++ {
+		op := Op{Due: s.due(index), number: index + 1}
+		stopped := Sleep(ctx, op.Due-l.Now()) != nil
+		if stopped && op.Due > l.end {
+			return
+		}
+		op.Sent = l.Now()
+		if stopped && op.Sent > l.end+drainTime {
+			op.Err = NotSent
+		} else if err := l.send(context.WithoutCancel(ctx), s, &op); err == nil {
 			s.served.Store(index + 1)
 		} else if op.Err = classify(err); s.examples[op.Err] == "" {
 			s.examples[op.Err] = fmt.Sprintf("%.200s", err)
 		}
+		op.Done = l.Now()
 		s.Ops = append(s.Ops, op)
-	}
-	for end := l.Now(); s.due(index) < end-slack; index++ {
-		s.Ops = append(s.Ops, Op{Due: s.due(index), Sent: end, Done: end, Err: NotSent, number: index + 1})
 	}
 }
 

@@ -14,7 +14,7 @@ import (
 //go:embed page.html chart.tmpl
 var files embed.FS
 
-var templates = template.Must(template.New("").Funcs(template.FuncMap{"millis": table.Number}).ParseFS(files, "*"))
+var templates = template.Must(template.New("").Funcs(template.FuncMap{"millis": millis, "exact": table.Number}).ParseFS(files, "*"))
 
 type page struct {
 	*failover.Report

@@ -18,7 +18,7 @@ import (
 const (
 	replyTimeout = 5 * time.Second
 	// spareFiles are left to each process for other things than clients.
-	spareFiles = 1000
+	spareFiles = 3000
 	// settleTime lets a proxy put away the buffers of clients that have gone quiet.
 	settleTime = 200 * time.Millisecond
 )

@@ -48,7 +48,8 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 }
 
 func (s *session) measureSpeed(ctx context.Context, work workload, at endpoint, master pids) (Sample, error) {
-	// Two scrapes in a row show what a scrape itself allocates.
+	// Two scrapes in a row show what a scrape itself allocates. The very first costs more.
+	allocations(ctx, at.admin)
 	first, _ := allocations(ctx, at.admin)
 	second, counted := allocations(ctx, at.admin)
 	proxyBefore, _ := at.pids.cpu()

@@ -22,7 +22,7 @@ func (r Ratio) String() string {
 }
 
 func (r *Report) printHeading(out io.Writer) {
-	fmt.Fprintf(out, "%s\n%d rounds, at %s requests", r.Machine, r.Rounds, table.Whole(float64(r.Requests)))
+	fmt.Fprintf(out, "%s\nRounds: %d; requests: %s", r.Machine, r.Rounds, table.Whole(float64(r.Requests)))
 	if len(r.Settings) > 0 {
 		fmt.Fprint(out, "; proxy with ", logging.Printable(strings.Join(r.Settings, ", ")))
 	}

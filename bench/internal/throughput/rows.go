@@ -37,7 +37,7 @@ type entry struct {
 	against string
 }
 
-var speed = []Metric{Rate, P50, P99, CPU, Allocations}
+var speed = []Metric{Rate, P50, P99, CPU}
 
 // setAndGet returns the usual load with so many clients, at weight times the usual length.
 func setAndGet(clients int, weight float64) workload {
@@ -81,8 +81,10 @@ var rows = []row{
 		goals: []Goal{{Metric: P50, Bound: 1.05}}, entries: race(setAndGet(1, 0.2)),
 	},
 	{
-		name: "round-trip", about: "The same from a built-in client with a finer clock", metrics: speed,
-		goals: []Goal{{Metric: P50, Bound: 1.05}}, entries: race(setAndGet(1, 0.2).with(func(w *workload) { w.mix = roundTrips })),
+		// Allocations are counted here, where only one connection is opened.
+		name: "round-trip", about: "1 client, 64 B, SET and GET, timed to the nanosecond by a built-in client",
+		metrics: []Metric{Rate, P50, P99, CPU, Allocations},
+		goals:   []Goal{{Metric: P50, Bound: 1.05}}, entries: race(setAndGet(1, 0.2).with(func(w *workload) { w.mix = roundTrips })),
 	},
 	{
 		name: "500-clients", about: "500 clients, 64 B, SET and GET", metrics: speed,
@@ -103,7 +105,7 @@ var rows = []row{
 		goals: []Goal{{Metric: Rate, Bound: 1}}, entries: race(sized(mib, usualClients, 0.01)),
 	},
 	{name: "tls", about: "50 clients over TLS, 64 B, SET and GET", metrics: speed, entries: race(secured(plain))},
-	{name: "tls-pipelined", about: "The same, pipelined ×16", metrics: speed, entries: race(secured(pipelined))},
+	{name: "tls-pipelined", about: "50 clients over TLS, 64 B, SET and GET, pipelined ×16", metrics: speed, entries: race(secured(pipelined))},
 	{
 		name: "reads", about: "Each reads mode: two replicas, 50 clients, 90% GET and 10% SET", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},

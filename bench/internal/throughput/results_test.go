@@ -1,0 +1,49 @@
+package throughput
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/stats"
+)
+
+func TestRatiosReferToTheBestPeerOfEachFigure(t *testing.T) {
+	row := &Row{metrics: []Metric{Rate, CPU}, Entries: []*Entry{
+		{Name: "direct", kind: direct, Samples: []Sample{{Rate: 900}, {Rate: 900}}},
+		{Name: "proxy", kind: own, Samples: []Sample{{Rate: 100, CPU: 6}, {Rate: 300, CPU: 6}}},
+		{Name: "fast", kind: peer, Samples: []Sample{{Rate: 100, CPU: 9}, {Rate: 200, CPU: 9}}},
+		{Name: "lean", kind: peer, Samples: []Sample{{Rate: 50, CPU: 3}, {Rate: 50, CPU: 4}}},
+		{Name: "broken", kind: peer, Samples: []Sample{{Rate: 999, CPU: 1}}, Failure: "it exited"},
+	}}
+	row.summarize([]Goal{{Metric: Rate, Bound: 1.2}, {Metric: CPU, Bound: 1}})
+	want := []Goal{
+		{Metric: Rate, Bound: 1.2, Met: true, Measured: Ratio{stats.Spread{Median: 1.25, Min: 1, Max: 1.5}, "fast"}},
+		{Metric: CPU, Bound: 1, Measured: Ratio{stats.Spread{Median: 1.75, Min: 1.5, Max: 2}, "lean"}},
+	}
+	if len(row.Goals) != 2 || row.Goals[0] != want[0] || row.Goals[1] != want[1] {
+		t.Errorf("goals = %+v", row.Goals)
+	}
+}
+
+func TestNoGoalIsJudgedWithoutAPeer(t *testing.T) {
+	row := &Row{metrics: []Metric{Rate}, Entries: []*Entry{
+		{Name: "direct", kind: direct, Samples: []Sample{{Rate: 100}}},
+		{Name: "proxy", kind: own, Samples: []Sample{{Rate: 50}}},
+	}}
+	row.summarize([]Goal{{Metric: Rate, Bound: 1}})
+	if ratio := row.Entries[1].Ratios[Rate]; len(row.Goals) != 0 || ratio.Against != "direct" || ratio.Median != 0.5 {
+		t.Errorf("goals = %+v, ratio = %+v", row.Goals, ratio)
+	}
+}
+
+func TestTwoTestsAddUpByTime(t *testing.T) {
+	const header = `"test","rps","avg_latency_ms","min_latency_ms","p50_latency_ms","p95_latency_ms","p99_latency_ms","max_latency_ms"` + "\n"
+	got, err := parseCSV([]byte(header+`"SET","1000","0","0","0.5","0","2","0"`+"\n"+`"GET","4000","0","0","0.25","0","1","0"`), 1000)
+	if want := (outcome{commands: 2000, elapsed: 1250 * time.Millisecond, p50: 375, p99: 2000}); err != nil || got != want {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	if _, err := parseCSV([]byte(header+`"SET","inf","0","0","0","0","0","0"`), 1); !errors.Is(err, errTooShort) {
+		t.Errorf("an infinite rate gave %v", err)
+	}
+}
