@@ -120,6 +120,11 @@ func (s *Set) open(id core.LinkID, dial *core.Dial) {
 
 func (s *Set) connect(ctx context.Context, dial *core.Dial) (net.Conn, error) {
 	conn, err := s.dialer.DialContext(ctx, "tcp", net.JoinHostPort(dial.IP, strconv.Itoa(dial.Addr.Port)))
+	if tcp, ok := conn.(*net.TCPConn); ok && !dial.Peer {
+		// The kernel would go on retransmitting after Close, and an order that arrived when a
+		// partition healed could make the next master copy an old one.
+		_ = tcp.SetLinger(0)
+	}
 	settings := s.tls.Config(dial.Addr.String())
 	if err != nil || settings == nil {
 		return conn, err
