@@ -1,0 +1,93 @@
+package differential_test
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+)
+
+// idMark, followed by a client's number, is an argument that stands for that client's id.
+const idMark = "<id of client>"
+
+// command is one request. It has either arguments, or raw bytes that need not be valid.
+type command struct {
+	args   []string
+	inline bool
+	raw    string
+}
+
+// ending is what a turn leaves behind.
+type ending int
+
+const (
+	answered ending = iota
+	mayBlock
+	tellsID
+	serverCloses
+	clientCloses
+)
+
+// turn is one client's pipeline.
+type turn struct {
+	who      int
+	commands []command
+	// cuts are where the bytes are split, as ascending fractions of their length.
+	cuts   []float64
+	ending ending
+}
+
+func (t turn) encode(idOf func(who int) int64) (data []byte) {
+	for _, c := range t.commands {
+		args := make([]string, len(c.args))
+		for i, arg := range c.args {
+			if number, isID := strings.CutPrefix(arg, idMark); isID {
+				who, _ := strconv.Atoi(number)
+				arg = strconv.FormatInt(idOf(who), 10)
+			}
+			args[i] = arg
+		}
+		switch {
+		case c.raw != "":
+			data = append(data, c.raw...)
+		case c.inline:
+			data = appendInline(data, args)
+		default:
+			data = resp.AppendCommand(data, args...)
+		}
+	}
+	return data
+}
+
+func appendInline(data []byte, args []string) []byte {
+	needsQuotes := func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"'*`, r) }
+	for _, arg := range args {
+		if arg != "" && !strings.ContainsFunc(arg, needsQuotes) {
+			data = append(append(data, arg...), ' ')
+			continue
+		}
+		data = append(data, '"')
+		for _, b := range []byte(arg) {
+			data = fmt.Appendf(data, `\x%02x`, b)
+		}
+		data = append(data, `" `...)
+	}
+	return append(data[:len(data)-1], "\r\n"...)
+}
+
+func (t turn) String() string {
+	var shown []string
+	for _, c := range t.commands {
+		var words []string
+		for _, arg := range c.args {
+			words = append(words, abridge(arg, 60))
+		}
+		quoted := strconv.Quote(strings.Join(words, " ") + c.raw)
+		shown = append(shown, quoted[1:len(quoted)-1])
+	}
+	if t.ending == clientCloses {
+		shown = append(shown, "(hangs up)")
+	}
+	return strings.Join(shown, "; ")
+}
