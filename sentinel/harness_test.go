@@ -65,15 +65,22 @@ func newMember(t *testing.T, masterAddr string, options ...option) *member {
 	for _, apply := range options {
 		apply(&m.cfg)
 	}
-	m.port = redis.NewClient(&redis.Options{Addr: m.addr, Protocol: 2, Password: string(m.cfg.Sentinel.Password), DisableIdentity: true})
+	m.port = newPortClient(t, m.addr, string(m.cfg.Sentinel.Password))
 	t.Cleanup(func() {
 		m.halt()
-		m.port.Close()
 		if t.Failed() {
 			t.Logf("log of the Sentinel at %s:\n%s", m.addr, m.logText())
 		}
 	})
 	return m
+}
+
+func newPortClient(t *testing.T, addr, password string) *redis.Client {
+	client := redis.NewClient(&redis.Options{
+		Addr: addr, Protocol: 2, Password: password, DisableIdentity: true, ReadTimeout: redistest.Patience,
+	})
+	t.Cleanup(func() { client.Close() })
+	return client
 }
 
 func startMember(t *testing.T, masterAddr string, options ...option) *member {

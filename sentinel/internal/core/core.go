@@ -59,7 +59,10 @@ type Core struct {
 
 	changes, savedChanges uint64
 	saveErr               error
-	saveRetryAt           instant
+	// saveTook is how long the last save lasted, measured by the Advance that follows it.
+	saveTook    time.Duration
+	justSaved   bool
+	saveRetryAt instant
 
 	// fed holds the masters whose snapshots a data path takes.
 	fed     map[string]bool
@@ -96,6 +99,9 @@ func (c *Core) Advance(now time.Time) {
 	}
 	previous, promised := c.now, c.nextWake()
 	c.now = max(clockStart+now.Sub(c.origin), previous+1)
+	if c.justSaved {
+		c.saveTook, c.justSaved = c.now-previous, false
+	}
 	if late := c.now - promised; late > stallThreshold {
 		c.forgiveStall(late)
 	}
@@ -214,7 +220,7 @@ func (c *Core) wallTime(t instant) time.Time { return c.origin.Add(t - clockStar
 
 // Drain ends a turn.
 func (c *Core) Drain() *Output {
-	c.drained = true
+	c.drained, c.justSaved = true, false
 	return &c.out
 }
 
@@ -232,7 +238,7 @@ func (c *Core) Unsaved() bool { return c.changes != c.savedChanges }
 func (c *Core) Saved(err error) {
 	const retryAfter = time.Second
 	recovered := c.saveErr != nil && err == nil
-	c.savedChanges, c.saveErr = c.changes, err
+	c.savedChanges, c.saveErr, c.justSaved = c.changes, err, true
 	if err != nil {
 		c.saveRetryAt = c.now + retryAfter
 		c.wake = min(c.wake, c.saveRetryAt)

@@ -1,13 +1,14 @@
 package core
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"time"
 )
 
 const (
-	// staggerStep separates the candidacies of our own voters. It must cover a poll and a save.
+	// staggerStep separates the candidacies of our own voters. The time of a save is added.
 	staggerStep = 30 * time.Millisecond
 	// maxRetryDoublings bounds the random wait after lost elections.
 	maxRetryDoublings = 6
@@ -190,24 +191,24 @@ func (m *master) mayStand() bool {
 	if slices.ContainsFunc(m.peers, (*peer).leading) {
 		return false
 	}
-	return m.count(func(p *peer) bool { return p.responsive() && p.answered() }) >= m.votesNeeded()
+	return m.count(func(p *peer) bool { return p.responsive() && p.answered() && p.askedAt >= m.head.sdownSince }) >= m.votesNeeded()
 }
 
 // stagger returns how long to leave the election to our own voters that rank first for this master.
 func (m *master) stagger() time.Duration {
 	var wait, slowest time.Duration
-	own := rank(m.c.id, m.name)
+	own, step := rank(m.c.id, m.name), staggerStep+m.c.saveTook
 	for _, p := range m.peers {
 		if !p.responsive() {
 			continue
 		}
 		slowest = max(slowest, p.roundTrip)
 		if p.breed == kin && rank(p.id, m.name) < own {
-			wait += staggerStep + p.roundTrip
+			wait += step + p.roundTrip
 		}
 	}
 	if m.losses > 0 {
-		spread := (staggerStep + slowest) << min(m.losses-1, maxRetryDoublings)
+		spread := (step + slowest) << min(m.losses-1, maxRetryDoublings)
 		wait += time.Duration(m.c.cfg.Rand.Int64N(int64(spread)))
 	}
 	return wait
@@ -236,13 +237,13 @@ const (
 // tally counts the votes of the failover's own epoch, and no others.
 func (m *master) tally(f *failover) outcome {
 	c := m.c
-	granted, open := 0, 0
+	granted, open, withheld := 0, 0, m.withholdsVote()
 	switch {
 	case m.vote.epoch != f.epoch || (!m.vote.saved && c.saveErr != nil):
 		return lost
 	case !m.vote.saved:
 		return undecided
-	case m.withholdsVote():
+	case withheld:
 		open++
 	default:
 		granted++
@@ -252,9 +253,11 @@ func (m *master) tally(f *failover) outcome {
 		case p.standing.Epoch == f.epoch && p.standing.Leader == c.id:
 			granted++
 		case p.askedAt >= f.stageAt && !p.standing.Withheld:
-			f.noteRefusal(c.now, p.standing.Epoch >= f.epoch)
-		case p.responsive():
+			f.refusedAt = cmp.Or(f.refusedAt, c.now)
+			f.contested = f.contested || p.standing.Epoch >= f.epoch
+		case !p.pulse.refused:
 			open++
+			withheld = withheld || (p.standing.Withheld && p.responsive())
 		}
 	}
 	needed := m.votesNeeded()
@@ -263,17 +266,11 @@ func (m *master) tally(f *failover) outcome {
 		return won
 	case granted+open < needed || c.due(f.stageAt+m.electionTimeout(f)):
 		return lost
-	case f.contested && !m.leased() && c.due(2*f.refusedAt-f.stageAt+2*staggerStep):
-		// The vote is split, and those that could decide it are far slower than the rest.
+	case f.refusedAt != 0 && !withheld && c.due(2*f.refusedAt-f.stageAt+2*staggerStep):
+		// Some have refused, and those that could still decide are far slower than they were.
 		return lost
 	}
 	return undecided
-}
-
-func (f *failover) noteRefusal(now instant, forRival bool) {
-	if forRival && !f.contested {
-		f.contested, f.refusedAt = true, now
-	}
 }
 
 func (m *master) electionTimeout(f *failover) time.Duration {

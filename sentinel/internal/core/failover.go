@@ -45,7 +45,7 @@ type failover struct {
 	// wanted is the operator's choice, if any, and target the node to promote.
 	wanted, target *node
 	targetRunID    string
-	// contested is true once, at refusedAt, a voter is known to have voted for another.
+	// refusedAt is when a vote was first refused. contested is true if one went to a rival.
 	contested bool
 	refusedAt instant
 	// detached holds the replicas that have been told to leave the head.

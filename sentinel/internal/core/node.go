@@ -263,6 +263,9 @@ func (n *node) replied(l *link, asked call, reply *Reply) {
 	case OpPing:
 		n.takePong(reply)
 	case OpInfo:
+		if isForbidden(reply.Err) || strings.HasPrefix(reply.Err, "NOAUTH") {
+			n.refusedCommand("INFO", reply.Err)
+		}
 	case OpSubscribe:
 		if asked.tag == optional {
 			break

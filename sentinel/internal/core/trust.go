@@ -42,11 +42,17 @@ func (m *master) distrustView() {
 	if m.joining() {
 		return
 	}
-	if f := m.failover; f != nil && f.kind != forced && f.stage < demoting {
+	switch f := m.failover; {
+	case f == nil || f.kind == forced || f.stage >= demoting:
+	case f.stage <= electing:
+		// A slow disk stalls every candidate, so the votes are only asked for again.
+		f.stageAt, f.refusedAt = m.c.now, 0
+		m.wantPolls(m.c.now)
+	default:
 		m.abort(abortNotElected, "this process stalled")
 	}
 	for _, p := range m.peers {
-		p.standing.Down = false
+		p.standing.Ballot = Ballot{Down: p.standing.Down && m.failover != nil, Leader: NoLeader}
 	}
 	m.recheck()
 }

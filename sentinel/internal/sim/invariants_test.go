@@ -126,7 +126,20 @@ func (w *world) checkEvent(s *sentinel, event *core.Event) {
 		if view.ConfigEpoch > h.promotions[event.Master].epoch {
 			h.promotions[event.Master] = promotion{view.ConfigEpoch, w.hosts[view.Addr.Host].node}
 		}
-		h.forced = h.forced || (h.ordered[term{event.Master, view.ConfigEpoch}] == s && !s.routes[event.Master].Hold)
+		if h.ordered[term{event.Master, view.ConfigEpoch}] != s {
+			w.checkLeasesEnded(s, view)
+		} else if !s.routes[event.Master].Hold {
+			h.forced = true
+		}
+	}
+}
+
+func (w *world) checkLeasesEnded(leader *sentinel, promoted core.MasterView) {
+	for _, s := range w.sentinels {
+		route := s.routes[promoted.Name]
+		if w.guaranteed() && s != leader && route.Epoch < promoted.ConfigEpoch && route.Lease.After(s.clock()) {
+			w.fail("a lease outlasted a promotion: %s has one from epoch %d", s.ip, route.Epoch)
+		}
 	}
 }
 

@@ -176,7 +176,7 @@ func (w *world) thaw(h *host) {
 // partition cuts the given hosts off from all others. With none, it heals.
 func (w *world) partition(cutOff ...*host) {
 	for _, h := range w.hosts {
-		h.side = 0
+		h.side, h.blindTo = 0, nil
 	}
 	for _, h := range cutOff {
 		h.side = 1

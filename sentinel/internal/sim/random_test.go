@@ -46,7 +46,7 @@ func randomLayout(r *rand.Rand) layout {
 }
 
 // runSeed plays one world through faults and recovery.
-func runSeed(seed uint64, logf func(string, ...any)) (w *world, recovery time.Duration, err error) {
+func runSeed(seed uint64, logf func(string, ...any)) (w *world, recoveredIn time.Duration, err error) {
 	l := randomLayout(rand.New(rand.NewPCG(seed, 0)))
 	w = newWorld(seed, l, logf)
 	w.trace("%+v", l)
@@ -98,7 +98,7 @@ func (w *world) injectFault() {
 		n = w.nodeAt(route.Master.Addr)
 	}
 	lasting := w.upTo(faultyTime)
-	switch w.rand.IntN(12) {
+	switch w.rand.IntN(13) {
 	case 0, 1, 2:
 		w.killNode(n, lasting)
 	case 3:
@@ -124,6 +124,8 @@ func (w *world) injectFault() {
 				c.closeByServer()
 			}
 		}
+	case 11:
+		w.hideFromSome(pick(w.rand, n.host, n.host, s.host), lasting)
 	default:
 		w.switchOver(s, g, n)
 	}
@@ -134,10 +136,9 @@ func (w *world) killNode(n *node, lasting time.Duration) {
 		return
 	}
 	n.kill()
-	empty := w.chance(0.3)
 	w.after(lasting, func() {
 		if !n.up {
-			n.restart(empty)
+			n.restart(w.anyRecovery())
 		}
 	})
 }
@@ -175,6 +176,17 @@ func (w *world) splitNetwork(first *host, lasting time.Duration) {
 	w.after(lasting, func() { w.partition() })
 }
 
+// hideFromSome is a partition with no two sides: some Sentinels lose one host and nothing else.
+func (w *world) hideFromSome(hidden *host, lasting time.Duration) {
+	for _, s := range w.sentinels {
+		if s.host != hidden && w.chance(0.6) {
+			w.trace("%s is cut off from %s for %v", s.ip, hidden.ip, lasting)
+			s.blindTo = hidden
+		}
+	}
+	w.after(lasting, func() { w.partition() })
+}
+
 // switchOver is an operator's failover, which a fault often meets half-way.
 func (w *world) switchOver(s *sentinel, g *group, victim *node) {
 	if !s.running() || s.failover(g, core.Addr{}) != nil || w.chance(0.4) {
@@ -205,7 +217,7 @@ func (w *world) heal() {
 			s.diskFull, s.crashInSave, s.crashAfterVote = false, false, false
 			s.revive()
 		case !h.up:
-			h.node.restart(w.chance(0.3))
+			h.node.restart(w.anyRecovery())
 		}
 		if h.frozen {
 			w.thaw(h)
@@ -225,14 +237,14 @@ func TestRandomFaults(t *testing.T) {
 		logf = t.Logf
 	}
 	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
-		w, recovery, err := runSeed(seed, logf)
+		w, recoveredIn, err := runSeed(seed, logf)
 		if err != nil {
 			if t.Errorf("seed %d: %v", seed, err); strings.Contains(err.Error(), *stopAt) {
 				return
 			}
 		}
 		total.add(w.history.counts)
-		slowest = max(slowest, recovery)
+		slowest = max(slowest, recoveredIn)
 	}
 	t.Logf("%d seeds: %+v, slowest recovery %v", *seedCount, total, slowest)
 	if *seedCount >= 1000 && min(total.lostElections, total.promotions, total.handovers, total.acknowledged) == 0 {

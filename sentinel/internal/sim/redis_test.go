@@ -76,19 +76,34 @@ func (n *node) kill() {
 	n.dropReplicas()
 }
 
-// restart brings a node back with its data, as after a clean shutdown, or with none.
-func (n *node) restart(empty bool) {
+// recovery is what a node comes back with.
+type recovery string
+
+const (
+	fromSnapshot recovery = "its data and history"
+	fromLog      recovery = "its data"
+	empty        recovery = "nothing"
+)
+
+func (w *world) anyRecovery() recovery {
+	return pick(w.rand, fromSnapshot, fromSnapshot, fromLog, empty)
+}
+
+func (n *node) restart(with recovery) {
 	if n.up {
 		n.kill()
 	}
 	w := n.w
-	w.trace("%s restarts, empty: %t, as replica of %q, from %.4s:%d", n.ip, empty, n.savedMaster.Host, n.history, len(n.writes))
+	w.trace("%s restarts with %s, as replica of %q, from %.4s:%d", n.ip, with, n.savedMaster.Host, n.history, len(n.writes))
 	n.up, n.runID, n.startedAt, n.pausedUntil = true, w.newID(), w.now, 0
 	n.master, n.linkDownAt, n.connectAt, n.syncEndsAt = n.savedMaster, neverLinked, w.now, 0
-	if empty {
+	switch {
+	case with == empty:
 		n.writes, n.history, n.parent, n.wiped = nil, w.newID(), "", true
 		w.history.dataWiped = true
-	} else if n.isMaster() {
+	case with == fromLog:
+		n.history, n.parent = w.newID(), ""
+	case n.isMaster():
 		n.fork()
 	}
 }

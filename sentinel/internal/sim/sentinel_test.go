@@ -25,6 +25,8 @@ type sentinel struct {
 
 	disk     core.State
 	diskFull bool
+	// saveTime is how long a save keeps the process from doing anything else.
+	saveTime time.Duration
 	// crashInSave ends the process in its next save, and crashAfterVote once it has shown a vote.
 	crashInSave, crashAfterVote bool
 
@@ -128,6 +130,10 @@ func (s *sentinel) turn(input func()) bool {
 		if saved = s.save() && saved; !s.up {
 			return false
 		}
+		if s.saveTime > 0 {
+			s.awaitDisk()
+			return saved
+		}
 		c.Step()
 	}
 	s.carryOut(c.Drain())
@@ -137,6 +143,12 @@ func (s *sentinel) turn(input func()) bool {
 		w.agenda.push(wake, s)
 	}
 	return saved
+}
+
+// awaitDisk puts off the rest of the turn.
+func (s *sentinel) awaitDisk() {
+	s.frozen = true
+	s.w.after(s.saveTime, func() { s.w.thaw(s.host) })
 }
 
 func (s *sentinel) save() bool {

@@ -56,12 +56,16 @@ type host struct {
 	ip         string
 	up, frozen bool
 	// side is the part of a partitioned network that the host is in.
-	side     int
+	side int
+	// blindTo is one more host that this one cannot exchange packets with.
+	blindTo  *host
 	node     *node
 	sentinel *sentinel
 }
 
-func (h *host) reaches(other *host) bool { return h.side == other.side }
+func (h *host) reaches(other *host) bool {
+	return h.side == other.side && h.blindTo != other && other.blindTo != h
+}
 
 func (h *host) running() bool { return h.up && !h.frozen }
 
