@@ -248,7 +248,7 @@ func (c *Core) Saved(err error) {
 			m.touch()
 		}
 		if err == nil {
-			m.vote.saved = true
+			m.vote.saved, m.record.historyUnsaved = true, false
 		}
 	}
 }

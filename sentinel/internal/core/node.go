@@ -82,7 +82,6 @@ func (n *node) step() {
 		n.helloAt = c.now
 		n.m.sayHello(&n.pub, n.addr)
 	}
-	n.stepOrders()
 	n.judge()
 }
 

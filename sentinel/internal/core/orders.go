@@ -1,16 +1,9 @@
 package core
 
-import (
-	"strings"
-	"time"
-)
+import "strings"
 
-const (
-	// rewriteDelay keeps the fsync of CONFIG REWRITE out of the moment at which traffic resumes.
-	rewriteDelay = 100 * time.Millisecond
-	// maxSingleKills bounds the clients to kill one by one: each kill scans them all.
-	maxSingleKills = 1000
-)
+// maxSingleKills bounds the clients to kill one by one: each kill scans them all.
+const maxSingleKills = 1000
 
 // orderState is the progress of the last change of role that a node was ordered to make.
 type orderState uint8
@@ -32,8 +25,7 @@ type orders struct {
 	orderID   uint64
 	orderedAt instant
 	// quiet is true for an order that is one step of several, and so closes no client.
-	quiet     bool
-	rewriteAt instant
+	quiet bool
 	// paused is true while the node may be under this process's write pause.
 	paused bool
 	// refusal is why the node last refused to change its role.
@@ -46,9 +38,12 @@ type orders struct {
 	repointAt instant
 }
 
-// replicaOf gives the node a master, or none for a zero address, and closes its clients.
+// replicaOf gives the node a master, or none for a zero address, and closes its clients. The
+// role is on its disk before the order is done: a new master that restarted as a replica of the old
+// one would wipe itself and its replicas.
 func (n *node) replicaOf(addr Addr) {
 	n.sendOrder(addr, false)
+	n.m.c.send(&n.cmd, Request{Op: OpRewrite})
 	n.m.c.sendFor(&n.cmd, Request{Op: OpListClients}, nil, n.orderID)
 }
 
@@ -121,7 +116,7 @@ func (n *node) roleOrderAnswered(reply *Reply) {
 }
 
 func (n *node) finishOrder() {
-	n.order, n.rewriteAt = orderDone, n.m.c.now+rewriteDelay
+	n.order = orderDone
 	n.unpause()
 }
 
@@ -129,13 +124,6 @@ func (n *node) unpause() {
 	if n.paused {
 		n.paused = false
 		n.m.c.send(&n.cmd, Request{Op: OpUnpause})
-	}
-}
-
-func (n *node) stepOrders() {
-	if n.rewriteAt != 0 && n.cmd.up && n.m.c.due(n.rewriteAt) {
-		n.rewriteAt = 0
-		n.m.c.send(&n.cmd, Request{Op: OpRewrite})
 	}
 }
 

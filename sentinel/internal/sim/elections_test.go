@@ -110,7 +110,7 @@ func TestDisksSlowerThanDownAfterStillElect(t *testing.T) {
 			s.saveTime = 1500 * time.Millisecond
 		}
 		p.master.kill()
-		p.within(20*time.Second, p.serves(p.first, p.second))
+		p.within(time.Minute, p.serves(p.first, p.second))
 	})
 }
 

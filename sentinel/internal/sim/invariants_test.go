@@ -137,7 +137,7 @@ func (w *world) checkEvent(s *sentinel, event *core.Event) {
 func (w *world) checkLeasesEnded(leader *sentinel, promoted core.MasterView) {
 	for _, s := range w.sentinels {
 		route := s.routes[promoted.Name]
-		if w.guaranteed() && s != leader && route.Epoch < promoted.ConfigEpoch && route.Lease.After(s.clock()) {
+		if w.guaranteed() && s != leader && route != nil && route.Epoch < promoted.ConfigEpoch && route.Lease.After(s.clock()) {
 			w.fail("a lease outlasted a promotion: %s has one from epoch %d", s.ip, route.Epoch)
 		}
 	}

@@ -29,7 +29,7 @@ func randomLayout(r *rand.Rand) layout {
 		voters: pick(r, 1, 2, 3, 3, 3, 3, 3, 4, 5, 5, 6, 7), observers: pick(r, 0, 0, 0, 1),
 		masters: pick(r, 1, 1, 1, 1, 1, 2, 2, 3), replicas: pick(r, 1, 2, 2, 3),
 		latency: pick[time.Duration](r, 1, 1, 5, 20, 60) * time.Millisecond, hiccups: pick(r, 0, 0, 0.002, 0.02),
-		proxied: r.IntN(3) == 0, acquainted: r.IntN(8) > 0,
+		proxied: r.IntN(3) == 0, acquainted: r.IntN(8) > 0, fixedConfig: r.IntN(5) == 0,
 		settings: core.Settings{
 			DownAfter: pick[time.Duration](r, 500, 1000) * time.Millisecond, FailoverTimeout: 3 * time.Second, ParallelSyncs: pick(r, 1, 1, 5),
 			DownAfterRefused: pick(r, 0, 100*time.Millisecond),
@@ -75,7 +75,7 @@ func runSeed(seed uint64, logf func(string, ...any)) (w *world, recoveredIn time
 		return w, 0, err
 	}
 	for _, g := range w.groups {
-		if err := w.lostWrite(g); err != nil && w.guaranteed() && !w.history.dataWiped {
+		if err := w.lostWrite(g); err != nil && w.guaranteed() && !w.history.dataWiped && !w.fixedConfig {
 			return w, 0, err
 		}
 	}

@@ -239,7 +239,9 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 		n.pausedUntil = 0
 		n.w.after(0, n.w.resume)
 	case core.OpRewrite:
-		n.savedMaster = n.master
+		if !n.w.fixedConfig {
+			n.savedMaster = n.master
+		}
 	default:
 	}
 	return okReply

@@ -29,6 +29,8 @@ type layout struct {
 	hiccups float64
 	// proxied gives every Sentinel a data path that writes.
 	proxied bool
+	// fixedConfig keeps the nodes from saving their role, so each restarts in its first one.
+	fixedConfig bool
 	// acquainted starts the Sentinels from state files that already list everyone.
 	acquainted bool
 }
