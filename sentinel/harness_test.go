@@ -226,7 +226,13 @@ func awaitSuccessor(t *testing.T, members []*member, candidates ...*localredis.S
 		}
 		return fmt.Errorf("the master is %s", first.Master.Addr)
 	})
-	if role := redistest.Info(t, successor, "role"); role != "master" {
+	// The promotion closes the test's connection, so the first attempt may fail.
+	var role string
+	redistest.WaitFor(t, "the role of "+successor.Addr, func() bool {
+		role = redistest.Info(t, successor, "role")
+		return role != ""
+	})
+	if role != "master" {
 		t.Fatalf("traffic goes to %s, whose role is %q", successor.Addr, role)
 	}
 	return successor

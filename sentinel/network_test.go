@@ -154,7 +154,11 @@ func TestEveryFileThatACrashLeavesLoads(t *testing.T) {
 	proxy := redistest.Proxy(t, localredis.ProxyTOML(masterName, onHost("localhost", set.Master.Addr), `down_after = "1s"`))
 	operator := &member{t: t, port: newPortClient(t, proxy.SentinelAddr, "")}
 	operator.command("SENTINEL", "SIMULATE-FAILURE", "crash-after-promotion")
-	redistest.Eventually(t, func() error { return operator.port.Do(t.Context(), "SENTINEL", "FAILOVER", masterName).Err() })
+	redistest.WaitFor(t, "the crash", func() bool {
+		// It is refused until the replica is known, and while one is in progress.
+		operator.port.Do(t.Context(), "SENTINEL", "FAILOVER", masterName)
+		return !proxy.Running()
+	})
 	if err := proxy.Wait(t.Context()); err == nil || !strings.Contains(err.Error(), "exit status 99") {
 		t.Fatalf("the process ended with %v", err)
 	}

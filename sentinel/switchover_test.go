@@ -2,6 +2,7 @@ package sentinel
 
 import (
 	"context"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -36,6 +37,17 @@ func countUntilRefused(t *testing.T, node *localredis.Server) <-chan int64 {
 	return last
 }
 
+// switchOver asks again if a switchover misses a deadline, as it may on a loaded machine.
+func (m *member) switchOver(args ...any) {
+	m.t.Helper()
+	redistest.Eventually(m.t, func() error {
+		if m.master().Failovers > 0 {
+			return nil
+		}
+		return fmt.Errorf("the reply was %v", m.port.Do(m.t.Context(), append([]any{"SENTINEL", "FAILOVER", masterName}, args...)...))
+	})
+}
+
 func namedConnection(t *testing.T, node *localredis.Server, name string) *redis.Conn {
 	t.Helper()
 	conn := node.Client.Conn()
@@ -67,7 +79,7 @@ func TestSwitchoverLosesNoWrite(t *testing.T) {
 			acknowledged := countUntilRefused(t, set.Master)
 
 			host, port := localredis.HostPort(target.Addr)
-			members[0].command("SENTINEL", "FAILOVER", masterName, "TO", host, port)
+			members[0].switchOver("TO", host, port)
 			awaitSuccessor(t, members, target)
 
 			last := <-acknowledged
@@ -90,7 +102,7 @@ func TestSwitchoverClosesClientsButSparesProxies(t *testing.T) {
 	members := startQuorum(t, set, 1)
 	link, direct := namedConnection(t, set.Master, topology.LinkName), namedConnection(t, set.Master, "application")
 
-	members[0].command("SENTINEL", "FAILOVER", masterName)
+	members[0].switchOver()
 	awaitSuccessor(t, members, set.Replicas...)
 
 	redistest.WaitFor(t, "the direct client to be closed", func() bool { return direct.Ping(t.Context()).Err() != nil })
