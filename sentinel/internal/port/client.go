@@ -94,7 +94,8 @@ func (c *client) serve(ctx context.Context) {
 			return
 		}
 		input = c.executeAll(ctx, input)
-		c.link.flush()
+		c.link.keep(cap(input) - initialReadSize + c.channels.size() + c.patterns.size())
+		c.flush()
 	}
 }
 
@@ -155,7 +156,7 @@ func (c *client) executeAll(ctx context.Context, input []byte) []byte {
 			c.execute(&Call{Context: ctx, Args: args, client: c}, len(rest), cap(input))
 		}
 	}
-	if len(rest) == 0 && cap(input) > 2*readSize {
+	if len(rest) == 0 && cap(input) > initialReadSize {
 		return make([]byte, 0, initialReadSize)
 	}
 	if len(rest) == len(input) {

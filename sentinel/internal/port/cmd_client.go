@@ -30,7 +30,7 @@ func clientCommand() *Command {
 		{Name: "info", Arity: 2, runLocked: clientInfo, Tips: varies, Summary: "Describe this connection."},
 		{Name: "kill", Arity: -3, Flags: adminFlags, runLocked: clientKill, Usage: "<ip:port> | (ID|TYPE|ADDR|LADDR|USER|MAXAGE|SKIPME) <value> ...", Summary: "Close connections."},
 		{Name: "list", Arity: -2, Flags: adminFlags, runLocked: clientList, Tips: varies, Usage: "[TYPE <type> | ID <id> ...]", Summary: "Describe the connections."},
-		{Name: "no-evict", Arity: 3, Flags: adminFlags, runLocked: clientNoEvict, Usage: "(ON|OFF)", Summary: "Set a flag. A Sentinel evicts no client either way."},
+		{Name: "no-evict", Arity: 3, Flags: adminFlags, runLocked: clientNoEvict, Usage: "(ON|OFF)", Summary: "Ask to be closed last when clients hold too much memory."},
 		{Name: "pause", Arity: -3, Flags: adminFlags, runLocked: clientPause, Usage: "<milliseconds> [WRITE|ALL]", Summary: "Hold all commands, or with WRITE only PUBLISH."},
 		{Name: "reply", Arity: 3, runLocked: clientReply, Usage: "(ON|OFF|SKIP)", Summary: "Turn replies on or off."},
 		{Name: "setinfo", Arity: 4, runLocked: clientSetInfo, Like: "setname", Usage: "(LIB-NAME|LIB-VER) <value>", Summary: "Name the client library."},

@@ -114,6 +114,7 @@ func (s *Server) statsInfo() []string {
 		field("total_net_input_bytes", s.stats.bytesIn.Load()),
 		field("total_net_output_bytes", s.stats.bytesOut.Load()),
 		field("rejected_connections", s.stats.rejected.Load()),
+		field("evicted_clients", s.stats.evictions.Load()),
 		field("pubsub_channels", len(channels)),
 		field("pubsub_patterns", len(patterns)),
 		field("total_error_replies", s.stats.errors.Load()),

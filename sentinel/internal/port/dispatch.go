@@ -55,7 +55,7 @@ func (c *client) execute(call *Call, inputBytes, inputCapacity int) {
 		c.finish(call, command.Run(call))
 	}
 	if c.link.unsentSize() > flushSize {
-		c.link.flush()
+		c.flush()
 	}
 }
 

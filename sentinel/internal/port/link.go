@@ -27,6 +27,10 @@ type link struct {
 	queued []byte
 	// unsent counts queued and what is being written.
 	unsent int
+	// kept is the size of the client's unfinished request and subscriptions.
+	kept int
+	// counted is this link's share of Server.held.
+	counted int
 	// flushDue is true while a goroutine is on its way to take queued.
 	flushDue bool
 	aborted  chan struct{}
@@ -46,6 +50,7 @@ func (l *link) queue(reply []byte) int {
 	defer l.mu.Unlock()
 	l.queued = append(l.queued, reply...)
 	l.unsent += len(reply)
+	l.recount()
 	return l.unsent
 }
 
@@ -83,6 +88,7 @@ func (l *link) flush() {
 	}
 	l.mu.Lock()
 	l.unsent -= len(data)
+	l.recount()
 	l.mu.Unlock()
 	if err != nil {
 		l.abort()
@@ -101,6 +107,7 @@ func (l *link) abort() {
 	defer l.mu.Unlock()
 	if !l.isAborted() {
 		close(l.aborted)
+		l.recount()
 		l.raw.Close()
 	}
 }

@@ -20,6 +20,13 @@ type event struct{ channel, payload string }
 // subscriptions holds channels or patterns, oldest first.
 type subscriptions []string
 
+func (list subscriptions) size() (bytes int) {
+	for _, name := range list {
+		bytes += len(name)
+	}
+	return bytes
+}
+
 func (s *session) isSubscribed() bool { return len(s.channels)+len(s.patterns) > 0 }
 
 // Publish sends an event to its subscribers. It never blocks.
@@ -56,6 +63,7 @@ func (s *Server) deliver(e event) {
 			c.link.abort()
 		}
 	}
+	s.evict()
 }
 
 func (s *session) messages(e event) []byte {

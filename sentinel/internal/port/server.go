@@ -48,6 +48,8 @@ type Server struct {
 	runID      string
 	stats      stats
 	workers    sync.WaitGroup
+	// held is the number of bytes that all clients hold together.
+	held atomic.Int64
 	// aclFile orders ACL LOAD and ACL SAVE.
 	aclFile sync.Mutex
 
@@ -61,7 +63,7 @@ type Server struct {
 }
 
 type stats struct {
-	connections, rejected, commands, errors, bytesIn, bytesOut, outputOverflows atomic.Int64
+	connections, rejected, commands, errors, bytesIn, bytesOut, outputOverflows, evictions atomic.Int64
 }
 
 // New loads the users. The server listens nowhere until Listen is called.

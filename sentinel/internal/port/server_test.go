@@ -256,3 +256,24 @@ func TestAChangedPasswordSparesOpenConnections(t *testing.T) {
 	before.expect("PING\n", "PONG")
 	dial(t, s).expect("AUTH old\nAUTH new\n", "WRONGPASS", "OK")
 }
+
+func TestUnfinishedRequestsAreBoundedTogether(t *testing.T) {
+	s := serve(t, "")
+	bystander := dial(t, s)
+	bystander.expect("SUBSCRIBE +sdown\n", "subscribe")
+	const clients, size = 60, 1_000_000
+	unfinished := "*2\r\n$4\r\nPING\r\n$" + strconv.Itoa(size) + "\r\n" + strings.Repeat("x", size-1)
+	var hoarders []testClient
+	for i := range clients {
+		hoarders = append(hoarders, dial(t, s))
+		hoarders[i].expect(unfinished)
+	}
+	redistest.WaitFor(t, "evictions", func() bool {
+		return s.stats.evictions.Load() >= clients-maxHeld/size && s.held.Load() <= maxHeld
+	})
+	bystander.expect("UNSUBSCRIBE\n", "unsubscribe")
+	for _, hoarder := range hoarders {
+		hoarder.Close()
+	}
+	redistest.WaitFor(t, "the total to return to zero", func() bool { return s.held.Load() == 0 })
+}
