@@ -17,14 +17,14 @@ import (
 
 const (
 	replyTimeout = 5 * time.Second
-	// spareFiles are left to each process for other things than clients.
-	spareFiles = 3000
+	// filesPerClient covers a client, its link to Redis, and what a proxy keeps for other uses.
+	filesPerClient = 2.4
 	// settleTime lets a proxy put away the buffers of clients that have gone quiet.
 	settleTime = 200 * time.Millisecond
 )
 
 // raiseFileLimit lifts the limit on open files as far as is allowed, for children too, and returns
-// how many clients fit if a proxy takes two files for each.
+// how many clients fit under it.
 func raiseFileLimit() int {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
@@ -32,7 +32,7 @@ func raiseFileLimit() int {
 	}
 	// Go has raised its own limit, but gives children the old one unless it is set explicitly.
 	_ = syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit)
-	return max((int(min(limit.Cur, 1<<30))-spareFiles)/2, usualClients)
+	return max(int(min(float64(limit.Cur)/filesPerClient, idleClients)), usualClients)
 }
 
 func dial(ctx context.Context, addr string) (*redisconn.Conn, error) {
