@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"flag"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -14,19 +15,18 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 )
 
-const (
-	manyMasters = 200
-	// idleWindow holds two whole rounds of INFO.
-	idleWindow = 20 * time.Second
-)
+var manyMasters = flag.Int("masters", 200, "how many masters BenchmarkManyMasters watches")
+
+// idleWindow holds two whole rounds of INFO.
+const idleWindow = 20 * time.Second
 
 // BenchmarkManyMasters watches 200 masters, each with a replica, from three stock Sentinels and
 // then from three of ours. It reports the busiest and the largest process of each three, then
 // kills all the masters and reports how long ours take to agree on all the new ones.
-// It reads /proc, so it needs Linux.
+// It reads /proc, so it needs Linux, and its 400 servers need a machine with nothing else to do.
 func BenchmarkManyMasters(b *testing.B) {
 	var sets []*localredis.Replicated
-	for range manyMasters {
+	for range *manyMasters {
 		master := redistest.Server(b, "--hz", "2")
 		replica := redistest.Replica(b, master.Addr, "--hz", "2")
 		sets = append(sets, &localredis.Replicated{Master: master, Replicas: []*localredis.Server{replica}})
