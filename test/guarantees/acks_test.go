@@ -2,6 +2,7 @@ package guarantees
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -164,4 +165,21 @@ func TestWriteAcksKeepsARestartedMasterThatAReplicaHasCopied(t *testing.T) {
 	client.expect("new", "GETEX", "k")
 	reconnect()
 	requireStored(t, d.Settle(), "k", "new")
+}
+
+func TestWriteAcksDoesNotWaitOnWhatADeposedMasterTookAlone(t *testing.T) {
+	t.Parallel()
+	d := rig.Start(t, rig.Options{WriteAcks: 1, DownAfter: soon})
+	first, client := d.Nodes[0], connect(t, d.Proxies[0])
+	heal := d.Isolate(reset, first.Member)
+	must(t, first.Server.Client.Set(t.Context(), "stray", strings.Repeat("x", 1<<20), 0).Err())
+	second := d.AwaitSuccessor(first, d.Proxies...)
+	client.expect("OK", "SET", "k", "v")
+
+	second.Kill()
+	heal()
+	if third := d.AwaitSuccessor(second, d.Proxies...); third == first {
+		t.Error("the deposed master was promoted again")
+	}
+	client.expect("v", "GETEX", "k")
 }

@@ -33,6 +33,9 @@ func (n *node) position() int64 {
 	switch {
 	case n.forked():
 		return n.info.ForkOffset
+	case n.m.forkOffset > 0 && n.info.History == n.m.parent:
+		// What a deposed master took after the fork is no part of it.
+		return min(n.info.Offset, n.m.forkOffset)
 	case n.m.knows(n.info.History):
 		return n.info.Offset
 	}

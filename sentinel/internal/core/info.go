@@ -13,6 +13,8 @@ type lineage struct {
 	// history is the head's replication ID as of historyAt, and parent the one before it.
 	history, parent string
 	historyAt       instant
+	// forkOffset is where history left parent, or zero if that is unknown.
+	forkOffset int64
 	// upAt is when the head was last seen serving.
 	upAt instant
 }
@@ -22,7 +24,7 @@ func (l *lineage) fork(now instant) {
 	if l.history != "" {
 		l.parent = l.history
 	}
-	l.history, l.historyAt, l.upAt = "", now, now
+	l.history, l.forkOffset, l.historyAt, l.upAt = "", 0, now, now
 }
 
 func (l *lineage) knows(history string) bool {
@@ -37,7 +39,7 @@ func (m *master) setHistory(history, parent string, at instant) {
 		m.parent = m.history
 	}
 	if history != m.history {
-		m.history = history
+		m.history, m.forkOffset = history, 0
 		// It is only evidence, which does not deserve a wait for the disk in mid-failover.
 		m.record.historyUnsaved = true
 	}
@@ -133,6 +135,9 @@ func (m *master) takeHeadInfo(previous *Info) {
 func (m *master) trustHeadInfo() {
 	info := m.head.info
 	m.setHistory(info.History, info.ParentHistory, m.c.now)
+	if info.ParentHistory != "" {
+		m.forkOffset = info.ForkOffset
+	}
 	for _, n := range m.replicas() {
 		if n.lostBelow == 0 && n.infoAt != 0 && n.infoAt < m.head.infoAskedAt {
 			n.lostBelow = max(info.Offset, 1)
