@@ -159,9 +159,8 @@ var (
 	beforeLogin = templates(`
 		GET $str | SET $str $word | PING | HELLO 3 | MULTI | SELECT 1 | AUTH wrong | SUBSCRIBE c:0 | CLIENT GETNAME
 		EXEC | NOSUCH | GET`)
-	// Nobody subscribes to k:str1's events. The proxy drops a push that is inside a muted reply to EXEC.
 	whileMuted = templates(`
-		SELECT $db | CLIENT SETNAME $word | HELLO $protocol | NOSUCH | PING | BLPOP $list 0.002 | MULTI ; INCR k:str1 ; EXEC`)
+		SELECT $db | CLIENT SETNAME $word | HELLO $protocol | NOSUCH | PING | BLPOP $list 0.002 | MULTI ; INCR $str ; EXEC`)
 	afterMulti = templates(`MULTI | WATCH $str | NOSUCH | SAVE | BLPOP k:none 0 | SELECT $db | FLUSHDB | CLIENT TRACKING OFF`)
 )
 

@@ -201,6 +201,8 @@ func (c *client) deliver(r *request, reply resp.Value) {
 	}
 	if !r.mute {
 		c.write(reply)
+	} else if r.op == command.Exec {
+		c.writeNotifications(reply)
 	}
 	if r.pushes != nil {
 		c.write(r.pushes)

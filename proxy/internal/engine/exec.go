@@ -35,6 +35,15 @@ func (c *client) collectExec(r *request, frame resp.Value) (whole resp.Value) {
 	return whole
 }
 
+// writeNotifications saves the pushes in a reply to EXEC that CLIENT REPLY has turned off.
+func (c *client) writeNotifications(reply resp.Value) {
+	for _, frame := range reply.Elements() {
+		if isNotification(frame) {
+			c.write(frame)
+		}
+	}
+}
+
 // finishTransaction takes the reply to the EXEC or DISCARD of an interactive transaction.
 func (c *client) finishTransaction(r *request, l *link, reply resp.Value) resp.Value {
 	txn := r.txn
