@@ -9,8 +9,7 @@ type user struct{ name, rules string }
 
 func (u user) password() string { return u.name + "-password" }
 
-// users exist on every server. All may SELECT, which the proxy needs of a user who is in another
-// database than the first.
+// users exist on every server.
 var users = []user{
 	{"admin", "~* &* +@all"},
 	{"reader", "~* &* +@read +@connection +@transaction"},
