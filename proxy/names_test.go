@@ -32,16 +32,16 @@ func answerQuery(conn net.Conn) {
 	if binary.Read(conn, binary.BigEndian, &size) != nil {
 		return
 	}
-	message := make([]byte, size)
-	if _, err := io.ReadFull(conn, message); err != nil {
+	query := make([]byte, size)
+	if _, err := io.ReadFull(conn, query); err != nil {
 		return
 	}
 	const header, typeA = 12, 1
 	nameEnd := header
-	for message[nameEnd] != 0 {
-		nameEnd += int(message[nameEnd]) + 1
+	for query[nameEnd] != 0 {
+		nameEnd += int(query[nameEnd]) + 1
 	}
-	message = message[:nameEnd+5]
+	message := query[:nameEnd+5]
 	copy(message[2:], []byte{0x85, 0x80, 0, 1, 0, 0, 0, 0, 0, 0})
 	if message[nameEnd+2] == typeA {
 		message[7] = 1

@@ -88,9 +88,9 @@ type Alarm struct {
 // Traffic counts what clients have sent. Clients and Held are of the moment, the rest since the start.
 type Traffic struct {
 	ReadMode  string `json:"read_mode"`
-	Clients   int  `json:"clients"`
+	Clients   int    `json:"clients"`
 	Commands  uint64 `json:"commands"`
-	Held      int  `json:"held"`
+	Held      int    `json:"held"`
 	Uncertain uint64 `json:"uncertain"`
 	Refused   uint64 `json:"refused"`
 }

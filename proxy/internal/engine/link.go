@@ -92,11 +92,10 @@ func (l *link) sendUnanswered(wire []byte) {
 }
 
 // ask sends a command of the proxy's own. onReply may be nil, and is not called if the link dies.
-func (l *link) ask(wire []byte, onReply func(resp.Value)) *request {
+func (l *link) ask(wire []byte, onReply func(resp.Value)) {
 	r := l.service.worker.newRequest()
 	r.onReply = onReply
 	l.send(r, wire)
-	return r
 }
 
 func encode(args ...string) []byte { return resp.AppendCommand(nil, args...) }
