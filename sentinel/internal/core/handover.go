@@ -5,9 +5,11 @@ import "time"
 const (
 	// alignTimeout bounds the wait, with traffic flowing, for the target to come close to the head.
 	alignTimeout = 5 * time.Second
-	// settleTimeout bounds each wait for the proxies. One that is late loses no write, but its
-	// scripts may be refused and its subscribers miss messages, so a busy one is given time.
-	settleTimeout = time.Second
+	// drainTimeout bounds the wait for the proxies before the move. One that is late loses no write,
+	// but its scripts may be refused and its subscribers miss messages.
+	drainTimeout = time.Second
+	// arrivalTimeout bounds the wait after the move, for proxies that have just shown to be alive.
+	arrivalTimeout = 3 * time.Second
 	// catchUpTimeout bounds each wait for the target while writes stand still.
 	catchUpTimeout = 500 * time.Millisecond
 	// pauseLength is what a leader that dies costs the master's direct clients.
@@ -23,7 +25,7 @@ func (m *master) stepHandover(f *failover) {
 	case aligning:
 		m.stepAlign(f)
 	case draining:
-		if m.everyoneDrained() || c.due(f.stageAt+settleTimeout) {
+		if m.everyoneDrained() || c.due(f.stageAt+drainTimeout) {
 			f.offset, head.paused = -1, true
 			c.send(&head.cmd, Request{Op: OpPause, Duration: pauseLength})
 			m.enter(pausing)

@@ -9,8 +9,8 @@ const (
 	// notePeriod is how often a leader repeats its note, for those whose link was just replaced.
 	notePeriod = 25 * time.Millisecond
 	// A follower ends a hold when the leader has been silent for holdSilence, or after maxHold.
-	holdSilence = 500 * time.Millisecond
-	maxHold     = 5 * time.Second
+	holdSilence = time.Second
+	maxHold     = 8 * time.Second
 	// maxFollowers bounds the answers that a leader keeps.
 	maxFollowers = 4096
 	// countsListeners tags the note whose receivers on the head are the processes to wait for.
@@ -91,7 +91,7 @@ func (m *master) stepHold() {
 
 func (m *master) leadHold(h *hold) {
 	c := m.c
-	if h.moved && (h.settled && len(h.arrived) >= len(h.drained) || c.due(h.movedAt+settleTimeout)) {
+	if h.moved && (h.settled && len(h.arrived) >= len(h.drained) || c.due(h.movedAt+arrivalTimeout)) {
 		m.release()
 		return
 	}
