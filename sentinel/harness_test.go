@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -165,12 +166,7 @@ func (m *member) logText() string {
 func (m *member) published(condition func(*topology.Snapshot) bool) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for _, snapshot := range m.snapshots {
-		if condition(snapshot) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(m.snapshots, condition)
 }
 
 func (m *member) master() topology.MasterStatus { return m.Status().Masters[0] }

@@ -52,8 +52,8 @@ func listeners(addr string) pids {
 	if err != nil {
 		return nil
 	}
-	v4, _ := proc.NetTCP()
-	v6, _ := proc.NetTCP6()
+	v4, _ := proc.NetTCP()  //nolint:staticcheck // Netlink is faster, but this is read once.
+	v6, _ := proc.NetTCP6() //nolint:staticcheck // As above.
 	sockets := map[string]bool{}
 	for _, s := range slices.Concat(v4, v6) {
 		if s.St == tcpListening && s.LocalPort == uint64(target.Port) && (s.LocalAddr.IsUnspecified() || s.LocalAddr.Equal(target.IP)) {

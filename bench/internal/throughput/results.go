@@ -152,7 +152,8 @@ func (r *Row) judge(goal Goal) {
 	if i < 0 {
 		return
 	}
-	ours, ok := r.Entries[i], false
+	ours := r.Entries[i]
+	var ok bool
 	if goal.Absolute {
 		goal.Measured.Spread, ok = ours.Summary[goal.Metric]
 	} else if goal.Measured, ok = ours.Ratios[goal.Metric]; ok {

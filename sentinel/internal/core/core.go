@@ -149,7 +149,7 @@ func (c *Core) Step() {
 			}
 		}
 	}
-	for i := 0; i < len(c.touched); i++ {
+	for i := 0; i < len(c.touched); i++ { //nolint:intrange // A step may touch further masters.
 		m := c.touched[i]
 		m.touched = false
 		if m.removed {

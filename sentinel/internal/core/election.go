@@ -133,7 +133,7 @@ func (m *master) judgeAgreement() {
 		c.emit(m, Warning, "+odown", m.describe()+" #quorum "+strconv.Itoa(agreeing)+"/"+strconv.Itoa(m.quorum()))
 	case !down && m.odownSince != 0:
 		m.odownSince, m.losses, m.notBefore = 0, 0, 0
-		m.emit(Warning, "-odown")
+		m.emit("-odown")
 	}
 }
 

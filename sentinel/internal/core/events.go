@@ -39,7 +39,7 @@ func (c *Core) report(m *master, level Level, name, payload string) {
 	c.out.Events = append(c.out.Events, event)
 }
 
-func (m *master) emit(level Level, name string) { m.c.emit(m, level, name, m.describe()) }
+func (m *master) emit(name string) { m.c.emit(m, Warning, name, m.describe()) }
 
 func (n *node) emit(level Level, name string) { n.m.c.emit(n.m, level, name, n.describe()) }
 

@@ -70,7 +70,7 @@ func (m *master) begin(kind failoverKind, wanted *node) {
 	m.failover = f
 	if kind != reaffirming {
 		m.repointingSince = 0
-		m.emit(Warning, eventTryFailover)
+		m.emit(eventTryFailover)
 	}
 	if kind == planned {
 		m.enter(aligning)
@@ -136,11 +136,11 @@ func (m *master) stepElection(f *failover) {
 		m.reaffirm(f.epoch)
 		return
 	}
-	m.emit(Warning, eventElectedLeader)
+	m.emit(eventElectedLeader)
 	if m.c.crashesAt(CrashAfterElection) {
 		return
 	}
-	m.emit(Warning, "+failover-state-select-slave")
+	m.emit("+failover-state-select-slave")
 	if f.kind == planned {
 		m.beginHold(f)
 	} else {
@@ -281,12 +281,12 @@ func (m *master) commit(f *failover) {
 	target.emit(Warning, "+promoted-slave")
 	crashes := m.c.crashesAt(CrashAfterPromotion)
 	if !crashes {
-		m.emit(Warning, "+failover-state-reconf-slaves")
+		m.emit("+failover-state-reconf-slaves")
 	}
 	target.unsynced = false
 	if target == former {
 		m.setHead(target.addr)
-		m.lineage.fork(m.c.now)
+		m.fork(m.c.now)
 	} else {
 		m.runReconfigScript("leader", former.addr, target.addr)
 		m.switchTo(target.addr)
@@ -299,7 +299,7 @@ func (m *master) commit(f *failover) {
 func (m *master) abort(event, reason string) {
 	f := m.failover
 	if f.kind != reaffirming {
-		m.emit(Warning, event)
+		m.emit(event)
 		if reason != "" {
 			m.c.report(m, Warning, "-failover-reason", m.describe()+" #"+reason)
 		}

@@ -206,7 +206,7 @@ func (m *master) switchTo(addr Addr) {
 	former.deposed, former.linkedAt = true, m.upAt
 	m.setHead(addr)
 	m.formerAddr = former.addr
-	m.lineage.fork(c.now)
+	m.fork(c.now)
 	for _, n := range m.replicas() {
 		n.emit(Notice, "+slave")
 	}

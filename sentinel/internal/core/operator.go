@@ -105,7 +105,7 @@ func (c *Core) Remove(name string) error {
 	if m.joining() {
 		m.dropSeeds()
 	} else {
-		m.emit(Warning, "-monitor")
+		m.emit("-monitor")
 		m.forgetAll()
 	}
 	m.informed = false
@@ -145,7 +145,7 @@ func (c *Core) Reset(name string) error {
 	// With its peers forgotten it would be a majority of one.
 	m.startup = startup{startedAt: c.now, informed: m.informed}
 	m.recheck()
-	m.emit(Warning, "+reset-master")
+	m.emit("+reset-master")
 	return nil
 }
 

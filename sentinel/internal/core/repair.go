@@ -64,7 +64,7 @@ func (n *node) correct() {
 func (m *master) mayCorrect(n *node) bool {
 	c := m.c
 	since := n.astraySince
-	if !n.deposed && !n.detached() && !(n.info.IsReplica && c.same(n.info.Master, m.formerAddr)) {
+	if !n.deposed && !n.detached() && (!n.info.IsReplica || !c.same(n.info.Master, m.formerAddr)) {
 		if since += m.strayGuard(n); !c.due(since) {
 			return false
 		}
@@ -135,10 +135,10 @@ func (m *master) stepRepointing() {
 		remaining++
 	}
 	if remaining > 0 && timedOut {
-		m.emit(Warning, "+failover-end-for-timeout")
+		m.emit("+failover-end-for-timeout")
 	}
 	if remaining == 0 || timedOut {
-		m.emit(Warning, "+failover-end")
+		m.emit("+failover-end")
 		m.endRepointing()
 	}
 }

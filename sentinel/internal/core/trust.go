@@ -135,8 +135,8 @@ func (n *node) hasMoreThanHead() bool {
 	if own.Keys == 0 || own.LinkUp || own.History == head.History || n.objection() != "" {
 		return false
 	}
-	const wholeSeconds = 2 * time.Second
-	if !m.restarted && head.Uptime > own.LinkDownFor+wholeSeconds {
+	const rounding = 2 * time.Second
+	if !m.restarted && head.Uptime > own.LinkDownFor+rounding {
 		return false
 	}
 	if own.History == head.ParentHistory {

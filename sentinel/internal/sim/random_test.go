@@ -28,10 +28,10 @@ func randomLayout(r *rand.Rand) layout {
 	l := layout{
 		voters: pick(r, 1, 2, 3, 3, 3, 3, 3, 4, 5, 5, 6, 7), observers: pick(r, 0, 0, 0, 1),
 		masters: pick(r, 1, 1, 1, 1, 1, 2, 2, 3), replicas: pick(r, 1, 2, 2, 3),
-		latency: pick[time.Duration](r, 1, 1, 5, 20, 60) * time.Millisecond, hiccups: pick(r, 0, 0, 0.002, 0.02),
+		latency: time.Duration(pick(r, 1, 1, 5, 20, 60)) * time.Millisecond, hiccups: pick(r, 0, 0, 0.002, 0.02),
 		proxied: r.IntN(3) == 0, acquainted: r.IntN(8) > 0, fixedConfig: r.IntN(5) == 0,
 		settings: core.Settings{
-			DownAfter: pick[time.Duration](r, 500, 1000) * time.Millisecond, FailoverTimeout: 3 * time.Second, ParallelSyncs: pick(r, 1, 1, 5),
+			DownAfter: time.Duration(pick(r, 500, 1000)) * time.Millisecond, FailoverTimeout: 3 * time.Second, ParallelSyncs: pick(r, 1, 1, 5),
 			DownAfterRefused: pick(r, 0, 100*time.Millisecond),
 		},
 	}
@@ -52,7 +52,7 @@ func runSeed(seed uint64, logf func(string, ...any)) (w *world, recoveredIn time
 	w.trace("%+v", l)
 	for _, g := range w.groups {
 		for i, n := range g.nodes {
-			n.syncDelay = pick[time.Duration](w.rand, 0, 0, 300, 2000) * time.Millisecond
+			n.syncDelay = time.Duration(pick(w.rand, 0, 0, 300, 2000)) * time.Millisecond
 			if n.priority = pick(w.rand, 100, 100, 10); i > 1 && w.chance(0.2) {
 				n.priority = 0
 			}
@@ -259,7 +259,7 @@ func TestSeedDecidesTheRun(t *testing.T) {
 		return text
 	}
 	for seed := range uint64(20) {
-		if string(transcript(seed)) != string(transcript(seed)) {
+		if first, second := transcript(seed), transcript(seed); string(first) != string(second) {
 			t.Errorf("seed %d gave two different runs", seed)
 		}
 	}
