@@ -47,7 +47,8 @@ func BenchmarkManyMasters(b *testing.B) {
 		for _, s := range sentinels {
 			s.awaitMaster("m"+strconv.Itoa(i), set.Replicas[0])
 		}
-		must(b, set.Replicas[0].Client.Set(b.Context(), "k", "v", 0).Err())
+		// A promotion closes the node's connections.
+		redistest.Eventually(b, func() error { return set.Replicas[0].Client.Set(b.Context(), "k", "v", 0).Err() })
 	}
 	b.ReportMetric(time.Since(start).Seconds(), "s-to-fail-over-all")
 	b.ReportMetric(largest(sentinels, func(s *sentinel) float64 { return s.memory("VmHWM") }), "ours-peak-MiB")
