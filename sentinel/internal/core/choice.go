@@ -112,7 +112,7 @@ func (m *master) candidates() []*node {
 func (m *master) choose(insist bool) (*node, string) {
 	fit := m.candidates()
 	if len(fit) == 0 {
-		if best := m.lastResort(m.head); best != nil {
+		if best := m.lastResort(); best != nil {
 			return best, ""
 		}
 		return nil, m.objections()
@@ -120,7 +120,7 @@ func (m *master) choose(insist bool) (*node, string) {
 	best := slices.MinFunc(fit, func(a, b *node) int { return m.compare(a, b, fit) })
 	if m.settings.WriteAcks > 0 && !insist {
 		if reason := m.ackedWritesAtRisk(best); reason != "" {
-			if fullest := m.afterAllRestarts(best); fullest != nil {
+			if fullest := m.withoutWitnesses(best); fullest != nil {
 				return fullest, ""
 			}
 			return nil, reason
@@ -129,27 +129,37 @@ func (m *master) choose(insist bool) (*node, string) {
 	return best, ""
 }
 
-// afterAllRestarts ends the wait for witnesses once every node answers, so that no more can come.
-// Too many have then restarted for write_acks to hold.
-func (m *master) afterAllRestarts(best *node) *node {
-	if m.countNodes(func(n *node) bool { return !n.foreign && n.unavailability() != "" }) > 0 {
-		return nil
-	}
-	if m.head.position() > best.position() {
-		best = m.head
-	}
-	return m.lastResort(best)
-}
-
-// lastResort ends a state with no master at all, in which the head answers as a replica and the
-// histories settle nothing. Waiting would bring nothing better than the node with the most keys, or
-// else the one given, but an empty one must not wipe another.
-func (m *master) lastResort(best *node) *node {
-	if !m.head.info.IsReplica || m.head.unavailability() != "" {
+// withoutWitnesses ends the wait for witnesses once every node answers, so that no more can come.
+// It takes the node that is furthest ahead or, among those that no longer tell, has most keys.
+func (m *master) withoutWitnesses(best *node) *node {
+	if slices.ContainsFunc(m.nodes, func(n *node) bool { return !n.foreign && n.unavailability() != "" }) {
 		return nil
 	}
 	for _, n := range m.nodes {
-		if n.unavailability() == "" && (n.priority != 0 || n.isHead()) && n.refusal == "" && n.info.Keys > best.info.Keys {
+		if n.mayLead() && !best.forked() && n.position() > best.position() {
+			best = n
+		}
+	}
+	return m.fullest(best, func(n *node) bool { return n.position() < 0 })
+}
+
+// lastResort ends a state with no master at all, in which the head answers as a replica and no node
+// is of a known history. Waiting would bring nothing better than the node with the most keys.
+func (m *master) lastResort() *node {
+	if !m.head.info.IsReplica || m.head.unavailability() != "" {
+		return nil
+	}
+	return m.fullest(m.head, func(*node) bool { return true })
+}
+
+func (n *node) mayLead() bool {
+	return n.unavailability() == "" && (n.priority != 0 || n.isHead()) && n.refusal == ""
+}
+
+// fullest returns best or a rival with more keys, but no empty node that would wipe another.
+func (m *master) fullest(best *node, isRival func(*node) bool) *node {
+	for _, n := range m.nodes {
+		if n.mayLead() && isRival(n) && n.info.Keys > best.info.Keys {
 			best = n
 		}
 	}
