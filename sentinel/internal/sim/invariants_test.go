@@ -36,8 +36,8 @@ type history struct {
 	votes    map[ballotBox]string
 	lastVote map[seat]uint64
 	leaders  map[term]*sentinel
-	// ordered holds the operator's failovers, which need no election.
-	ordered      map[term]*sentinel
+	// ordered holds the operator's failovers, which need no election. Two may share an epoch.
+	ordered      map[ballotBox]bool
 	epochs       map[*sentinel]uint64
 	configEpochs map[seat]uint64
 	// savesFailed holds the Sentinels that a crash may set back, through no fault of the core's.
@@ -68,7 +68,7 @@ func (c *counts) add(other counts) {
 func newHistory() history {
 	return history{
 		votes: map[ballotBox]string{}, lastVote: map[seat]uint64{}, leaders: map[term]*sentinel{},
-		ordered: map[term]*sentinel{}, epochs: map[*sentinel]uint64{}, configEpochs: map[seat]uint64{},
+		ordered: map[ballotBox]bool{}, epochs: map[*sentinel]uint64{}, configEpochs: map[seat]uint64{},
 		savesFailed: map[*sentinel]bool{}, promotions: map[string]promotion{},
 		acknowledged: map[*group][]int{}, handedOver: map[string]bool{},
 	}
@@ -111,7 +111,7 @@ func (w *world) checkEvent(s *sentinel, event *core.Event) {
 		}
 	case "+elected-leader":
 		h.counts.elections++
-		if h.ordered[current] == s {
+		if h.ordered[ballotBox{s, current}] {
 			break
 		}
 		if other := h.leaders[current]; other != nil && other != s {
@@ -126,7 +126,7 @@ func (w *world) checkEvent(s *sentinel, event *core.Event) {
 		if view.ConfigEpoch > h.promotions[event.Master].epoch {
 			h.promotions[event.Master] = promotion{view.ConfigEpoch, w.hosts[view.Addr.Host].node}
 		}
-		if h.ordered[term{event.Master, view.ConfigEpoch}] != s {
+		if !h.ordered[ballotBox{s, term{event.Master, view.ConfigEpoch}}] {
 			w.checkLeasesEnded(s, view)
 		} else if !s.routes[event.Master].Hold {
 			h.forced = true

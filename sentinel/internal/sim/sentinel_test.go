@@ -307,7 +307,7 @@ func (s *sentinel) write(g *group) {
 func (s *sentinel) failover(g *group, target core.Addr) (err error) {
 	s.turn(func() {
 		if err = s.core.Failover(g.name, target); err == nil {
-			s.w.history.ordered[term{g.name, s.core.Epoch()}] = s
+			s.w.history.ordered[ballotBox{s, term{g.name, s.core.Epoch()}}] = true
 		}
 	})
 	return err
