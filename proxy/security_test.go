@@ -202,7 +202,7 @@ func TestProtectedMode(t *testing.T) {
 func TestAUserWhoMayNotSelectKeepsTheDatabaseChosenBefore(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 1})
-	d.onAll("ACL SETUSER getter on >secret ~* +get +getex")
+	d.onAll("ACL SETUSER getter on >secret ~* +get +getex +ttl +type +strlen")
 	c := d.connect()
 	c.expect("SELECT 1; SET k one; AUTH getter secret; GETEX k; SET k no; SELECT 0", "OK; OK; OK; one; -NOPERM…; -NOPERM…")
 	d.waitForSplitting(c, "GET k", "one")

@@ -15,16 +15,13 @@ const blindHeartbeat = 15 * time.Second
 func (t *Term) auditMaster() {
 	users := userAudit{term: t, node: t.Master}
 	var configDue time.Time
-	t.upstream.RefreshCommands()
 	for {
 		users.runIfDue()
 		if time.Now().After(configDue) && !t.auditConfig() {
 			configDue = time.Now().Add(deniedInterval)
 		}
 		t.auditEviction()
-		if t.upstream.staleCommands.Swap(false) {
-			t.auditCommands()
-		}
+		t.auditCommands()
 		if !sleep(t.ctx, auditInterval) {
 			return
 		}
@@ -64,6 +61,9 @@ func (t *Term) auditEviction() {
 }
 
 func (t *Term) auditCommands() {
+	if !t.upstream.staleCommands.Swap(false) {
+		return
+	}
 	reply, err := t.Master.do("COMMAND")
 	switch {
 	case err != nil || reply.HasCode("BUSY"):
@@ -73,6 +73,6 @@ func (t *Term) auditCommands() {
 			"cause", string(reply.Text()), "fix", "grant +command to the proxy's user")
 	default:
 		table := command.Described(reply)
-		t.upstream.updateTerm(t, func(r *Route) { r.Commands = table })
+		t.upstream.update(func(r *Route) { r.Commands = table })
 	}
 }

@@ -92,6 +92,10 @@ func (t *Term) admit() bool {
 	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
 		if t.readMaster() == nil {
 			t.upstream.Carried.restore(t.Master)
+			// A failover does not wait for this, as the last master's table will do meanwhile.
+			if t.upstream.RefreshCommands(); t.upstream.Route().Term == nil {
+				t.auditCommands()
+			}
 			return true
 		}
 		t.upstream.Suspect(t.Master)

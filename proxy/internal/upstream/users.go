@@ -108,9 +108,25 @@ func parseRules(reply resp.Value) map[string]string {
 	byUser := map[string]string{}
 	for _, line := range reply.Elements() {
 		name, rule, _ := strings.Cut(strings.TrimPrefix(string(line.Text()), "user "), " ")
-		byUser[name] = strings.Join(slices.DeleteFunc(strings.Fields(rule), func(word string) bool {
+		words := slices.DeleteFunc(strings.Fields(rule), func(word string) bool {
 			return word[0] == '#' || word == "nopass" || strings.HasSuffix(word, "sanitize-payload")
-		}), " ")
+		})
+		sortCommands(words)
+		byUser[name] = strings.Join(words, " ")
 	}
 	return byUser
+}
+
+// sortCommands orders each run of single commands, which Redis before 7.2 lists in the order of a
+// hash table. Their places among the categories do matter.
+func sortCommands(words []string) {
+	endsRun := func(word string) bool { return len(word) < 2 || word[0] != '+' && word[0] != '-' || word[1] == '@' }
+	for len(words) > 0 {
+		end := slices.IndexFunc(words, endsRun)
+		if end < 0 {
+			end = len(words)
+		}
+		slices.Sort(words[:end])
+		words = words[min(end+1, len(words)):]
+	}
 }
