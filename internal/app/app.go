@@ -58,6 +58,8 @@ func New(cfg config.Config, log *logging.Log, version string) (p *Process, err e
 		if p.proxy, err = proxy.New(cfg, p.sentinel, log.Logger); err != nil {
 			return nil, err
 		}
+	} else {
+		useOneProcessor()
 	}
 	return p, nil
 }

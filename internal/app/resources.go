@@ -3,6 +3,7 @@ package app
 import (
 	"log/slog"
 	"math"
+	"os"
 	"runtime"
 	"runtime/debug"
 	"syscall"
@@ -84,6 +85,14 @@ func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
 func keepProcessorFree(loops int) {
 	if runtime.GOMAXPROCS(0) <= loops {
 		runtime.GOMAXPROCS(loops + 1)
+	}
+}
+
+// useOneProcessor suits a process that is only a Sentinel. Its work is serial, and handing each
+// reply from one thread to another costs more than the work itself.
+func useOneProcessor() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(1)
 	}
 }
 

@@ -21,10 +21,11 @@ func (t *Term) auditMaster() {
 			configDue = time.Now().Add(deniedInterval)
 		}
 		t.auditEviction()
-		t.auditCommands()
 		if !sleep(t.ctx, auditInterval) {
 			return
 		}
+		// It is a large reply, which should not compete with the commands that a failover held.
+		t.auditCommands()
 	}
 }
 
