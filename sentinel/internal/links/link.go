@@ -2,6 +2,8 @@ package links
 
 import (
 	"context"
+	"errors"
+	"io"
 	"net"
 	"slices"
 	"sync"
@@ -83,7 +85,7 @@ func (l *link) flushNow() bool {
 	unsent := l.encoder.Buffer
 	// Whatever went wrong here, flush meets it again and ends the link.
 	_ = l.raw.Write(func(fd uintptr) bool {
-		if n, err := syscall.Write(int(fd), unsent); err == nil {
+		if n, err := writeNow(fd, unsent); err == nil {
 			unsent = unsent[n:]
 		}
 		return true
@@ -124,7 +126,7 @@ func (l *link) read(report func(News)) {
 		if len(buffer) == cap(buffer) {
 			buffer = slices.Grow(buffer, len(buffer))
 		}
-		n, readErr := l.conn.Read(buffer[len(buffer):cap(buffer)])
+		n, readErr := l.receive(buffer[len(buffer):cap(buffer)])
 		rest := buffer[:len(buffer)+n]
 		for len(rest) > 0 {
 			size, err := framer.Frame(rest)
@@ -152,6 +154,23 @@ func (l *link) read(report func(News)) {
 			buffer = append(buffer[:0], rest...)
 		}
 	}
+}
+
+// receive is the connection's Read.
+func (l *link) receive(p []byte) (n int, err error) {
+	if l.raw == nil {
+		return l.conn.Read(p)
+	}
+	if waitErr := l.raw.Read(func(fd uintptr) bool {
+		n, err = readNow(fd, p)
+		return !errors.Is(err, syscall.EAGAIN)
+	}); waitErr != nil {
+		return 0, waitErr
+	}
+	if n == 0 && err == nil {
+		return 0, io.EOF
+	}
+	return max(n, 0), err
 }
 
 // take handles one value. held carries the earlier replies of a request that has several.
