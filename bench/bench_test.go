@@ -46,9 +46,11 @@ func read(t *testing.T, dir, name string) string {
 	return string(content)
 }
 
+// failOver keeps the rate low: a connection sends one command at a time, and must be able to work
+// off its backlog even where the race detector and other tests make each take tens of milliseconds.
 func failOver(t *testing.T, args ...string) (run failover.Run, dir string) {
 	t.Helper()
-	report, output, dir := measure[failover.Report](t, append([]string{"failover", "--runs=1", "--rate=300", "--clients=3", "--down-after=2s", "--before=200ms", "--after=200ms"}, args...)...)
+	report, output, dir := measure[failover.Report](t, append([]string{"failover", "--runs=1", "--rate=75", "--clients=3", "--down-after=2s", "--before=200ms", "--after=200ms"}, args...)...)
 	if run = report.Scenarios[0].Results[0].Runs[0]; run.Trouble != "" || run.Figures[failover.Acknowledged] == 0 {
 		t.Fatalf("the run did not end well:\n%s", output)
 	}
