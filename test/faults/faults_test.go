@@ -24,6 +24,9 @@ const (
 	orderPatience = 6 * downAfter
 	// calmOps is the traffic between episodes.
 	calmOps = 100
+	// laggingOps is the traffic past a slow replica under stale-ok. A proxy sends runs of reads to
+	// each replica in turn, so this must span several runs of every proxy, however slow the machine.
+	laggingOps = 1500
 )
 
 // promise is what a mode guarantees beyond what all do, which rig.Load.Finish checks.
@@ -61,11 +64,6 @@ func TestFaults(t *testing.T) {
 			t.Logf("-seed %d -faults %d", chosen, *faultCount)
 			random := rand.New(rand.NewPCG(chosen, uint64(i)))
 			episodes := plan(random, *faultCount, mode.options.Quorum.Stock > 0)
-			if mode.promises&caughtStale != 0 {
-				lag := draw(random, slowReplication)
-				lag.lasts = 4 * downAfter
-				episodes = append(episodes, episode{lag})
-			}
 			history, tally := run(t, mode.options, episodes, random.Uint64())
 			judge(t, mode.promises, history, tally)
 		})
@@ -85,6 +83,15 @@ func run(t *testing.T, options rig.Options, episodes []episode, loadSeed uint64)
 			changes++
 		}
 		load.AwaitWrites(d.Proxies...)
+	}
+	if options.Reads == config.ReadsStaleOK {
+		lag := step{fault: slowReplication}
+		heal := lag.inject(lag.on(t, d, master))
+		for range laggingOps / calmOps {
+			load.AwaitOps(calmOps)
+		}
+		heal()
+		d.Settle()
 	}
 	t.Logf("%d of %d episodes ended with another master", changes, len(episodes))
 	return load.Finish()
