@@ -2,13 +2,13 @@ package links
 
 import (
 	"context"
-	"errors"
 	"io"
 	"net"
 	"slices"
 	"sync"
 	"syscall"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/rawsocket"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/wire"
@@ -85,9 +85,8 @@ func (l *link) flushNow() bool {
 	unsent := l.encoder.Buffer
 	// Whatever went wrong here, flush meets it again and ends the link.
 	_ = l.raw.Write(func(fd uintptr) bool {
-		if n, err := writeNow(fd, unsent); err == nil {
-			unsent = unsent[n:]
-		}
+		n, _ := rawsocket.Write(int(fd), unsent)
+		unsent = unsent[n:]
 		return true
 	})
 	if len(unsent) > 0 {
@@ -156,21 +155,20 @@ func (l *link) read(report func(News)) {
 	}
 }
 
-// receive is the connection's Read.
+// receive is the connection's Read, except that it does not tell why the stream has ended.
 func (l *link) receive(p []byte) (n int, err error) {
 	if l.raw == nil {
 		return l.conn.Read(p)
 	}
-	if waitErr := l.raw.Read(func(fd uintptr) bool {
-		n, err = readNow(fd, p)
-		return !errors.Is(err, syscall.EAGAIN)
-	}); waitErr != nil {
-		return 0, waitErr
-	}
+	var errno syscall.Errno
+	err = l.raw.Read(func(fd uintptr) bool {
+		n, errno = rawsocket.Read(int(fd), p)
+		return errno != syscall.EAGAIN
+	})
 	if n == 0 && err == nil {
 		return 0, io.EOF
 	}
-	return max(n, 0), err
+	return n, err
 }
 
 // take handles one value. held carries the earlier replies of a request that has several.
