@@ -11,26 +11,21 @@ import (
 type Config struct {
 	Sentinel Sentinel
 	Proxy    Proxy
-	Admin    Admin
-	Log      Log
 	Masters  []Master
+	// Admin and Log are for the program to act on. Packages sentinel and proxy ignore them.
+	Admin Admin
+	Log   Log
 	// RedisTLS secures every outgoing connection, to nodes and to peers. Nil means plain TCP.
 	RedisTLS *ClientTLS
 	// Stock is set when the process runs on a sentinel.conf, and nil otherwise.
 	Stock *Stock
 }
 
-// Stock holds what applies only in place of redis-sentinel. Sentinel.StateFile is then the
+// Stock marks a process that runs in place of redis-sentinel. Sentinel.StateFile is then the
 // sentinel.conf itself, and it decides every setting of the Sentinel.
 type Stock struct {
-	// Overrides are further lines of the file, given on the command line.
-	Overrides []string
-	// Dir is the working directory.
-	Dir       string
-	Daemonize bool
-	PidFile   string
-	// Warnings names the lines of the file that have no effect.
-	Warnings []string
+	// Directives are further lines of that file.
+	Directives []string
 }
 
 // Role says whether a process takes part in elections.
@@ -58,6 +53,8 @@ type Sentinel struct {
 	MaxClients int
 	// TLS secures TLSListen or, if that is empty, Listen. Nil means plain TCP.
 	TLS *ServerTLS
+	// ResolveHostnames accepts names, and not only IP addresses, from nodes and peers.
+	ResolveHostnames bool
 
 	// The settings below override the state file unless they are zero.
 
@@ -68,8 +65,6 @@ type Sentinel struct {
 	// AnnounceHost and AnnouncePort are where peers reach this process, if not where it listens.
 	AnnounceHost string
 	AnnouncePort int
-	// ResolveHostnames accepts names, and not only IP addresses, from nodes and peers.
-	ResolveHostnames bool
 	// AnnounceHostnames gives names in place of IP addresses to nodes, peers and clients.
 	AnnounceHostnames bool
 }
@@ -179,8 +174,9 @@ type Master struct {
 	Password Secret
 
 	// Quorum is zero to follow a majority of the known voters.
-	Quorum           int
-	DownAfter        time.Duration
+	Quorum    int
+	DownAfter time.Duration
+	// DownAfterRefused applies while a node's port refuses connections. Zero follows DownAfter.
 	DownAfterRefused time.Duration
 	FailoverTimeout  time.Duration
 	ParallelSyncs    int
@@ -216,14 +212,12 @@ type Master struct {
 }
 
 // Settings is a set of those settings of a master that the state file also holds.
-type Settings uint16
+type Settings uint64
 
 // The members of Settings.
 const (
 	SettingQuorum Settings = 1 << iota
 	SettingDownAfter
-	// SettingDownAfterRefused is absent when that time follows the down-after time in force.
-	SettingDownAfterRefused
 	SettingFailoverTimeout
 	SettingParallelSyncs
 	SettingRebootDownAfter
@@ -246,8 +240,8 @@ type ServerTLS struct {
 	ClientCAFile string
 	// ClientCertOptional also admits clients that present no certificate.
 	ClientCertOptional bool
-	// Only13 refuses TLS 1.2.
-	Only13 bool
+	// MinVersion is a version of package crypto/tls. Anything below TLS 1.2 means TLS 1.2.
+	MinVersion uint16
 }
 
 // ClientTLS secures outgoing connections.
@@ -260,8 +254,8 @@ type ClientTLS struct {
 	ServerName string
 	// AnyName accepts a certificate of a trusted authority whatever name it bears, as Redis does.
 	AnyName bool
-	// Only13 refuses TLS 1.2.
-	Only13 bool
+	// MinVersion is a version of package crypto/tls. Anything below TLS 1.2 means TLS 1.2.
+	MinVersion uint16
 }
 
 // Size is a number of bytes.

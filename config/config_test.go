@@ -1,6 +1,7 @@
 package config
 
 import (
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"log/slog"
@@ -76,7 +77,7 @@ func TestTOML(t *testing.T) {
 	want.Sentinel.Listen, want.Sentinel.Role, want.Proxy.MaxHeld = []string{"127.0.0.1:26401"}, Observer, 64*MiB
 	m := DefaultMaster("orders", "localhost:6379")
 	m.Listen, m.Quorum, m.Reads, m.RequireMajority = []string{"127.0.0.1:6401"}, 2, ReadsAllWrites, true
-	m.DownAfter, m.DownAfterRefused = 1500*time.Millisecond, 1500*time.Millisecond
+	m.DownAfter = 1500 * time.Millisecond
 	m.Named = SettingQuorum | SettingDownAfter
 	want.Masters = []Master{m}
 	equal(t, "configuration", loadTOML(t, clean), want)
@@ -190,17 +191,17 @@ func TestSecrets(t *testing.T) {
 func TestOverrides(t *testing.T) {
 	cfg := mustLoad(t, Source{Overrides: []string{
 		"master.name=a.b", "master.sentinels=rediss://:pw@one, two:1", "master.a.b.listen=:1,/run/r.sock",
-		"admin.listen=", "proxy.tls.cert_file=c", "proxy.tls.key_file=k",
+		"admin.listen=", "proxy.tls.cert_file=c", "proxy.tls.key_file=k", "proxy.tls.min_version=1.3",
 	}})
 	equal(t, "sentinels", cfg.Masters[0].Sentinels, []string{"one:26379", "two:1"})
 	equal(t, "listen", cfg.Masters[0].Listen, []string{":1", "/run/r.sock"})
 	equal(t, "peer password", cfg.Sentinel.PeerPassword, "pw")
 	equal(t, "TLS to Redis", cfg.RedisTLS, &ClientTLS{})
-	equal(t, "TLS to clients", cfg.Proxy.TLS, &ServerTLS{CertFile: "c", KeyFile: "k"})
+	equal(t, "TLS to clients", cfg.Proxy.TLS, &ServerTLS{CertFile: "c", KeyFile: "k", MinVersion: tls.VersionTLS13})
 	equal(t, "admin", cfg.Admin.Listen, "")
 
 	cfg = mustLoad(t, Source{File: write(t, "proxy.toml", clean), Overrides: []string{"master.down_after=3s"}})
-	equal(t, "down_after_refused", cfg.Masters[0].DownAfterRefused, 3*time.Second)
+	equal(t, "down_after", cfg.Masters[0].DownAfter, 3*time.Second)
 }
 
 func TestSentinelConf(t *testing.T) {
@@ -209,7 +210,6 @@ func TestSentinelConf(t *testing.T) {
 	equal(t, "listen", cfg.Sentinel.Listen, []string{"127.0.0.1:26380", "-[::1]:26380"})
 	equal(t, "state file", cfg.Sentinel.StateFile, path)
 	equal(t, "log", cfg.Log, Log{Level: slog.LevelWarn, Format: LogRedis, File: "/sentinel.log", SyslogIdent: cfg.Log.SyslogIdent})
-	equal(t, "daemonize", cfg.Stock.Daemonize, true)
 	equal(t, "down_after", cfg.Masters[0].DownAfter, 1500*time.Millisecond)
 	equal(t, "ports not asked for", append(cfg.Masters[0].Listen, cfg.Admin.Listen), []string{""})
 

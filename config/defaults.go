@@ -37,16 +37,15 @@ func Default() Config {
 // DefaultMaster returns the settings of a master of which only the name and address are given.
 func DefaultMaster(name, address string) Master {
 	return Master{
-		Name:             name,
-		Address:          address,
-		Listen:           []string{"127.0.0.1:6400"},
-		DownAfter:        5 * time.Second,
-		DownAfterRefused: 5 * time.Second,
-		FailoverTimeout:  time.Minute,
-		ParallelSyncs:    1,
-		Reads:            ReadsOwnWrites,
-		MaxLag:           time.Second,
-		Subscribers:      MoveSubscribers,
-		CarrySettings:    []string{"notify-keyspace-events"},
+		Name:            name,
+		Address:         address,
+		Listen:          []string{"127.0.0.1:6400"},
+		DownAfter:       5 * time.Second,
+		FailoverTimeout: time.Minute,
+		ParallelSyncs:   1,
+		Reads:           ReadsOwnWrites,
+		MaxLag:          time.Second,
+		Subscribers:     MoveSubscribers,
+		CarrySettings:   []string{"notify-keyspace-events"},
 	}
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"crypto/tls"
 	"log/slog"
 	"math"
 	"strings"
@@ -104,7 +105,7 @@ func (b *builder) logKeys() keys {
 	}
 }
 
-var only13 = map[string]bool{"1.2": false, "1.3": true}
+var tlsVersions = map[string]uint16{"1.2": tls.VersionTLS12, "1.3": tls.VersionTLS13}
 
 func serverTLSKeys(target **ServerTLS) keys {
 	if *target == nil {
@@ -116,7 +117,7 @@ func serverTLSKeys(target **ServerTLS) keys {
 		"key_file":             text(&t.KeyFile),
 		"client_ca_file":       text(&t.ClientCAFile),
 		"client_cert_optional": boolean(&t.ClientCertOptional),
-		"min_version":          lookup(&t.Only13, only13),
+		"min_version":          lookup(&t.MinVersion, tlsVersions),
 	}
 }
 
@@ -135,7 +136,7 @@ func (b *builder) redisTLSKeys() keys {
 		"key_file":    text(&t.KeyFile),
 		"server_name": text(&t.ServerName),
 		"any_name":    boolean(&t.AnyName),
-		"min_version": lookup(&t.Only13, only13),
+		"min_version": lookup(&t.MinVersion, tlsVersions),
 	}
 }
 
@@ -155,7 +156,7 @@ func (b *builder) masterKeys(m *Master) keys {
 
 		"quorum":                 named(SettingQuorum, integer(&m.Quorum, 0, maxCount)),
 		"down_after":             named(SettingDownAfter, duration(&m.DownAfter, time.Millisecond)),
-		"down_after_refused":     named(SettingDownAfterRefused, duration(&m.DownAfterRefused, time.Millisecond)),
+		"down_after_refused":     duration(&m.DownAfterRefused, time.Millisecond),
 		"failover_timeout":       named(SettingFailoverTimeout, duration(&m.FailoverTimeout, time.Millisecond)),
 		"parallel_syncs":         named(SettingParallelSyncs, integer(&m.ParallelSyncs, 1, maxCount)),
 		"reboot_down_after":      named(SettingRebootDownAfter, duration(&m.RebootDownAfter, 0)),

@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"crypto/tls"
 	"net"
 	"os"
 	"path/filepath"
@@ -26,14 +27,7 @@ func (b *builder) readStock(path, text string, directives []string) error {
 		}
 		directives = append(slices.Clone(directives), sentinelconf.Join("dir", server.Dir))
 	}
-	supervised := server.Supervised != "no" && os.Getenv("NOTIFY_SOCKET") != ""
-	b.cfg.Stock = &Stock{
-		Overrides: directives,
-		Dir:       server.Dir,
-		Daemonize: server.Daemonize && !supervised,
-		PidFile:   server.Resolve(server.PidFile),
-		Warnings:  file.Warnings,
-	}
+	b.cfg.Stock = &Stock{Directives: directives}
 	b.cfg.Sentinel = Sentinel{
 		Listen:    bindAddresses(server.Bind, server.Port),
 		TLSListen: bindAddresses(server.Bind, server.TLS.Port),
@@ -89,19 +83,23 @@ func stockTLS(server *sentinelconf.Server) (listener *ServerTLS, links *ClientTL
 	t := server.TLS
 	separator := string(os.PathListSeparator)
 	authorities := strings.Trim(server.Resolve(t.CACertFile)+separator+server.Resolve(t.CACertDir), separator)
+	var minVersion uint16
+	if t.Only13 {
+		minVersion = tls.VersionTLS13
+	}
 	if t.Port != 0 {
-		listener = &ServerTLS{CertFile: server.Resolve(t.CertFile), KeyFile: server.Resolve(t.KeyFile), Only13: t.Only13}
+		listener = &ServerTLS{CertFile: server.Resolve(t.CertFile), KeyFile: server.Resolve(t.KeyFile), MinVersion: minVersion}
 		if t.AuthClients != "no" {
 			listener.ClientCAFile, listener.ClientCertOptional = authorities, t.AuthClients == "optional"
 		}
 	}
 	if t.Replication {
 		links = &ClientTLS{
-			CAFile:   authorities,
-			CertFile: server.Resolve(cmp.Or(t.ClientCertFile, t.CertFile)),
-			KeyFile:  server.Resolve(cmp.Or(t.ClientKeyFile, t.KeyFile)),
-			AnyName:  true,
-			Only13:   t.Only13,
+			CAFile:     authorities,
+			CertFile:   server.Resolve(cmp.Or(t.ClientCertFile, t.CertFile)),
+			KeyFile:    server.Resolve(cmp.Or(t.ClientKeyFile, t.KeyFile)),
+			AnyName:    true,
+			MinVersion: minVersion,
 		}
 	}
 	return listener, links

@@ -10,18 +10,21 @@ import (
 
 // finish fills in what depends on other settings, and checks what no single key can.
 func (b *builder) finish() {
-	if len(b.cfg.Masters) == 0 && b.cfg.Stock == nil {
+	if b.cfg.Stock == nil {
+		b.finishMasters()
+	}
+	b.checkSentinel()
+	b.checkTLS()
+	b.checkListeners()
+}
+
+func (b *builder) finishMasters() {
+	if len(b.cfg.Masters) == 0 {
 		b.fault("master", errors.New("none is configured; add a [[master]] table, or give --master or --sentinels"))
 	}
 	names := map[string]bool{}
 	for i := range b.cfg.Masters {
 		m := &b.cfg.Masters[i]
-		if !m.Named.Has(SettingDownAfterRefused) {
-			m.DownAfterRefused = m.DownAfter
-		}
-		if b.cfg.Stock != nil {
-			continue
-		}
 		b.unpackURLs(m)
 		b.checkMaster(m)
 		if names[m.Name] {
@@ -29,9 +32,6 @@ func (b *builder) finish() {
 		}
 		names[m.Name] = true
 	}
-	b.checkSentinel()
-	b.checkTLS()
-	b.checkListeners()
 }
 
 func (b *builder) unpackURLs(m *Master) {

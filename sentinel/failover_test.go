@@ -51,7 +51,7 @@ func TestRefusedPortIsDownSooner(t *testing.T) {
 	t.Parallel()
 	set := redistest.Replicated(t, 1)
 	members := startQuorum(t, set, 3, withMaster(func(m *config.Master) {
-		m.DownAfter, m.DownAfterRefused, m.Named = time.Hour, 100*time.Millisecond, config.SettingDownAfterRefused
+		m.DownAfter, m.DownAfterRefused = time.Hour, 100*time.Millisecond
 	}))
 	set.Master.Kill()
 	awaitSuccessor(t, members, set.Replicas...)

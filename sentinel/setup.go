@@ -221,8 +221,7 @@ func overrideSettings(m config.Master, named config.Settings, settings core.Sett
 	override(named.Has(config.SettingNotificationScript), &settings.NotificationScript, m.NotificationScript)
 	override(named.Has(config.SettingClientReconfigScript), &settings.ClientReconfigScript, m.ClientReconfigScript)
 	override(named.Has(config.SettingRenamedCommands), &settings.RenamedCommands, m.RenamedCommands)
-	settings.DownAfterRefused = 0
-	override(m.Named.Has(config.SettingDownAfterRefused), &settings.DownAfterRefused, m.DownAfterRefused)
+	settings.DownAfterRefused = m.DownAfterRefused
 	settings.WriteAcks, settings.RequireMajority = m.WriteAcks, m.RequireMajority
 	settings.AllowedNetworks, settings.Brisk = m.AllowedNetworks, true
 	return settings

@@ -24,7 +24,7 @@ const (
 func loadFile(cfg config.Config) (*sentinelconf.File, error) {
 	path := cfg.Sentinel.StateFile
 	if cfg.Stock != nil {
-		return sentinelconf.Load(path, cfg.Stock.Overrides...)
+		return sentinelconf.Load(path, cfg.Stock.Directives...)
 	}
 	if path != "" {
 		if file, err := sentinelconf.Load(path); !errors.Is(err, fs.ErrNotExist) {

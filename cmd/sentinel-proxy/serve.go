@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -16,6 +15,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/app"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/daemon"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 )
 
 func serveCommand(flags *sourceFlags) *cobra.Command {
@@ -44,17 +44,35 @@ master, spreads reads over the replicas, and fails over as a Sentinel, alone or 
 			if err != nil {
 				return err
 			}
-			if cfg.Stock != nil && cfg.Stock.Daemonize && !daemon.Detached() {
-				return daemon.Detach()
+			if cfg.Stock != nil {
+				return daemon.ReportFailure(serveAsStock(cmd.Context(), source, cfg))
 			}
-			return daemon.ReportFailure(serve(cmd.Context(), source, cfg))
+			return serve(cmd.Context(), source, cfg, new(sentinelconf.File))
 		},
 	}
 	flags.register(cmd)
 	return cmd
 }
 
-func serve(ctx context.Context, source config.Source, cfg config.Config) error {
+// serveAsStock first does what a sentinel.conf asks of the process itself.
+func serveAsStock(ctx context.Context, source config.Source, cfg config.Config) error {
+	stock, err := sentinelconf.Load(cfg.Sentinel.StateFile, cfg.Stock.Directives...)
+	if err != nil {
+		return err
+	}
+	supervised := stock.Server.Supervised != "no" && daemon.Supervised()
+	if stock.Server.Daemonize && !supervised && !daemon.Detached() {
+		return daemon.Detach()
+	}
+	if err := os.Chdir(stock.Server.Dir); err != nil {
+		return err
+	}
+	source.File, source.Directives = stock.Path, cfg.Stock.Directives
+	return serve(ctx, source, cfg, stock)
+}
+
+// serve runs until ctx ends. stock is empty unless the process runs on a sentinel.conf.
+func serve(ctx context.Context, source config.Source, cfg config.Config, stock *sentinelconf.File) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	// Whoever reads the log may go away. That must not end the process.
@@ -65,14 +83,8 @@ func serve(ctx context.Context, source config.Source, cfg config.Config) error {
 		return err
 	}
 	defer log.Close()
-	if stock := cfg.Stock; stock != nil {
-		if source.File, err = filepath.Abs(source.File); err != nil {
-			return err
-		}
-		source.Directives = stock.Overrides
-		if err := os.Chdir(stock.Dir); err != nil {
-			return err
-		}
+	for _, warning := range stock.Warnings {
+		log.Warn(warning)
 	}
 	process, err := app.New(cfg, log, buildVersion())
 	if err != nil {
@@ -85,8 +97,8 @@ func serve(ctx context.Context, source config.Source, cfg config.Config) error {
 		}
 		return err
 	}
-	if cfg.Stock != nil && cfg.Stock.PidFile != "" {
-		defer daemon.WritePIDFile(cfg.Stock.PidFile, log.Logger)()
+	if stock.Server.PidFile != "" {
+		defer daemon.WritePIDFile(stock.Server.PidFile, log.Logger)()
 	}
 	daemon.Ready()
 

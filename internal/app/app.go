@@ -38,11 +38,6 @@ type Process struct {
 // New opens every port. After an error the caller is expected to exit, which closes them.
 func New(cfg config.Config, log *logging.Log, version string) (p *Process, err error) {
 	p = &Process{log: log, version: version, started: time.Now(), resources: claimResources()}
-	if cfg.Stock != nil {
-		for _, warning := range cfg.Stock.Warnings {
-			log.Warn(warning)
-		}
-	}
 	cfg = p.resources.fit(cfg, log.Logger)
 	p.cfg.Store(&cfg)
 	if cfg.Admin.Listen != "" {

@@ -62,7 +62,7 @@ func examineFiles(r *report, cfg config.Config) *setup {
 func loadState(cfg config.Config) (*sentinelconf.File, error) {
 	var directives []string
 	if cfg.Stock != nil {
-		directives = cfg.Stock.Overrides
+		directives = cfg.Stock.Directives
 	}
 	saved, err := sentinelconf.Load(cfg.Sentinel.StateFile, directives...)
 	if errors.Is(err, fs.ErrNotExist) {

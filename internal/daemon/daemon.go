@@ -21,6 +21,8 @@ const (
 	// verdictFD is that copy's pipe to its parent: the first of exec.Cmd.ExtraFiles.
 	verdictFD    = 3
 	readyVerdict = "ready"
+	// notifyVariable names systemd's socket.
+	notifyVariable = "NOTIFY_SOCKET"
 )
 
 // parent returns the pipe to the process that waits in Detach, or nil.
@@ -71,11 +73,14 @@ func Detach() error {
 	}
 }
 
+// Supervised reports whether systemd waits for word from this process.
+func Supervised() bool { return os.Getenv(notifyVariable) != "" }
+
 // Ready tells systemd, or the process that waits in Detach, that the ports are open.
 func Ready() {
 	tellParent(readyVerdict)
-	if socket := os.Getenv("NOTIFY_SOCKET"); socket != "" {
-		if conn, err := net.Dial("unixgram", socket); err == nil {
+	if Supervised() {
+		if conn, err := net.Dial("unixgram", os.Getenv(notifyVariable)); err == nil {
 			_, _ = conn.Write([]byte("READY=1"))
 			_ = conn.Close()
 		}

@@ -57,7 +57,7 @@ func (s *Server) Reload(settings *config.ServerTLS) error {
 	if err != nil {
 		return err
 	}
-	next := &tls.Config{MinVersion: minVersion(settings.Only13), Certificates: certificates}
+	next := &tls.Config{MinVersion: max(settings.MinVersion, tls.VersionTLS12), Certificates: certificates}
 	if settings.ClientCAFile != "" {
 		next.ClientAuth = tls.RequireAndVerifyClientCert
 		if settings.ClientCertOptional {
@@ -109,7 +109,7 @@ func (c *Client) Reload(settings *config.ClientTLS) error {
 	if c == nil {
 		return nil
 	}
-	next := &tls.Config{MinVersion: minVersion(settings.Only13), ServerName: settings.ServerName}
+	next := &tls.Config{MinVersion: max(settings.MinVersion, tls.VersionTLS12), ServerName: settings.ServerName}
 	var err error
 	if settings.CAFile != "" {
 		if next.RootCAs, err = loadAuthorities(settings.CAFile); err != nil {
@@ -138,13 +138,6 @@ func verifyChain(roots *x509.CertPool) func(tls.ConnectionState) error {
 		_, err := state.PeerCertificates[0].Verify(options)
 		return err
 	}
-}
-
-func minVersion(only13 bool) uint16 {
-	if only13 {
-		return tls.VersionTLS13
-	}
-	return tls.VersionTLS12
 }
 
 func loadCertificate(certFile, keyFile string) ([]tls.Certificate, error) {
