@@ -133,7 +133,7 @@ func overrideGlobals(cfg config.Config, globals core.Globals) core.Globals {
 		globals.AnnouncePort = cmp.Or(own.AnnouncePort, globals.AnnouncePort)
 		globals.SentinelUser = cmp.Or(own.PeerUsername, globals.SentinelUser)
 		globals.SentinelPass = cmp.Or(string(own.PeerPassword), globals.SentinelPass)
-		globals.ResolveHostnames = own.ResolveHostnames || globals.ResolveHostnames
+		globals.ResolveHostnames = own.ResolveHostnames
 		globals.AnnounceHostnames = own.AnnounceHostnames || globals.AnnounceHostnames
 	}
 	return globals

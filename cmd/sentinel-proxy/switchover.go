@@ -40,6 +40,9 @@ from --config; REDISCLI_AUTH gives the password too.`,
 				return err
 			}
 			outcome, err := request.Run(cmd.Context())
+			if remote.Refused(err, "NOAUTH") {
+				return fmt.Errorf("%w\ngive the voter's file with --config, or its password in REDISCLI_AUTH", err)
+			}
 			if err != nil {
 				return err
 			}
@@ -69,12 +72,9 @@ func aimAtSentinel(request *remote.Switchover, file string) error {
 		return err
 	}
 	own := cfg.Sentinel
-	if cfg.Stock != nil {
-		stock, err := sentinelconf.Load(own.StateFile)
-		if err != nil {
-			return err
-		}
-		own.Password = config.Secret(stock.Server.RequirePass)
+	// The state file may be out of this user's sight. If it holds the password, the port will say so.
+	if saved, err := sentinelconf.Load(own.StateFile); err == nil && file != "" {
+		own.Password = cmp.Or(own.Password, config.Secret(saved.Server.RequirePass))
 	}
 	request.Dialer.Password = cmp.Or(config.Secret(os.Getenv("REDISCLI_AUTH")), own.Password)
 	addrs := slices.Concat(own.Listen, own.TLSListen)

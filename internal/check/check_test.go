@@ -2,6 +2,7 @@ package check_test
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -135,4 +136,34 @@ func TestFilesAndAddresses(t *testing.T) {
 	expect(t, findings(t, "master.address="+redistest.FreeAddr(t), "sentinel.listen=:"+port, "sentinel.state_file=/absent/state",
 		"proxy.tls.cert_file="+certificate.CertFile, "proxy.tls.key_file="+certificate.KeyFile),
 		"connection refused", "with no password", "cannot be saved in /absent", "expires on")
+}
+
+func TestOpenSentinelPort(t *testing.T) {
+	t.Parallel()
+	const warning = "with no password"
+	state := filepath.Join(t.TempDir(), "sentinel.conf")
+	if err := os.WriteFile(state, []byte("requirepass secret\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	authority := redistest.NewAuthority(t)
+	certificate := authority.Issue(t)
+	tls := " sentinel.tls.cert_file=" + certificate.CertFile + " sentinel.tls.key_file=" + certificate.KeyFile
+	mutual := tls + " sentinel.tls.client_ca_file=" + authority.CAFile
+	for settings, open := range map[string]bool{
+		"sentinel.listen=:1":                                 true,
+		"sentinel.listen=:1 sentinel.password=secret":        false,
+		"sentinel.listen=:1 sentinel.state_file=" + state:    false,
+		"sentinel.listen=:1" + mutual:                        false,
+		"sentinel.listen=:1 sentinel.tls_listen=:2" + mutual: true,
+		"sentinel.tls_listen=:2" + tls:                       true,
+		"sentinel.tls_listen=:2" + mutual:                    false,
+	} {
+		cfg, err := config.Source{Overrides: strings.Fields("master.address=127.0.0.1:3 " + settings)}.Load()
+		if err != nil {
+			t.Fatal(err)
+		}
+		if text := fmt.Sprint(check.Run(t.Context(), cfg, false)); strings.Contains(text, warning) != open {
+			t.Errorf("%s: got %s", settings, text)
+		}
+	}
 }

@@ -19,6 +19,12 @@ import (
 // maxHops bounds the way from an address that is a replica to its master.
 const maxHops = 8
 
+// The settings to correct when a login is refused.
+const (
+	nodeCredentials = "the master's username and password"
+	peerCredentials = "sentinel.peer_password or, without one, sentinel.password"
+)
+
 // deployment is the examination of one master with its replicas and voters.
 type deployment struct {
 	report
@@ -111,7 +117,7 @@ func (d *deployment) named(args ...string) []string {
 func (d *deployment) findMaster(ctx context.Context) *node {
 	addr := cmp.Or(d.askPeersForMaster(ctx), d.settings.Address)
 	if addr == "" {
-		d.add(Problem, "correct the master's name or its sentinels", "no Sentinel says where the master is")
+		d.add(Problem, "correct the master's name, its sentinels or the password for them", "no Sentinel says where the master is")
 		return nil
 	}
 	for range maxHops {
@@ -135,7 +141,7 @@ func (d *deployment) askPeersForMaster(ctx context.Context) string {
 			}
 		}
 		if slices.Contains(d.settings.Sentinels, peer) {
-			d.add(Warning, advice(err, "sentinel.peer_password"), "Sentinel %s cannot be asked: %v", peer, err)
+			d.add(Warning, advice(err, peerCredentials), "Sentinel %s cannot be asked: %v", peer, err)
 		}
 	}
 	return ""
@@ -152,7 +158,7 @@ func (d *deployment) openNode(ctx context.Context, addr string, ifAbsent Severit
 		if _, answered := errors.AsType[remote.ReplyError](err); answered {
 			ifAbsent = Problem
 		}
-		d.add(ifAbsent, advice(err, "the master's username and password"), "node %s cannot be used: %v", addr, err)
+		d.add(ifAbsent, advice(err, nodeCredentials), "node %s cannot be used: %v", addr, err)
 		return nil
 	}
 	n := &node{addr: addr, client: client, info: text}

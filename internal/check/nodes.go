@@ -47,7 +47,7 @@ func permissions(master string) []permission {
 func (d *deployment) examinePermissions(ctx context.Context, n *node) {
 	client, err := d.nodeDialer.Dial(ctx, n.addr)
 	if err != nil {
-		d.add(Problem, advice(err, "the master's username and password"), "node %s cannot be used: %v", n.addr, err)
+		d.add(Problem, advice(err, nodeCredentials), "node %s cannot be used: %v", n.addr, err)
 		return
 	}
 	defer client.Close()

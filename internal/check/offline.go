@@ -51,7 +51,11 @@ func examineFiles(r *report, cfg config.Config) *setup {
 	for _, warning := range saved.Warnings {
 		r.add(Warning, "remove the line", "%s", warning)
 	}
-	dir := filepath.Dir(cfg.Sentinel.StateFile)
+	if cfg.Stock == nil && saved.Server.RequirePass == "" && isOpen(cfg.Sentinel) {
+		r.add(Warning, "set sentinel.password, the same on every Sentinel",
+			"the Sentinel port is open to other hosts with no password, and whoever reaches it can move the master")
+	}
+	dir, _ := filepath.Abs(filepath.Dir(cfg.Sentinel.StateFile))
 	if err := unix.Access(dir, unix.W_OK); err != nil && cfg.Sentinel.Role == config.Voter {
 		r.add(Problem, `run as a user who may write there, move sentinel.state_file, or set role = "observer"`,
 			"the state file cannot be saved in %s: %v", dir, err)
@@ -90,11 +94,6 @@ func examineSettings(r *report, cfg config.Config) {
 		r.add(Warning, "add a `sentinel monitor` line", "no master is configured")
 	}
 	s := cfg.Sentinel
-	needsCertificate := s.TLS != nil && s.TLS.ClientCAFile != "" && !s.TLS.ClientCertOptional
-	if cfg.Stock == nil && s.Password == "" && !needsCertificate && !onlyLoopback(s.Listen...) {
-		r.add(Warning, "set sentinel.password, the same on every Sentinel",
-			"the Sentinel port is open to other hosts with no password, and whoever reaches it can move the master")
-	}
 	if speaksTLS := s.TLS != nil; s.Role == config.Voter && speaksTLS != (cfg.RedisTLS != nil) && len(s.TLSListen) == 0 {
 		r.add(Warning, "give voters both [sentinel.tls] and [redis_tls], or neither",
 			"TLS is on for only one of the Sentinel port and outgoing links, so peers set up alike cannot reach each other")
@@ -108,6 +107,18 @@ func examineSettings(r *report, cfg config.Config) {
 				"master %q: commands are held for %v, but a failover starts only after %v", m.Name, m.HoldTimeout, m.DownAfter)
 		}
 	}
+}
+
+// isOpen reports whether other hosts need neither a password nor a certificate.
+func isOpen(s config.Sentinel) bool {
+	addrs := slices.Concat(s.Listen, s.TLSListen)
+	if s.TLS != nil && s.TLS.ClientCAFile != "" && !s.TLS.ClientCertOptional {
+		if len(s.TLSListen) == 0 {
+			return false
+		}
+		addrs = s.Listen
+	}
+	return s.Password == "" && !onlyLoopback(addrs...)
 }
 
 func onlyLoopback(addrs ...string) bool {

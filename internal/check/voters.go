@@ -153,7 +153,7 @@ func (d *deployment) judgeVoters(known voters) {
 func (d *deployment) judgeVoter(addr string, v *voter) (usable bool) {
 	switch {
 	case remote.Refused(v.err, "NOAUTH", "WRONGPASS", "NOPERM", "DENIED"):
-		d.add(Problem, advice(v.err, "sentinel.peer_password"), "voter %s refuses this process: %v", addr, v.err)
+		d.add(Problem, advice(v.err, peerCredentials), "voter %s refuses this process: %v", addr, v.err)
 	case v.announced && (v.err != nil || v.missed):
 		d.add(Problem, "open its port, or give it a sentinel.announce_host and announce_port that every peer can reach",
 			"voter %s runs, but not every peer reaches it at that address", addr)

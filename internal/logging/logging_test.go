@@ -3,12 +3,14 @@ package logging
 import (
 	"encoding/json"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 )
@@ -80,5 +82,31 @@ func TestAStuckDestinationBlocksNobody(t *testing.T) {
 	}
 	if log.output.lost.Load() == 0 {
 		t.Error("no line was counted as lost")
+	}
+}
+
+func TestSyslog(t *testing.T) {
+	dir := t.TempDir()
+	syslogNetwork, syslogAddr = "unixgram", filepath.Join(dir, "syslog")
+	daemon, err := net.ListenPacket(syslogNetwork, syslogAddr)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer daemon.Close()
+	log, err := Open(config.Log{File: filepath.Join(dir, "log"), SyslogFacility: "local3", SyslogIdent: "ident"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	log.Info("+slave")
+	log.Warn("+sdown")
+	log.Error("failed")
+	log.Close()
+	_ = daemon.SetDeadline(time.Now().Add(time.Minute))
+	// A priority is eight times the facility, which is 19, plus the severity.
+	for _, want := range []string{`^<157>.* ident\[\d+\]: .*\+slave`, `^<156>.*\+sdown`, `^<155>.*failed`} {
+		message := make([]byte, 1024)
+		if n, _, err := daemon.ReadFrom(message); !regexp.MustCompile(want).Match(message[:n]) {
+			t.Errorf("got %q, %v; want %s", message[:n], err, want)
+		}
 	}
 }

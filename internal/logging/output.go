@@ -23,6 +23,9 @@ var facilities = map[string]syslog.Priority{
 	"local5": syslog.LOG_LOCAL5, "local6": syslog.LOG_LOCAL6, "local7": syslog.LOG_LOCAL7,
 }
 
+// syslogNetwork and syslogAddr are empty, for the system's daemon, except in tests.
+var syslogNetwork, syslogAddr string
+
 type line struct {
 	level slog.Level
 	text  string
@@ -113,7 +116,7 @@ func (o *output) appendToFile(text string) error {
 func (o *output) sendToSyslog(l line) {
 	if o.syslog == nil {
 		var err error
-		if o.syslog, err = syslog.New(facilities[o.settings.SyslogFacility], o.settings.SyslogIdent); err != nil {
+		if o.syslog, err = syslog.Dial(syslogNetwork, syslogAddr, facilities[o.settings.SyslogFacility], o.settings.SyslogIdent); err != nil {
 			return
 		}
 	}

@@ -213,3 +213,42 @@ func TestUsageErrors(t *testing.T) {
 		}
 	}
 }
+
+func TestTOMLOnAStockFile(t *testing.T) {
+	t.Parallel()
+	nodes := redistest.Replicated(t, 1)
+	state := writeFile(t, "sentinel.conf", "requirepass secret\nsentinel resolve-hostnames yes\n")
+	proxy := redistest.Proxy(t, strings.Replace(localredis.ProxyTOML(name, nodes.Master.Addr, patient),
+		"[sentinel]", fmt.Sprintf("[sentinel]\nstate_file = %q\nresolve_hostnames = false", state), 1))
+	awaitHealth(t, 1, 1, proxy)
+
+	reply, err := connectWith(t, remote.Dialer{Password: "secret"}, proxy.SentinelAddr).Do("SENTINEL", "CONFIG", "GET", "resolve-hostnames")
+	if got := string(reply.Field("resolve-hostnames").Text()); got != "no" {
+		t.Errorf("resolve-hostnames = %q, %v", got, err)
+	}
+	refusal, _ := run(t, redistest.Binary(t), "switchover", "--sentinel", proxy.SentinelAddr)
+	contains(t, refusal, "NOAUTH", "--config")
+	contains(t, mustRun(t, redistest.Binary(t), "switchover", "--config", proxy.ConfigFile()), "now "+nodes.Replicas[0].Addr)
+}
+
+func TestUnderSystemd(t *testing.T) {
+	t.Parallel()
+	master, sentinelAddr, socket := redistest.Server(t), redistest.FreeAddr(t), filepath.Join(t.TempDir(), "notify")
+	systemd, err := net.ListenPacket("unixgram", socket)
+	must(t, err)
+	defer systemd.Close()
+	_, port := localredis.HostPort(sentinelAddr)
+	file := writeFile(t, "sentinel.conf", "bind 127.0.0.1\nport "+port+"\ndaemonize yes\n"+
+		localredis.Monitor(name, master.Addr, 1, time.Minute, time.Minute))
+	process, err := redistest.Group(t).NewProcess("env", sentinelAddr,
+		"NOTIFY_SOCKET="+socket, redistest.Binary(t), file, "--supervised", "systemd")
+	must(t, err)
+	must(t, process.Start(t.Context()))
+
+	must(t, systemd.SetDeadline(time.Now().Add(redistest.Patience)))
+	message := make([]byte, 64)
+	if n, _, err := systemd.ReadFrom(message); string(message[:n]) != "READY=1" {
+		t.Fatalf("systemd got %q, %v", message[:n], err)
+	}
+	awaitLog(t, process, "+monitor") // a process that had detached would have lost its output
+}
