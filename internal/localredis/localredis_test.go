@@ -82,10 +82,6 @@ func TestRelayFaults(t *testing.T) {
 	if got, err := exchange("", redistest.Patience); got != ":2\r\n" {
 		t.Fatalf("healed: %q, %v", got, err)
 	}
-	relay.Drop(localredis.ToClient)
-	if got, err := exchange("INCR n\r\n", 200*time.Millisecond); !errors.Is(err, os.ErrDeadlineExceeded) {
-		t.Fatalf("dropped: %q, %v", got, err)
-	}
 	relay.Cut()
 	if got, err := exchange("", redistest.Patience); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Fatalf("cut: %q, %v", got, err)

@@ -88,7 +88,7 @@ func (p *Process) Start(ctx context.Context, extra ...string) error {
 }
 
 func (p *Process) spawn(args []string) (*run, error) {
-	log, err := os.OpenFile(p.LogFile(), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	log, err := os.OpenFile(p.logFile(), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
 	if err != nil {
 		return nil, err
 	}
@@ -176,11 +176,11 @@ func (p *Process) Wait(ctx context.Context) error {
 	}
 }
 
-// LogFile returns the path of the file that collects standard output and standard error.
-func (p *Process) LogFile() string { return filepath.Join(p.Dir, "output.log") }
+// logFile collects standard output and standard error.
+func (p *Process) logFile() string { return filepath.Join(p.Dir, "output.log") }
 
 // Log returns what the process has printed in all its lifetimes.
 func (p *Process) Log() string {
-	text, _ := os.ReadFile(p.LogFile())
+	text, _ := os.ReadFile(p.logFile())
 	return string(text)
 }

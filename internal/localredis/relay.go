@@ -26,7 +26,6 @@ const (
 type fault struct {
 	delay   time.Duration
 	stalled bool
-	dropped bool
 }
 
 // Relay forwards loopback connections to one target, with the faults of a bad network on request.
@@ -67,11 +66,6 @@ func (r *Relay) Delay(direction Direction, d time.Duration) {
 // Stall holds bytes back until Heal, as a partition does. Connections stay open and lose nothing.
 func (r *Relay) Stall(direction Direction) {
 	r.change(direction, func(f *fault) { f.stalled = true })
-}
-
-// Drop discards bytes until Heal. That leaves a gap in the stream, so Disconnect usually follows.
-func (r *Relay) Drop(direction Direction) {
-	r.change(direction, func(f *fault) { f.dropped = true })
 }
 
 // Disconnect closes the open connections. New ones are accepted.
@@ -183,12 +177,8 @@ func (r *Relay) receive(ctx context.Context, direction Direction, from net.Conn,
 	for last := false; !last; {
 		n, err := from.Read(buffer)
 		last = err != nil
-		f := r.fault(direction)
-		if f.dropped {
-			n = 0
-		}
 		select {
-		case queue <- chunk{data: append([]byte(nil), buffer[:n]...), last: last, due: time.Now().Add(f.delay)}:
+		case queue <- chunk{data: append([]byte(nil), buffer[:n]...), last: last, due: time.Now().Add(r.fault(direction).delay)}:
 		case <-ctx.Done():
 			return
 		}

@@ -9,18 +9,17 @@ import (
 	"time"
 )
 
-// SentinelFile is the name of a stock Sentinel's configuration within its directory.
-const SentinelFile = "sentinel.conf"
+const sentinelFile = "sentinel.conf"
 
 // StartSentinel starts a stock Sentinel on a file that holds the given lines. Its address is
 // chosen here, and it keeps the file that it rewrites across restarts.
 func (g *Group) StartSentinel(ctx context.Context, opts Options, lines ...string) (*Server, error) {
-	s, err := g.newServer([]string{SentinelFile, "--sentinel"}, opts)
+	s, err := g.newServer([]string{sentinelFile, "--sentinel"}, opts)
 	if err != nil {
 		return nil, err
 	}
 	text := strings.Join(lines, "\n") + "\n"
-	if err := os.WriteFile(filepath.Join(s.Dir, SentinelFile), []byte(text), 0o600); err != nil {
+	if err := os.WriteFile(filepath.Join(s.Dir, sentinelFile), []byte(text), 0o600); err != nil {
 		return nil, err
 	}
 	return s, s.Start(ctx)

@@ -7,7 +7,6 @@ package clients_test
 import (
 	"context"
 	"strconv"
-	"strings"
 	"testing"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
@@ -41,10 +40,10 @@ func surviveMasterKill(t *testing.T, readCommand string, start func(addr string)
 			if redistest.Info(t, replica, "role") != "slave" {
 				continue
 			}
-			before := calls(t, replica, readCommand)
+			before := redistest.Calls(t, replica, readCommand)
 			redistest.WaitFor(t, "a read on "+replica.Addr, func() bool {
 				within(t, "read", app.read)
-				return calls(t, replica, readCommand) > before
+				return redistest.Calls(t, replica, readCommand) > before
 			})
 		}
 	}
@@ -68,10 +67,4 @@ func within(t *testing.T, what string, step func(context.Context) error) {
 	if err := step(ctx); err != nil {
 		t.Fatalf("%s: %v", what, err)
 	}
-}
-
-func calls(t *testing.T, server *localredis.Server, command string) int {
-	count, _, _ := strings.Cut(strings.TrimPrefix(redistest.Info(t, server, "cmdstat_"+command), "calls="), ",")
-	n, _ := strconv.Atoi(count)
-	return n
 }

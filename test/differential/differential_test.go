@@ -8,7 +8,7 @@ package differential_test
 import (
 	"flag"
 	"fmt"
-	"strconv"
+	"slices"
 	"strings"
 	"testing"
 
@@ -94,7 +94,7 @@ func (b *testbed) awaitReadPool(t *testing.T, password string) {
 		defer c.close()
 		c.do(t, "SUBSTR", "probe", "0", "0")
 		for _, replica := range b.nodes.Replicas {
-			if redistest.Info(t, replica, "cmdstat_substr") == "" {
+			if redistest.Calls(t, replica, "substr") == 0 {
 				return false
 			}
 		}
@@ -103,17 +103,12 @@ func (b *testbed) awaitReadPool(t *testing.T, password string) {
 }
 
 // readsServed counts commands that neither replication nor the proxy itself sends.
-func readsServed(t *testing.T, replica *localredis.Server) (total int) {
-	stats, err := replica.Info(t.Context(), "commandstats")
-	if err != nil {
-		t.Fatal(err)
-	}
+func readsServed(t *testing.T, replica *localredis.Server) int {
+	var names []string
 	for _, template := range reads {
-		name, _, _ := strings.Cut(strings.ToLower(template), " ")
-		calls, _, _ := strings.Cut(strings.TrimPrefix(stats["cmdstat_"+name], "calls="), ",")
-		delete(stats, "cmdstat_"+name)
-		n, _ := strconv.Atoi(calls)
-		total += n
+		if name, _, _ := strings.Cut(strings.ToLower(template), " "); !slices.Contains(names, name) {
+			names = append(names, name)
+		}
 	}
-	return total
+	return redistest.Calls(t, replica, names...)
 }

@@ -31,12 +31,12 @@ type places struct{ first, last int }
 func (l *Load) Audit(ctx context.Context, master *redis.Client) (*Verdict, error) {
 	var (
 		verdict Verdict
-		writer  *Stream
+		writer  *stream
 		list    map[int64]places
 		err     error
 	)
 	// Each client's writer comes before its readers.
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		switch s.Role {
 		case Write:
 			if list, err = l.fetch(ctx, master, s.key); err != nil {

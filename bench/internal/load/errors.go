@@ -51,7 +51,7 @@ func classify(err error) ErrorKind {
 // Errors counts the failed commands by kind, and gives the text of one of each.
 func (l *Load) Errors() (counts map[ErrorKind]int, examples map[ErrorKind]string) {
 	counts, examples = map[ErrorKind]int{}, map[ErrorKind]string{}
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		maps.Copy(examples, s.examples)
 		for _, op := range s.Ops {
 			if op.Err != "" {

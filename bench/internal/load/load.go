@@ -90,8 +90,8 @@ type Op struct {
 	kept   bool
 }
 
-// Stream is one connection and its commands. Ops may be read once the load has stopped.
-type Stream struct {
+// stream is one connection and its commands. Ops may be read once the load has stopped.
+type stream struct {
 	Role Role
 	Ops  []Op
 
@@ -104,13 +104,13 @@ type Stream struct {
 	served atomic.Int64
 }
 
-func (s *Stream) due(index int64) time.Duration { return s.offset + time.Duration(index)*s.interval }
+func (s *stream) due(index int64) time.Duration { return s.offset + time.Duration(index)*s.interval }
 
 // Load is the connections of all clients.
 type Load struct {
 	// Prefix begins every key.
 	Prefix  string
-	Streams []*Stream
+	streams []*stream
 
 	valueSize int
 	start     time.Time
@@ -130,13 +130,13 @@ func New(settings Settings, connect func(client int) *redis.Client) *Load {
 			if rate == 0 {
 				continue
 			}
-			s := &Stream{Role: role, client: connect(client), examples: map[ErrorKind]string{}}
+			s := &stream{Role: role, client: connect(client), examples: map[ErrorKind]string{}}
 			s.interval = time.Duration(float64(time.Second) * min(1/rate, time.Hour.Seconds()))
 			s.offset = s.interval * time.Duration(client) / time.Duration(settings.Clients)
 			if s.key = l.Prefix + "written:" + strconv.Itoa(client); role == Read {
 				s.key = l.Prefix + "untouched:" + strconv.Itoa(client)
 			}
-			l.Streams = append(l.Streams, s)
+			l.streams = append(l.streams, s)
 		}
 	}
 	return l
@@ -145,7 +145,7 @@ func New(settings Settings, connect func(client int) *redis.Client) *Load {
 // Prepare opens the connections and creates the keys, which expire in case nobody removes them.
 // It may be tried again.
 func (l *Load) Prepare(ctx context.Context, expiry time.Duration) error {
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		var err error
 		switch s.Role {
 		case Write:
@@ -166,7 +166,7 @@ func (l *Load) Prepare(ctx context.Context, expiry time.Duration) error {
 
 // RemoveKeys deletes all that the load has stored.
 func (l *Load) RemoveKeys(ctx context.Context, client *redis.Client) error {
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		if err := client.Del(ctx, s.key).Err(); err != nil {
 			return err
 		}
@@ -193,7 +193,7 @@ func (l *Load) Start() {
 	var ctx context.Context
 	ctx, l.stop = context.WithCancel(context.Background())
 	l.start = time.Now()
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		l.workers.Go(func() { l.follow(ctx, s) })
 	}
 }
@@ -214,14 +214,14 @@ func (l *Load) Stop() {
 // Close ends the connections, and with them any command in flight.
 func (l *Load) Close() {
 	l.stop()
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		_ = s.client.Close()
 	}
 	l.workers.Wait()
 }
 
 // follow never skips a command: after a stall it sends the backlog, each timed from when it was due.
-func (l *Load) follow(ctx context.Context, s *Stream) {
+func (l *Load) follow(ctx context.Context, s *stream) {
 	for index := int64(0); ; index++ {
 		op := Op{Due: s.due(index), number: index + 1}
 		stopped := Sleep(ctx, op.Due-l.Now()) != nil
@@ -241,7 +241,7 @@ func (l *Load) follow(ctx context.Context, s *Stream) {
 	}
 }
 
-func (l *Load) send(ctx context.Context, s *Stream, op *Op) error {
+func (l *Load) send(ctx context.Context, s *stream, op *Op) error {
 	var reply *redis.StringCmd
 	switch s.Role {
 	case Write:
@@ -260,7 +260,7 @@ func (l *Load) send(ctx context.Context, s *Stream, op *Op) error {
 // OnSchedule reports whether every connection is being served and has no backlog.
 func (l *Load) OnSchedule() bool {
 	now := l.Now()
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		if s.due(s.served.Load()) < now-slack {
 			return false
 		}
@@ -272,7 +272,7 @@ func (l *Load) OnSchedule() bool {
 // than all acknowledged so far.
 func (l *Load) Reaches(node *redis.Client) func(context.Context) error {
 	floors := map[string]int64{}
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		if s.Role == Write {
 			floors[s.key] = s.served.Load() + 1 // one more may be in flight
 		}

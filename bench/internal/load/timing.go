@@ -16,7 +16,7 @@ func (s Span) Length() time.Duration { return s.To - s.From }
 // succeed, among those that ended after since.
 func (l *Load) Outage(role Role, since time.Duration) Span {
 	var longest Span
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		if s.Role != role {
 			continue
 		}
@@ -41,7 +41,7 @@ func (l *Load) Outage(role Role, since time.Duration) Span {
 // succeeded or, if it failed, until the next one did. Failing fast thus earns nothing.
 func (l *Load) Waits(role Role) iter.Seq2[Op, time.Duration] {
 	return func(yield func(Op, time.Duration) bool) {
-		for _, s := range l.Streams {
+		for _, s := range l.streams {
 			if s.Role != role {
 				continue
 			}
@@ -61,7 +61,7 @@ func (l *Load) Waits(role Role) iter.Seq2[Op, time.Duration] {
 // Resumed returns the time by which every writer had a write acknowledged after since that was
 // not lost. It needs Audit.
 func (l *Load) Resumed(since time.Duration) (at time.Duration, ok bool) {
-	for _, s := range l.Streams {
+	for _, s := range l.streams {
 		if s.Role != Write {
 			continue
 		}

@@ -7,7 +7,7 @@ import (
 )
 
 func TestFailingFastIsAnOutage(t *testing.T) {
-	l := &Load{Streams: []*Stream{{Role: Write, Ops: []Op{
+	l := &Load{streams: []*stream{{Role: Write, Ops: []Op{
 		{Due: 0, Done: 1},
 		{Due: 10, Done: 11, Err: Refused},
 		{Due: 20, Done: 21, Err: Refused},
@@ -30,7 +30,7 @@ func TestFailingFastIsAnOutage(t *testing.T) {
 }
 
 func TestAnOutageThatNeverEndsLastsUntilTheEnd(t *testing.T) {
-	l := &Load{Streams: []*Stream{{Role: Read, Ops: []Op{{Due: 0, Done: 1}, {Due: 10, Done: 11, Err: Refused}, {Due: 90, Done: 91, Err: Refused}}}}}
+	l := &Load{streams: []*stream{{Role: Read, Ops: []Op{{Due: 0, Done: 1}, {Due: 10, Done: 11, Err: Refused}, {Due: 90, Done: 91, Err: Refused}}}}}
 	if got := l.Outage(Read, 0); got != (Span{10, 91}) {
 		t.Errorf("outage = %v", got)
 	}

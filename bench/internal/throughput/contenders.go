@@ -103,15 +103,15 @@ func (s *stage) useRedis(ctx context.Context) (endpoint, error) {
 		return endpoint{}, err
 	}
 	_, port := localredis.HostPort(addr)
-	return endpoint{addr: addr}, master.Client.Do(ctx, "CONFIG", "SET", "tls-cert-file", s.certs.certFile,
-		"tls-key-file", s.certs.certFile, "tls-auth-clients", "no", "tls-port", port).Err()
+	return endpoint{addr: addr}, master.Client.Do(ctx, "CONFIG", "SET", "tls-cert-file", s.certs.CertFile,
+		"tls-key-file", s.certs.KeyFile, "tls-auth-clients", "no", "tls-port", port).Err()
 }
 
 func (s *stage) startOwn(ctx context.Context) (endpoint, error) {
 	launcher := s.Own
 	launcher.Settings = slices.Concat(launcher.Settings, s.contender.settings)
 	if s.work.tls {
-		launcher.Settings = append(launcher.Settings, "proxy.tls.cert_file="+s.certs.certFile, "proxy.tls.key_file="+s.certs.certFile)
+		launcher.Settings = append(launcher.Settings, "proxy.tls.cert_file="+s.certs.CertFile, "proxy.tls.key_file="+s.certs.KeyFile)
 	}
 	proxy, err := launcher.Start(ctx, s.group, "--master", s.backend.Master.Addr)
 	if err != nil {
@@ -140,7 +140,7 @@ func (s *stage) startHAProxy(ctx context.Context) (endpoint, error) {
 	}
 	bind := addr
 	if s.work.tls {
-		bind += fmt.Sprintf(" ssl crt %q", s.certs.certFile)
+		bind += fmt.Sprintf(" ssl crt %q", s.certs.CertFile)
 	}
 	config := fmt.Sprintf(haproxyConfig, s.work.clients+usualClients, bind, s.backend.Master.Addr)
 	return started(launch.HAProxy(ctx, s.group, addr, config))

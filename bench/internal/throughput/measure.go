@@ -41,7 +41,7 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 		bytes, err := idleMemory(ctx, at, e.work.clients)
 		return Sample{Memory: bytes}, err
 	}
-	if _, err := e.work.warmUp().run(ctx, at.addr, s.certs, s.Requests); err != nil && !errors.Is(err, errTooShort) {
+	if _, err := e.work.warmUp().run(ctx, at.addr, s.certs.CAFile, s.Requests); err != nil && !errors.Is(err, errTooShort) {
 		return nil, err
 	}
 	return s.measureSpeed(ctx, e.work, at, pids{backend.Master.PID()})
@@ -54,7 +54,7 @@ func (s *session) measureSpeed(ctx context.Context, work workload, at endpoint, 
 	second, counted := allocations(ctx, at.admin)
 	proxyBefore, _ := at.pids.cpu()
 	masterBefore, _ := master.cpu()
-	result, err := work.run(ctx, at.addr, s.certs, s.Requests)
+	result, err := work.run(ctx, at.addr, s.certs.CAFile, s.Requests)
 	if err != nil {
 		return nil, err
 	}

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -57,7 +56,7 @@ type session struct {
 	servers *localredis.Group
 	// backends are by number of replicas, and are started on first use.
 	backends   map[int]*localredis.Replicated
-	certs      certificate
+	certs      localredis.Certificate
 	maxClients int
 	progress   io.Writer
 }
@@ -93,18 +92,17 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	s := &session{Benchmark: b, backends: map[int]*localredis.Replicated{}, maxClients: raiseFileLimit(), progress: progress}
-	dir, err := os.MkdirTemp("", "sentinel-proxy-")
-	if err != nil {
-		return nil, err
-	}
-	defer os.RemoveAll(dir)
-	if s.certs, err = newCertificate(dir); err != nil {
-		return nil, err
-	}
 	if s.servers, err = localredis.NewGroup(); err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, s.servers.Close()) }()
+	authority, err := s.servers.NewAuthority()
+	if err != nil {
+		return nil, err
+	}
+	if s.certs, err = authority.Issue(); err != nil {
+		return nil, err
+	}
 
 	report = &Report{
 		Machine:  launch.Describe(ctx, b.Version, "redis-server", "haproxy", "nutcracker"),

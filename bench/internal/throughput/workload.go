@@ -92,7 +92,7 @@ func (w workload) fill(ctx context.Context, master *redis.Client) error {
 	return err
 }
 
-func (w workload) run(ctx context.Context, addr string, certs certificate, requests int) (outcome, error) {
+func (w workload) run(ctx context.Context, addr, caFile string, requests int) (outcome, error) {
 	host, port := localredis.HostPort(addr)
 	n := w.count(requests)
 	test := func(clients, count int, what ...string) (outcome, error) {
@@ -101,7 +101,7 @@ func (w workload) run(ctx context.Context, addr string, certs certificate, reque
 			"-P", strconv.Itoa(w.pipeline), "-d", strconv.Itoa(w.size), "-r", strconv.Itoa(w.keyspace()),
 		}
 		if w.tls {
-			args = append(args, "--tls", "--cacert", certs.certFile)
+			args = append(args, "--tls", "--cacert", caFile)
 		}
 		return redisBenchmark(ctx, count, append(args, what...))
 	}

@@ -5,6 +5,7 @@ package redistest
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"sync"
 	"testing"
@@ -164,6 +165,19 @@ func Restart(t testing.TB, p Starter, extra ...string) {
 func Info(t testing.TB, s *localredis.Server, field string) string {
 	fields, _ := s.Info(t.Context(), "all")
 	return fields[field]
+}
+
+// Calls returns how often a server has run the commands, each named in lower case.
+func Calls(t testing.TB, s *localredis.Server, commands ...string) (total int) {
+	t.Helper()
+	stats, err := s.Info(t.Context(), "commandstats")
+	must(t, err)
+	for _, command := range commands {
+		var calls int
+		_, _ = fmt.Sscanf(stats["cmdstat_"+command], "calls=%d", &calls) // one never run is not listed
+		total += calls
+	}
+	return total
 }
 
 // Eventually waits until check returns nil, and fails the test with its last error otherwise.
