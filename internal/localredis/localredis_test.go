@@ -2,6 +2,7 @@ package localredis_test
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"net"
 	"os"
@@ -40,7 +41,7 @@ func TestStockSentinelKeepsItsIdentityAcrossARestart(t *testing.T) {
 func TestFailedStartShowsTheLog(t *testing.T) {
 	t.Parallel()
 	_, err := redistest.Group(t).StartServer(t.Context(), localredis.Options{Args: []string{"--no-such-option", "1"}})
-	if err == nil || !strings.Contains(err.Error(), "no-such-option") {
+	if err == nil || !strings.Contains(err.Error(), "no-such-option") || errors.Is(err, context.Canceled) {
 		t.Errorf("error = %v", err)
 	}
 }

@@ -1,7 +1,9 @@
 package localredis
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -76,10 +78,13 @@ func (p *Process) Start(ctx context.Context, extra ...string) error {
 	err = Poll(ctx, func() error {
 		if !p.Running() {
 			cancel()
-			return fmt.Errorf("it exited: %v", r.err) //nolint:errorlint // nil after a clean exit
+			return os.ErrProcessDone
 		}
 		return p.ready(ctx)
 	})
+	if errors.Is(err, os.ErrProcessDone) {
+		err = fmt.Errorf("it exited: %w", cmp.Or(r.err, errors.New("exit status 0")))
+	}
 	if err != nil {
 		p.Kill()
 		return fmt.Errorf("start %s: %w\n%s", p.Name, err, p.Log())
@@ -107,6 +112,7 @@ func (p *Process) spawn(args []string) (*run, error) {
 		started <- err
 		if err == nil {
 			r.err = cmd.Wait()
+			killOffspring(cmd.Process.Pid)
 			close(r.done)
 		}
 	}()

@@ -6,3 +6,6 @@ import "syscall"
 func childAttributes() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 }
+
+// killOffspring ends what is left of the process group of a child that has just exited.
+func killOffspring(pid int) { _ = syscall.Kill(-pid, syscall.SIGKILL) }
