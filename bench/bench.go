@@ -40,7 +40,7 @@ type sharedFlags struct {
 func (f *sharedFlags) register(cmd *cobra.Command, contenders []string, placeholders string) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	listFlag(cmd, &f.contenders, "contenders", nil, contenders, "who takes part (default all that are installed)")
+	listFlag(cmd, &f.contenders, "contenders", nil, contenders, "which of the built-in contenders take part (default all that are installed)")
 	flags.StringArrayVar(&f.start, "start", nil, "start another contender as `name=command`, with "+placeholders+"; may be repeated")
 	flags.StringArrayVar(&f.set, "set", nil, "a setting of this proxy as `key=value`, such as master.write_acks=1; may be repeated")
 	flags.StringVar(&f.out, "out", "bench-results", "`directory` for the reports")

@@ -92,6 +92,14 @@ func TestEachContenderAndFault(t *testing.T) {
 	}
 }
 
+func TestHAProxyDoesNotWaitOutItsCheckTimeout(t *testing.T) {
+	t.Parallel()
+	run, _ := failOver(t, "--contenders=haproxy", "--faults=switchover", "--down-after=1m")
+	if took, ok := run.Figures[failover.Rerouting]; !ok || took > 30_000 {
+		t.Errorf("re-routing took %v ms, in %v", took, run.Figures)
+	}
+}
+
 func TestSettingsReachTheProxies(t *testing.T) {
 	t.Parallel()
 	run, _ := failOver(t, "--contenders=proxy", "--faults=cut-then-kill", "--set=master.write_acks=1")
@@ -157,6 +165,28 @@ func TestARunningPeerIsMeasuredOnTheSameRedis(t *testing.T) {
 	}
 }
 
+func TestAPeerOnAnotherRedisIsNotWrittenTo(t *testing.T) {
+	t.Parallel()
+	theirs := redistest.Server(t)
+	_, port := localredis.HostPort(redistest.FreeAddr(t))
+	output, _, err := bench(t, "throughput", "--rounds=1", "--requests=1000", "--rows=plain",
+		"--contenders=astray", "--redis-port", port, "--peer", "astray="+theirs.Addr)
+	if sets := redistest.Calls(t, theirs, "set"); err == nil || !strings.Contains(output, "another Redis") || sets > 0 {
+		t.Errorf("%v, after %d SETs\n%s", err, sets, output)
+	}
+}
+
+func TestAContenderThatRefusesIdleClientsIsMarked(t *testing.T) {
+	t.Parallel()
+	report, output, _ := measure[throughput.Report](t, "throughput", "--rounds=1", "--rows=idle", "--contenders=proxy", "--set=proxy.max_clients=100")
+	// The connection that saw the proxy ready may still count.
+	clients := report.Rows[0].Entries[0].Clients
+	marked := clients >= 90 && clients <= 100 && strings.Contains(output, fmt.Sprintf("proxy, with %d clients", clients))
+	if measured := runtime.GOOS == "linux"; marked != measured {
+		t.Error(output)
+	}
+}
+
 func TestARedisOnTheFixedPortIsLeftAlone(t *testing.T) {
 	t.Parallel()
 	server := redistest.Server(t)
@@ -181,6 +211,7 @@ func TestBadFlagsAreNamed(t *testing.T) {
 		"failover --contenders=proxy --faults=stock-failover":    "needs a contender with stock Sentinels",
 		"failover --contenders=proxy --set=master.no_such_key=1": "no_such_key",
 		"throughput --peer=mine=" + nobody:                       "--peer needs --redis-port",
+		"throughput --contenders=direct --rows=reads":            "nothing to measure",
 		"throughput --start=mine=true":                           "{listen}",
 		"throughput --peer=proxy=" + nobody:                      `already a contender called "proxy"`,
 	} {

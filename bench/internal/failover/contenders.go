@@ -3,8 +3,7 @@ package failover
 import (
 	"context"
 	_ "embed"
-	"errors"
-	"slices"
+	"io"
 	"strconv"
 	"strings"
 	"text/template"
@@ -18,6 +17,8 @@ import (
 // contender is one way for an application to find its master.
 type contender struct {
 	name, about string
+	// program must be installed, unless it is empty.
+	program string
 	// stock is true if it runs with stock Sentinels, and own if it is this project's proxy.
 	stock, own bool
 	start      func(*deployment, context.Context) error
@@ -25,39 +26,25 @@ type contender struct {
 
 func (c contender) String() string { return c.name }
 
-const haproxyName = "haproxy"
-
 var builtIn = []contender{
 	{name: "proxy", about: "three sentinel-proxy processes, and no other Sentinel", own: true, start: (*deployment).startProxies},
 	{name: "proxy+stock", about: "three sentinel-proxy processes that vote beside three stock Sentinels", own: true, stock: true, start: (*deployment).startProxies},
 	{name: "go-redis", about: "go-redis's FailoverClient, with three stock Sentinels", stock: true, start: (*deployment).useFailoverClient},
-	{name: haproxyName, about: "HAProxy, which follows the majority of three stock Sentinels", stock: true, start: (*deployment).startHAProxy},
+	{name: "haproxy", program: "haproxy", about: "HAProxy, which follows the majority of three stock Sentinels", stock: true, start: (*deployment).startHAProxy},
 }
 
 // ContenderNames lists the built-in contenders.
 func ContenderNames() []string { return launch.Names(builtIn) }
 
-// contenders returns those that take part, and a note if one is left out.
-func (b Local) contenders() (picked []contender, note string, err error) {
-	all := slices.Clone(builtIn)
+func (b Local) contenders(progress io.Writer) ([]contender, error) {
+	var added []contender
 	for _, outside := range b.Outside {
-		all = append(all, contender{
+		added = append(added, contender{
 			name: outside.Name, about: "an outside program, with three stock Sentinels", stock: true,
 			start: func(d *deployment, ctx context.Context) error { return d.startOutside(ctx, outside) },
 		})
 	}
-	wanted, missing := b.Contenders, launch.Find(haproxyName) == ""
-	if missing && slices.Contains(wanted, haproxyName) {
-		return nil, "", errors.New("haproxy is not installed")
-	}
-	if len(wanted) == 0 {
-		if wanted = launch.Names(all); missing {
-			wanted = slices.DeleteFunc(wanted, func(name string) bool { return name == haproxyName })
-			note = "haproxy is not installed, and is left out."
-		}
-	}
-	picked, err = launch.Pick("contender", all, wanted)
-	return picked, note, err
+	return launch.Choose(builtIn, added, b.Contenders, func(c contender) string { return c.program }, progress)
 }
 
 func (d *deployment) useFailoverClient(context.Context) error {

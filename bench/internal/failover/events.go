@@ -55,11 +55,14 @@ func openJournal(ctx context.Context, dialer remote.Dialer, sentinels []string, 
 		client, err := dialer.Dial(ctx, addr)
 		if err == nil {
 			j.clients = append(j.clients, client)
+			_, err = client.MasterAddr(master) // under a wrong name no event would be heard
+		}
+		if err == nil {
 			_, err = client.DoUntil(time.Now().Add(subscriptionLife), "PSUBSCRIBE", "*")
 		}
 		if err != nil {
 			j.close()
-			return nil, fmt.Errorf("listen to the Sentinel at %s: %w", addr, err)
+			return nil, fmt.Errorf("listen to the Sentinel at %s about %q: %w", addr, master, err)
 		}
 		j.workers.Go(func() {
 			for name, payload := range client.Messages {

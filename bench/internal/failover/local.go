@@ -40,7 +40,7 @@ func (b Local) Run(ctx context.Context, progress io.Writer) (*Report, error) {
 		run, err := b.runOnce(ctx, t, fmt.Sprintf("%s-%d-%d", t.fault, i%len(trials)+1, round))
 		if err != nil {
 			fmt.Fprintln(progress, "stopped")
-			return report, cmp.Or(ctx.Err(), fmt.Errorf("%s, %s: %w", t.fault, t.contender, err))
+			return report, cmp.Or(context.Cause(ctx), fmt.Errorf("%s, %s: %w", t.fault, t.contender, err))
 		}
 		fmt.Fprintln(progress, run.brief())
 		t.result.Runs = append(t.result.Runs, run)
@@ -49,15 +49,12 @@ func (b Local) Run(ctx context.Context, progress io.Writer) (*Report, error) {
 }
 
 func (b Local) plan(ctx context.Context, progress io.Writer) (*Report, []trial, error) {
-	contenders, note, contendersErr := b.contenders()
+	contenders, contendersErr := b.contenders(progress)
 	chosen, faultsErr := launch.Pick("fault", faults, b.Faults)
 	if err := errors.Join(b.validate(), contendersErr, faultsErr, launch.Need("redis-server")); err != nil {
 		return nil, nil, err
 	}
-	if note != "" {
-		fmt.Fprintln(progress, note)
-	}
-	report := b.newReport(launch.Describe(ctx, b.Version, "redis-server", haproxyName))
+	report := b.newReport(launch.Describe(ctx, b.Version, "redis-server", "haproxy"))
 	report.DownAfter, report.Settings = stats.Millis(b.DownAfter), b.Own.ShownSettings()
 	var trials []trial
 	for _, f := range chosen {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -32,18 +33,22 @@ func (t Target) Run(ctx context.Context, progress io.Writer) (report *Report, er
 	if t.Duration <= 0 {
 		return nil, errors.New("--duration must be positive")
 	}
+	if t.Username != "" && t.Password == "" {
+		// go-redis would not log in at all, and the load would run as the default user.
+		return nil, errors.New("--user needs a password in REDISCLI_AUTH")
+	}
 	if err := t.validate(t.Duration); err != nil {
 		return nil, err
 	}
 	events, err := openJournal(ctx, remote.Dialer{TLS: t.TLS, Password: config.Secret(t.SentinelPassword)}, t.Sentinels, t.Name)
 	if err != nil {
-		return nil, err
+		return nil, withPasswordHint(err, "SENTINEL_AUTH")
 	}
 	defer events.close()
 	client := t.connect(0)
 	defer client.Close()
 	if err := client.Ping(ctx).Err(); err != nil {
-		return nil, fmt.Errorf("%s: %w", t.Addr, err)
+		return nil, withPasswordHint(fmt.Errorf("%s: %w", t.Addr, err), "REDISCLI_AUTH")
 	}
 	traffic := load.New(t.Load, t.connect)
 	defer traffic.Close()
@@ -67,6 +72,13 @@ func (t Target) Run(ctx context.Context, progress io.Writer) (report *Report, er
 	}}
 	report.summarize()
 	return report, nil
+}
+
+func withPasswordHint(err error, variable string) error {
+	if text := err.Error(); strings.Contains(text, "NOAUTH") || strings.Contains(text, "WRONGPASS") {
+		return fmt.Errorf("%w\nthe password is taken from %s", err, variable)
+	}
+	return err
 }
 
 func (t Target) connect(int) *redis.Client {

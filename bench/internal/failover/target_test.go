@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/load"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
@@ -219,5 +220,26 @@ func TestAStallCannotHide(t *testing.T) {
 	}
 	if slow < 15 {
 		t.Errorf("only %d steps of the timeline show the stall: %v", slow, run.Timeline.WriteWait)
+	}
+}
+
+func TestAWronglyGivenTargetIsRefusedBeforeTheLoad(t *testing.T) {
+	t.Parallel()
+	server := redistest.Server(t, "--user", "narrow", "on", ">secret", "~*", "+@all", "-lrange")
+	sentinel := redistest.Sentinel(t, localredis.Monitor("orders", server.Addr, 1, time.Minute, time.Minute))
+	for want, target := range map[string]Target{
+		"--user needs a password":  {Username: "narrow"},
+		"taken from REDISCLI_AUTH": {Username: "narrow", Password: "wrong"},
+		"NOPERM":                   {Username: "narrow", Password: "secret"},
+		"no master of that name":   {Sentinels: []string{sentinel.Addr}, Name: "mymaster"},
+	} {
+		target.Addr, target.Duration = server.Addr, time.Millisecond
+		target.Options = Options{Load: load.Settings{Rate: 10, Clients: 1, ReadShare: 0.5, ValueSize: 1}, Timeout: redistest.Patience}
+		if _, err := target.Run(t.Context(), io.Discard); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("want an error with %q, got %v", want, err)
+		}
+		if keys, err := server.Client.Keys(t.Context(), "*").Result(); err != nil || len(keys) > 0 {
+			t.Errorf("the keys afterwards are %q, %v", keys, err)
+		}
 	}
 }

@@ -16,8 +16,8 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
 )
 
-// Find returns the path of a program, or "". Servers are often installed outside a user's PATH.
-func Find(program string) string {
+// find returns the path of a program, or "". Servers are often installed outside a user's PATH.
+func find(program string) string {
 	for _, dir := range []string{"", "/usr/sbin", "/usr/local/sbin"} {
 		if path, err := exec.LookPath(filepath.Join(dir, program)); err == nil {
 			return path
@@ -103,7 +103,7 @@ const ConfigFile = "config"
 
 // Configured runs an installed program, which listens on addr, on a configuration file.
 func Configured(ctx context.Context, group *localredis.Group, program, addr, config string, args ...string) (*localredis.Process, error) {
-	process, err := group.NewProcess(Find(program), addr, args...)
+	process, err := group.NewProcess(find(program), addr, args...)
 	if err != nil {
 		return nil, err
 	}

@@ -45,7 +45,7 @@ func Describe(ctx context.Context, ownVersion string, programs ...string) Machin
 		if program == "haproxy" {
 			flag = "-v"
 		}
-		output, _ := exec.CommandContext(ctx, Find(program), flag).CombinedOutput()
+		output, _ := exec.CommandContext(ctx, find(program), flag).CombinedOutput()
 		if version := versionPattern.Find(output); version != nil {
 			m.Programs = append(m.Programs, program+" "+string(version))
 		}

@@ -2,6 +2,7 @@ package launch
 
 import (
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 )
@@ -38,4 +39,24 @@ func Pick[T fmt.Stringer](kind string, items []T, wanted []string) ([]T, error) 
 		return nil, fmt.Errorf("no %s is chosen", kind)
 	}
 	return picked, nil
+}
+
+// Choose returns the contenders that take part: the wanted ones or else all that are installed, and
+// in either case those that the user has added. program names what one needs installed, or is empty.
+func Choose[T fmt.Stringer](builtIn, added []T, wanted []string, program func(T) string, progress io.Writer) ([]T, error) {
+	absent := func(c T) bool { return program(c) != "" && find(program(c)) == "" }
+	if len(wanted) == 0 {
+		for _, c := range builtIn {
+			if absent(c) {
+				fmt.Fprintf(progress, "%s is not installed, and is left out.\n", program(c))
+			} else {
+				wanted = append(wanted, c.String())
+			}
+		}
+	}
+	picked, err := Pick("contender", slices.Concat(builtIn, added), slices.Concat(wanted, Names(added)))
+	if i := slices.IndexFunc(picked, absent); i >= 0 {
+		return nil, fmt.Errorf("%s is not installed", program(picked[i]))
+	}
+	return picked, err
 }

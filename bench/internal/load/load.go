@@ -155,7 +155,8 @@ func (l *Load) Prepare(ctx context.Context, expiry time.Duration) error {
 		case Read:
 			err = s.client.Set(ctx, s.key, l.value(0), expiry).Err()
 		case ReadBack:
-			err = s.client.LLen(ctx, s.key).Err()
+			// A user who may not run what Audit needs must learn of it now.
+			err = s.client.LRange(ctx, s.key, 0, 0).Err()
 		}
 		if err != nil {
 			return err

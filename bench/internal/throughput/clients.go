@@ -19,20 +19,35 @@ const (
 	replyTimeout = 5 * time.Second
 	// filesPerClient covers a client, its link to Redis, and what a proxy keeps for other uses.
 	filesPerClient = 2.4
+	// spareFiles is for those other uses where clients are idle, and need no link.
+	spareFiles = 2500
+	// ampleFiles is more than any row needs.
+	ampleFiles = 1 << 16
+	tokenKey   = "sentinel-proxy-bench:token"
 	// settleTime lets a proxy put away the buffers of clients that have gone quiet.
 	settleTime = 200 * time.Millisecond
 )
 
-// raiseFileLimit lifts the limit on open files as far as is allowed, for children too, and returns
-// how many clients fit under it.
+var errOtherRedis = errors.New("it forwards to another Redis than the benchmark's")
+
+// raiseFileLimit lifts the limit on open files as far as is allowed, for children too, and returns it.
 func raiseFileLimit() int {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
-		return idleClients
+		return ampleFiles
 	}
 	// Go has raised its own limit, but gives children the old one unless it is set explicitly.
 	_ = syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit)
-	return max(int(min(float64(limit.Cur)/filesPerClient, idleClients)), usualClients)
+	return int(min(limit.Cur, ampleFiles))
+}
+
+// mostClients returns how many clients fit under a limit on open files.
+func (w workload) mostClients(files int) int {
+	most := max(int(float64(files)/filesPerClient), usualClients)
+	if w.mix == idle {
+		return max(most, files-spareFiles)
+	}
+	return most
 }
 
 func dial(ctx context.Context, addr string) (*redisconn.Conn, error) {
@@ -43,25 +58,30 @@ func dial(ctx context.Context, addr string) (*redisconn.Conn, error) {
 	return redisconn.New(conn), nil
 }
 
-func exchange(conn *redisconn.Conn, command []byte) error {
+func exchange(conn *redisconn.Conn, command []byte) (resp.Value, error) {
 	if err := conn.Send(time.Now().Add(replyTimeout), command); err != nil {
-		return err
+		return nil, err
 	}
 	reply, err := conn.Receive()
 	if err == nil && reply.IsError() {
-		return fmt.Errorf("it answered %.200s", reply.Text())
+		return nil, fmt.Errorf("it answered %.200s", reply.Text())
 	}
-	return err
+	return reply, err
 }
 
-// answers returns nil if a GET works. Not every proxy forwards PING.
-func answers(ctx context.Context, addr string) error {
+// forwards returns nil if addr leads to the Redis that holds token. Until that is certain nothing
+// may be written, since a peer could lead to a Redis that is in use.
+func forwards(ctx context.Context, addr, token string) error {
 	conn, err := dial(ctx, addr)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	return exchange(conn, resp.AppendCommand(nil, "GET", key(0)))
+	reply, err := exchange(conn, resp.AppendCommand(nil, "GET", tokenKey))
+	if err == nil && string(reply.Text()) != token {
+		return errOtherRedis
+	}
+	return err
 }
 
 // timeRoundTrips sends count SETs and then as many GETs, one at a time.
@@ -85,7 +105,7 @@ func (w workload) timeRoundTrips(ctx context.Context, addr string, count int) (o
 			command = resp.AppendCommand(command[:0], "GET", name)
 		}
 		start := time.Now()
-		if err := exchange(conn, command); err != nil {
+		if _, err := exchange(conn, command); err != nil {
 			return outcome{}, err
 		}
 		times[i] = time.Since(start)
@@ -98,29 +118,42 @@ func (w workload) timeRoundTrips(ctx context.Context, addr string, count int) (o
 
 func micros(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
 
-// idleMemory returns the growth of the proxy's resident memory for each client that stays connected.
-func idleMemory(ctx context.Context, e endpoint, clients int) (float64, error) {
+// refusalError comes with a sample that is good, but of fewer clients than were asked for.
+type refusalError struct {
+	accepted int
+	cause    error
+}
+
+func (r *refusalError) Error() string { return fmt.Sprintf("client %d: %v", r.accepted+1, r.cause) }
+
+// idleMemory measures the growth of the proxy's resident memory for each client that stays connected.
+func idleMemory(ctx context.Context, e endpoint, clients int) (Sample, error) {
 	before, ok := e.pids.memory()
 	if !ok {
-		return 0, errors.New("its memory cannot be read on this system")
+		return Sample{}, nil
 	}
+	var refusal error
 	get := resp.AppendCommand(nil, "GET", key(0))
 	for i := range clients {
 		conn, err := dial(ctx, e.addr)
 		if err == nil {
 			defer conn.Close()
-			err = exchange(conn, get)
+			_, err = exchange(conn, get)
+		}
+		if err != nil && i == 0 {
+			return nil, err
 		}
 		if err != nil {
-			return 0, fmt.Errorf("client %d: %w", i+1, err)
+			clients, refusal = i, &refusalError{i, err}
+			break
 		}
 	}
 	if err := load.Sleep(ctx, settleTime); err != nil {
-		return 0, err
+		return nil, err
 	}
 	after, ok := e.pids.memory()
 	if !ok {
-		return 0, errors.New("it has exited")
+		return nil, errors.New("it has exited")
 	}
-	return float64(max(after-before, 0)) / float64(clients), nil
+	return Sample{Memory: float64(max(after-before, 0)) / float64(clients)}, refusal
 }

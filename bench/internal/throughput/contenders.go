@@ -3,6 +3,7 @@ package throughput
 import (
 	"context"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/launch"
@@ -60,11 +61,10 @@ var builtIn = []contender{
 // ContenderNames lists the built-in contenders.
 func ContenderNames() []string { return launch.Names(builtIn) }
 
-// contenders returns those that take part, and those that are left out for not being installed.
-func (b Benchmark) contenders() (picked []contender, missing []string, err error) {
-	all := slices.Clone(builtIn)
+func (b Benchmark) contenders(progress io.Writer) ([]contender, error) {
+	var added []contender
 	for _, outside := range b.Outside {
-		all = append(all, contender{name: outside.Name, kind: peer, start: func(s *stage, ctx context.Context) (endpoint, error) {
+		added = append(added, contender{name: outside.Name, kind: peer, start: func(s *stage, ctx context.Context) (endpoint, error) {
 			process, err := outside.Start(ctx, s.group, "{redis}", s.backend.Master.Addr)
 			if err != nil {
 				return endpoint{}, err
@@ -73,24 +73,11 @@ func (b Benchmark) contenders() (picked []contender, missing []string, err error
 		}})
 	}
 	for _, p := range b.Peers {
-		all = append(all, contender{name: p.Name, kind: peer, start: func(*stage, context.Context) (endpoint, error) {
+		added = append(added, contender{name: p.Name, kind: peer, start: func(*stage, context.Context) (endpoint, error) {
 			return endpoint{addr: p.Addr, pids: listeners(p.Addr)}, nil
 		}})
 	}
-	wanted := slices.Clone(b.Contenders)
-	for _, c := range all {
-		switch installed := c.program == "" || launch.Find(c.program) != ""; {
-		case !installed && slices.Contains(b.Contenders, c.name):
-			return nil, nil, fmt.Errorf("%s is not installed", c.program)
-		case len(b.Contenders) > 0:
-		case installed:
-			wanted = append(wanted, c.name)
-		default:
-			missing = append(missing, c.name)
-		}
-	}
-	picked, err = launch.Pick("contender", all, wanted)
-	return picked, missing, err
+	return launch.Choose(builtIn, added, b.Contenders, func(c contender) string { return c.program }, progress)
 }
 
 func (s *stage) useRedis(ctx context.Context) (endpoint, error) {
@@ -142,7 +129,8 @@ func (s *stage) startHAProxy(ctx context.Context) (endpoint, error) {
 	if s.work.tls {
 		bind += fmt.Sprintf(" ssl crt %q", s.certs.CertFile)
 	}
-	config := fmt.Sprintf(haproxyConfig, s.work.clients+usualClients, bind, s.backend.Master.Addr)
+	// It does not start unless the limit on files has room for two to each client, and a few more.
+	config := fmt.Sprintf(haproxyConfig, min(s.work.clients+usualClients, s.files*47/100), bind, s.backend.Master.Addr)
 	return started(launch.HAProxy(ctx, s.group, addr, config))
 }
 

@@ -30,7 +30,7 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 	defer cancel()
 	at, err := e.contender.start(&stage{s, e, backend, group}, starting)
 	if err == nil && !e.work.tls {
-		err = localredis.Poll(starting, func() error { return answers(starting, at.addr) })
+		err = s.awaitForwarding(starting, at.addr)
 	}
 	if err != nil {
 		return nil, err
@@ -38,13 +38,22 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 	ctx, cancel = context.WithTimeout(ctx, time.Minute+slowestRequest*time.Duration(s.Requests))
 	defer cancel()
 	if e.work.mix == idle {
-		bytes, err := idleMemory(ctx, at, e.work.clients)
-		return Sample{Memory: bytes}, err
+		return idleMemory(ctx, at, e.work.clients)
 	}
 	if _, err := e.work.warmUp().run(ctx, at.addr, s.certs.CAFile, s.Requests); err != nil && !errors.Is(err, errTooShort) {
 		return nil, err
 	}
 	return s.measureSpeed(ctx, e.work, at, pids{backend.Master.PID()})
+}
+
+func (s *session) awaitForwarding(ctx context.Context, addr string) (err error) {
+	_ = localredis.Poll(ctx, func() error {
+		if err = forwards(ctx, addr, s.token); errors.Is(err, errOtherRedis) {
+			return nil // waiting will not help
+		}
+		return err
+	})
+	return err
 }
 
 func (s *session) measureSpeed(ctx context.Context, work workload, at endpoint, master pids) (Sample, error) {

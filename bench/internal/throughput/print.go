@@ -38,6 +38,9 @@ func (r *Row) print(out io.Writer) {
 	}
 	for _, e := range r.Entries {
 		cells := []string{e.Name}
+		if e.Refusal != "" {
+			cells[0] += ", with " + table.Whole(float64(e.Clients)) + " clients"
+		}
 		for _, metric := range r.metrics {
 			cells = append(cells, r.cell(e, metric))
 		}
@@ -45,6 +48,9 @@ func (r *Row) print(out io.Writer) {
 	}
 	t.Print(out)
 	for _, e := range r.Entries {
+		if e.Refusal != "" {
+			fmt.Fprintf(out, "%s\n\n", logging.Printable(e.Name+" took no more clients: "+e.Refusal))
+		}
 		if e.Failure != "" {
 			fmt.Fprintf(out, "%s\n\n", logging.Printable(e.Name+" failed: "+e.Failure))
 		}

@@ -2,6 +2,7 @@ package throughput
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -56,6 +57,8 @@ type Row struct {
 type Entry struct {
 	Name    string `json:"name"`
 	Clients int    `json:"clients"`
+	// Refusal says why Clients is fewer than were asked for.
+	Refusal string `json:"refusal,omitempty"`
 	// Failure says why the entry has no summary.
 	Failure string                  `json:"failure,omitempty"`
 	Summary map[Metric]stats.Spread `json:"summary"`
@@ -80,6 +83,16 @@ type Goal struct {
 	Absolute bool    `json:"absolute,omitempty"`
 	Measured Ratio   `json:"measured"`
 	Met      bool    `json:"met"`
+}
+
+func (e *Entry) record(sample Sample, err error) {
+	if r, ok := errors.AsType[*refusalError](err); ok {
+		e.Clients, e.Refusal = min(e.Clients, r.accepted), r.cause.Error()
+	} else if err != nil {
+		e.Failure = err.Error()
+		return
+	}
+	e.Samples = append(e.Samples, sample)
 }
 
 func (e *Entry) values(metric Metric) []float64 {
@@ -160,7 +173,7 @@ func (r *Row) judge(goal Goal) {
 		ok = r.base(ours, goal.Metric).kind == peer
 	}
 	if ok {
-		goal.Met = goal.Metric.asGood(goal.Measured.Median, goal.Bound)
+		goal.Met = goal.Metric.asGood(goal.Measured.Median, goal.Bound) && ours.Refusal == ""
 		r.Goals = append(r.Goals, goal)
 	}
 }

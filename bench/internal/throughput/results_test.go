@@ -47,3 +47,27 @@ func TestTwoTestsAddUpByTime(t *testing.T) {
 		t.Errorf("an infinite rate gave %v", err)
 	}
 }
+
+func TestRefusingClientsMissesTheGoal(t *testing.T) {
+	ours := &Entry{Name: "proxy", kind: own, Clients: idleClients}
+	ours.record(Sample{Memory: 100}, &refusalError{accepted: 70, cause: errors.New("full")})
+	row := &Row{metrics: []Metric{Memory}, Entries: []*Entry{ours}}
+	row.summarize([]Goal{{Metric: Memory, Bound: 200, Absolute: true}})
+	if len(row.Goals) != 1 || row.Goals[0].Met || ours.Clients != 70 {
+		t.Errorf("goals = %+v with %d clients", row.Goals, ours.Clients)
+	}
+}
+
+func TestIdleClientsNeedOneFileEach(t *testing.T) {
+	for files, want := range map[int]int{12_500: idleClients, 12_499: idleClients - 1, 1024: 426} {
+		if got := (workload{mix: idle}).mostClients(files); got != want {
+			t.Errorf("%d files allow %d clients, want %d", files, got, want)
+		}
+	}
+}
+
+func TestMemoryThatCannotBeReadIsNoFailure(t *testing.T) {
+	if sample, err := idleMemory(t.Context(), endpoint{}, 1); err != nil || len(sample) != 0 {
+		t.Errorf("got %v, %v", sample, err)
+	}
+}

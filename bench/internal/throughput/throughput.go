@@ -5,6 +5,7 @@ package throughput
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -55,10 +56,13 @@ type session struct {
 	Benchmark
 	servers *localredis.Group
 	// backends are by number of replicas, and are started on first use.
-	backends   map[int]*localredis.Replicated
-	certs      localredis.Certificate
-	maxClients int
-	progress   io.Writer
+	backends map[int]*localredis.Replicated
+	certs    localredis.Certificate
+	// files is the limit on open files, for each process.
+	files int
+	// token is stored in the backends, to tell them from any other Redis.
+	token    string
+	progress io.Writer
 }
 
 func (b Benchmark) validate() error {
@@ -82,16 +86,23 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 		b.Rows = RowNames()
 	}
 	chosen, rowsErr := launch.Pick("row", rows, b.Rows)
-	contenders, missing, contendersErr := b.contenders()
+	contenders, contendersErr := b.contenders(progress)
 	if err := errors.Join(b.validate(), rowsErr, contendersErr); err != nil {
 		return nil, err
 	}
-	for _, name := range missing {
-		fmt.Fprintf(progress, "%s is not installed, and is left out.\n", name)
+	chosen = slices.DeleteFunc(chosen, func(r row) bool {
+		empty := len(r.entries(contenders)) == 0
+		if empty {
+			fmt.Fprintf(progress, "The row %s is for other contenders, and is left out.\n", r)
+		}
+		return empty
+	})
+	if len(chosen) == 0 {
+		return nil, errors.New("there is nothing to measure")
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &session{Benchmark: b, backends: map[int]*localredis.Replicated{}, maxClients: raiseFileLimit(), progress: progress}
+	s := &session{Benchmark: b, backends: map[int]*localredis.Replicated{}, files: raiseFileLimit(), token: rand.Text(), progress: progress}
 	if s.servers, err = localredis.NewGroup(); err != nil {
 		return nil, err
 	}
@@ -110,13 +121,9 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 	}
 	report.printHeading(out)
 	for _, r := range chosen {
-		entries := r.entries(contenders)
-		if len(entries) == 0 {
-			continue
-		}
-		result, err := s.measureRow(ctx, r, entries)
+		result, err := s.measureRow(ctx, r, r.entries(contenders))
 		if err != nil {
-			return report, cmp.Or(ctx.Err(), fmt.Errorf("%s: %w", r, err))
+			return report, cmp.Or(context.Cause(ctx), fmt.Errorf("%s: %w", r, err))
 		}
 		report.Rows = append(report.Rows, result)
 		result.print(out)
@@ -133,9 +140,9 @@ func (s *session) measureRow(ctx context.Context, r row, entries []entry) (*Row,
 	result := &Row{Name: r.name, About: r.about, metrics: r.metrics}
 	for i := range entries {
 		e := &entries[i]
-		if e.work.clients > s.maxClients {
-			e.work.clients = s.maxClients
-			result.Note = fmt.Sprintf("The limit on open files allows only %s clients.", table.Whole(float64(s.maxClients)))
+		if most := e.work.mostClients(s.files); e.work.clients > most {
+			e.work.clients = most
+			result.Note = fmt.Sprintf("The limit on open files allows only %s clients.", table.Whole(float64(most)))
 		}
 		result.Entries = append(result.Entries, &Entry{Name: e.name, Clients: e.work.clients, kind: e.contender.kind, against: e.against})
 	}
@@ -150,20 +157,16 @@ func (s *session) measureRow(ctx context.Context, r row, entries []entry) (*Row,
 				continue // a process that stays would reuse the memory of the first round
 			}
 			if e.work.size != filled {
-				if err := errors.Join(e.work.fill(ctx, backend.Master.Client), localredis.WaitInSync(ctx, backend.Master, backend.Replicas...)); err != nil {
+				if err := errors.Join(e.work.fill(ctx, backend.Master.Client, s.token), localredis.WaitInSync(ctx, backend.Master, backend.Replicas...)); err != nil {
 					return nil, err
 				}
 				filled = e.work.size
 			}
 			sample, err := s.measure(ctx, e, backend)
-			switch {
-			case ctx.Err() != nil:
+			if ctx.Err() != nil {
 				return nil, ctx.Err()
-			case err != nil:
-				into.Failure = err.Error()
-			default:
-				into.Samples = append(into.Samples, sample)
 			}
+			into.record(sample, err)
 		}
 	}
 	result.summarize(r.goals)

@@ -81,10 +81,11 @@ func (w workload) warmUp() workload {
 }
 
 // fill replaces the data with every key that the workload may ask for, so that no GET misses.
-func (w workload) fill(ctx context.Context, master *redis.Client) error {
+func (w workload) fill(ctx context.Context, master *redis.Client, token string) error {
 	value := strings.Repeat("x", w.size)
 	pipe := master.Pipeline()
 	pipe.FlushAll(ctx)
+	pipe.Set(ctx, tokenKey, token, 0)
 	for i := range w.keyspace() {
 		pipe.Set(ctx, key(i), value, 0)
 	}
