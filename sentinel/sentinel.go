@@ -81,14 +81,14 @@ func (s *Sentinel) Run(ctx context.Context) error {
 		s.port.serve(ctx)
 	}()
 	s.drive(ctx)
-	s.stop()
 	cancel()
 	<-served
 	return nil
 }
 
-// Feed returns the topology of a master, for one data path. From then on the master is probed
-// more often, and a switchover waits for the feed's Settled.
+// Feed is how package proxy follows a master: pass the Sentinel to proxy.New instead of calling it.
+// From the first call on, the master is probed more often, and a switchover waits for the proxy.
+// The result's type is internal and no promise.
 func (s *Sentinel) Feed(name string) (topology.Feed, bool) {
 	var taken topology.Feed
 	s.between(func(c *core.Core) {
@@ -106,7 +106,7 @@ func (s *Sentinel) Feed(name string) (topology.Feed, bool) {
 func (s *Sentinel) Reload(cfg config.Config) error {
 	specs, err := s.specsFor(cfg)
 	if err == nil {
-		err = s.refuseUnreachable(globalsFor(cfg, s.file.State), specs)
+		err = s.refuseUnreachable(overrideGlobals(cfg, s.file.State.Globals), specs)
 	}
 	if err != nil {
 		return err
@@ -120,7 +120,8 @@ func (s *Sentinel) Reload(cfg config.Config) error {
 	return nil
 }
 
-// Status returns the present view, for operators.
+// Status returns the present view, for operators. Its type is internal and no promise: a program
+// that must rely on the answer should ask the Sentinel port.
 func (s *Sentinel) Status() topology.Status {
 	s.mu.Lock()
 	status := s.core.Status()

@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -27,7 +26,8 @@ func (s *Sentinel) start() error {
 	if err != nil {
 		return err
 	}
-	saved, globals := s.file.State, globalsFor(s.cfg, s.file.State)
+	saved := s.file.State
+	globals := overrideGlobals(s.cfg, saved.Globals)
 	if err := s.refuseUnreachable(globals, specs); err != nil {
 		return err
 	}
@@ -116,15 +116,6 @@ func (s *Sentinel) address(ctx context.Context, host string) netip.Addr {
 		ip, _ = s.lookup(ctx, host)
 	}
 	return ip
-}
-
-func globalsFor(cfg config.Config, saved sentinelconf.State) core.Globals {
-	return overrideGlobals(cfg, core.Globals{
-		AnnounceIP: saved.AnnounceIP, AnnouncePort: saved.AnnouncePort,
-		SentinelUser: saved.SentinelUser, SentinelPass: saved.SentinelPass,
-		AllowScriptsReconfig: saved.AllowScriptsReconfig,
-		ResolveHostnames:     saved.ResolveHostnames, AnnounceHostnames: saved.AnnounceHostnames,
-	})
 }
 
 func overrideGlobals(cfg config.Config, globals core.Globals) core.Globals {

@@ -52,14 +52,7 @@ func (s *Sentinel) save() error {
 
 func (s *Sentinel) stateToSave() sentinelconf.State {
 	state := s.core.State()
-	globals := state.Globals
-	saved := sentinelconf.State{
-		MyID: state.ID, CurrentEpoch: state.Epoch,
-		AnnounceIP: globals.AnnounceIP, AnnouncePort: globals.AnnouncePort,
-		SentinelUser: globals.SentinelUser, SentinelPass: globals.SentinelPass,
-		AllowScriptsReconfig: globals.AllowScriptsReconfig,
-		ResolveHostnames:     globals.ResolveHostnames, AnnounceHostnames: globals.AnnounceHostnames,
-	}
+	saved := sentinelconf.State{MyID: state.ID, CurrentEpoch: state.Epoch, Globals: state.Globals}
 	if s.cfg.Sentinel.PeerPassword != "" && s.cfg.Stock == nil {
 		saved.SentinelPass = ""
 	}
@@ -78,17 +71,12 @@ func (s *Sentinel) stateToSave() sentinelconf.State {
 }
 
 func masterToSave(m core.MasterState) sentinelconf.Master {
-	settings := m.Settings
 	saved := sentinelconf.Master{
-		Name: m.Name, Addr: sentinelconf.Addr(m.Addr), Quorum: m.QuorumInForce,
-		DownAfter: settings.DownAfter, FailoverTimeout: settings.FailoverTimeout, ParallelSyncs: settings.ParallelSyncs,
-		RebootDownAfter: settings.RebootDownAfter, AuthUser: settings.AuthUser, AuthPass: settings.AuthPass,
-		NotificationScript: settings.NotificationScript, ClientReconfigScript: settings.ClientReconfigScript,
-		RenamedCommands: settings.RenamedCommands,
-		ConfigEpoch:     m.ConfigEpoch, LeaderEpoch: m.VotedEpoch,
-		Extra: map[string]string{},
+		Name: m.Name, Addr: sentinelconf.Addr(m.Addr), Options: m.Settings.Options,
+		ConfigEpoch: m.ConfigEpoch, LeaderEpoch: m.VotedEpoch, Extra: map[string]string{},
 	}
-	if settings.Quorum == 0 {
+	if saved.Quorum == 0 {
+		saved.Quorum = m.QuorumInForce
 		saved.Extra[extraAutoQuorum] = strconv.Itoa(m.QuorumInForce)
 	}
 	if m.History != "" {
@@ -106,12 +94,7 @@ func masterToSave(m core.MasterState) sentinelconf.Master {
 func savedMaster(saved *sentinelconf.Master) core.MasterState {
 	m := core.MasterState{
 		Name: saved.Name, Addr: core.Addr(saved.Addr), ConfigEpoch: saved.ConfigEpoch, VotedEpoch: saved.LeaderEpoch,
-		Settings: core.Settings{
-			Quorum: saved.Quorum, DownAfter: saved.DownAfter, FailoverTimeout: saved.FailoverTimeout,
-			ParallelSyncs: saved.ParallelSyncs, RebootDownAfter: saved.RebootDownAfter,
-			AuthUser: saved.AuthUser, AuthPass: saved.AuthPass, RenamedCommands: saved.RenamedCommands,
-			NotificationScript: saved.NotificationScript, ClientReconfigScript: saved.ClientReconfigScript,
-		},
+		Settings: core.Settings{Options: saved.Options},
 	}
 	if saved.Extra[extraAutoQuorum] == strconv.Itoa(saved.Quorum) {
 		m.Settings.Quorum = 0

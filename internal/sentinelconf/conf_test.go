@@ -201,7 +201,7 @@ func TestAnyTextSurvivesASave(t *testing.T) {
 		m.RenamedCommands = map[string]string{"CONFIG": word.Draw(t, "rename")}
 		m.Peers = []Peer{{word.Draw(t, "id"), Addr{"::1", 2}}}
 		m.Extra = map[string]string{word.Draw(t, "key"): word.Draw(t, "value")}
-		state := State{ResolveHostnames: true, SentinelPass: word.Draw(t, "pass"), Masters: []Master{m}, Extra: m.Extra}
+		state := State{Globals: Globals{ResolveHostnames: true, SentinelPass: word.Draw(t, "pass")}, Masters: []Master{m}}
 		text := rewrite(rewrite(sample, state, nil), state, nil)
 		file, err := Parse(filepath.Join(dir, "f"), text)
 		if err != nil || !reflect.DeepEqual(file.State, state) {

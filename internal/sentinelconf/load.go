@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// extraMark starts a comment that holds one entry of an Extra map.
+	// extraMark starts a comment that holds one entry of a master's Extra.
 	extraMark       = "#sentinel-proxy"
 	maxIncludeDepth = 8
 )
@@ -124,13 +124,13 @@ func splitLine(line string) ([]string, error) {
 }
 
 func isExtra(words []string) bool {
-	return len(words) == 4 && words[1] == "global" || len(words) == 5 && words[1] == "master"
+	return len(words) == 5 && words[1] == "master"
 }
 
 func (p *parser) take(d directive, depth int) error {
 	switch {
 	case d.name == extraMark:
-		p.extras = append(p.extras, d.args)
+		p.extras = append(p.extras, d.args[1:])
 	case d.name == "include":
 		return p.include(d, depth)
 	case d.name == "sentinel" && len(d.args) == 0:

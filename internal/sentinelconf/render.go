@@ -28,12 +28,6 @@ func (e *entries) addText(words ...string) {
 	}
 }
 
-func (e *entries) addExtras(extra map[string]string, scope ...string) {
-	for _, key := range slices.Sorted(maps.Keys(extra)) {
-		*e = append(*e, entry{words: slices.Concat([]string{extraMark}, scope, []string{key, extra[key]})})
-	}
-}
-
 func (s *State) entries() entries {
 	var e entries
 	// A file that holds a name loads only with resolve-hostnames on.
@@ -47,7 +41,6 @@ func (s *State) entries() entries {
 	e.addText("sentinel-user", s.SentinelUser)
 	e.addText("sentinel-pass", s.SentinelPass)
 	e.add(false, "current-epoch", strconv.FormatUint(s.CurrentEpoch, 10))
-	e.addExtras(s.Extra, "global")
 	for i := range s.Masters {
 		e.addSettings(&s.Masters[i])
 		e.addKnowledge(&s.Masters[i], s.MyID)
@@ -79,7 +72,9 @@ func (e *entries) addKnowledge(m *Master, myID string) {
 	for _, peer := range m.distinctPeers(myID) {
 		e.add(false, "known-sentinel", m.Name, peer.Addr.Host, strconv.Itoa(peer.Addr.Port), peer.ID)
 	}
-	e.addExtras(m.Extra, "master", m.Name)
+	for _, key := range slices.Sorted(maps.Keys(m.Extra)) {
+		*e = append(*e, entry{words: []string{extraMark, "master", m.Name, key, m.Extra[key]}})
+	}
 }
 
 func (m Master) hasHostname() bool {

@@ -87,18 +87,12 @@ func (p *parser) applySentinelLines() error {
 		m.Replicas, m.Peers = m.distinctReplicas(), m.distinctPeers(state.MyID)
 		state.CurrentEpoch = max(state.CurrentEpoch, m.ConfigEpoch)
 	}
-	state.applyExtras(p.extras)
-	return nil
-}
-
-func (s *State) applyExtras(extras [][]string) {
-	for _, words := range extras {
-		if words[0] == "global" {
-			put(&s.Extra, words[1], words[2])
-		} else if m := s.Master(words[1]); m != nil {
-			put(&m.Extra, words[2], words[3])
+	for _, words := range p.extras {
+		if m := state.Master(words[0]); m != nil {
+			put(&m.Extra, words[1], words[2])
 		}
 	}
+	return nil
 }
 
 // Master returns the master of that name, or nil.

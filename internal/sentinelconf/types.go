@@ -26,27 +26,26 @@ type State struct {
 	// CurrentEpoch is, once loaded, no lower than any master's ConfigEpoch.
 	CurrentEpoch uint64
 
+	Globals
+	Masters []Master
+}
+
+// Globals are the choices that all masters share.
+type Globals struct {
 	AnnounceIP   string
 	AnnouncePort int
+	// SentinelUser and SentinelPass log in to peers.
 	SentinelUser string
 	SentinelPass string
 	// AllowScriptsReconfig is the opposite of deny-scripts-reconfig.
 	AllowScriptsReconfig bool
 	ResolveHostnames     bool
 	AnnounceHostnames    bool
-
-	Masters []Master
-	// Extra holds what stock has no directive for. A stock Sentinel that runs on the file leaves
-	// it untouched, so it may be older than the rest.
-	Extra map[string]string
 }
 
-// Master is one monitored master.
-type Master struct {
-	Name   string
-	Addr   Addr
-	Quorum int
-
+// Options are the choices for one master that stock has directives for.
+type Options struct {
+	Quorum          int
 	DownAfter       time.Duration
 	FailoverTimeout time.Duration
 	ParallelSyncs   int
@@ -57,27 +56,31 @@ type Master struct {
 	NotificationScript   string
 	ClientReconfigScript string
 	// RenamedCommands maps a command's name, in capitals, to the name that the nodes know it by.
+	// The map is shared: replace it, never change it.
 	RenamedCommands map[string]string
+}
+
+// Master is one monitored master.
+type Master struct {
+	Name string
+	Addr Addr
+	Options
 
 	ConfigEpoch uint64
 	LeaderEpoch uint64
 	// Replicas and Peers lose their duplicates, and Replicas the master itself, on load and save.
 	Replicas []Addr
 	Peers    []Peer
-	// Extra is as State.Extra.
+	// Extra holds what stock has no directive for. A stock Sentinel that runs on the file leaves
+	// it untouched, so it may be older than the rest.
 	Extra map[string]string
 }
 
 // NewMaster returns a master with stock's default settings.
 func NewMaster(name string, addr Addr, quorum int) Master {
-	return Master{
-		Name:            name,
-		Addr:            addr,
-		Quorum:          quorum,
-		DownAfter:       DefaultDownAfter,
-		FailoverTimeout: DefaultFailoverTimeout,
-		ParallelSyncs:   DefaultParallelSyncs,
-	}
+	return Master{Name: name, Addr: addr, Options: Options{
+		Quorum: quorum, DownAfter: DefaultDownAfter, FailoverTimeout: DefaultFailoverTimeout, ParallelSyncs: DefaultParallelSyncs,
+	}}
 }
 
 // Addr is an IP address without brackets, or a host name, and a port.

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 )
 
 // The errors of an operator's calls.
@@ -89,10 +91,11 @@ func (c *Core) Monitor(name string, addr Addr, quorum int) error {
 	case c.byName[name] != nil:
 		return ErrDuplicateMaster
 	}
-	c.Add(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: Settings{
+	options := sentinelconf.Options{
 		Quorum: quorum, DownAfter: c.timers.DefaultDownAfter, FailoverTimeout: c.timers.DefaultFailoverTimeout,
-		ParallelSyncs: 1,
-	}}})
+		ParallelSyncs: sentinelconf.DefaultParallelSyncs,
+	}
+	c.Add(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: Settings{Options: options}}})
 	return nil
 }
 

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"strconv"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 )
 
 // Addr is a host name or an IP address without brackets, and a port.
@@ -18,22 +20,10 @@ func (a Addr) String() string { return net.JoinHostPort(a.Host, strconv.Itoa(a.P
 
 // Settings are the choices made for one master.
 type Settings struct {
-	// Quorum is zero to follow a majority of the known voters.
-	Quorum    int
-	DownAfter time.Duration
+	// Options has a Quorum of zero to follow a majority of the known voters.
+	sentinelconf.Options
 	// DownAfterRefused applies while the port refuses connections. Zero follows DownAfter.
 	DownAfterRefused time.Duration
-	FailoverTimeout  time.Duration
-	ParallelSyncs    int
-	// RebootDownAfter is master-reboot-down-after-period. Zero turns it off.
-	RebootDownAfter      time.Duration
-	AuthUser             string
-	AuthPass             string
-	NotificationScript   string
-	ClientReconfigScript string
-	// RenamedCommands maps a command's name, in capitals, to the name that the nodes know it by.
-	// The map is shared: replace it, never change it.
-	RenamedCommands map[string]string
 
 	WriteAcks       int
 	RequireMajority bool
@@ -44,17 +34,7 @@ type Settings struct {
 }
 
 // Globals are the choices that all masters share.
-type Globals struct {
-	AnnounceIP   string
-	AnnouncePort int
-	// SentinelUser and SentinelPass log in to peers.
-	SentinelUser string
-	SentinelPass string
-	// AllowScriptsReconfig is the opposite of deny-scripts-reconfig.
-	AllowScriptsReconfig bool
-	ResolveHostnames     bool
-	AnnounceHostnames    bool
-}
+type Globals = sentinelconf.Globals
 
 // Timers are the periods that SENTINEL DEBUG shows and sets.
 type Timers struct {
@@ -81,8 +61,8 @@ func DefaultTimers() Timers {
 		PingPeriod:             time.Second,
 		AskPeriod:              time.Second,
 		PublishPeriod:          2 * time.Second,
-		DefaultDownAfter:       30 * time.Second,
-		DefaultFailoverTimeout: 3 * time.Minute,
+		DefaultDownAfter:       sentinelconf.DefaultDownAfter,
+		DefaultFailoverTimeout: sentinelconf.DefaultFailoverTimeout,
 		TiltTrigger:            2 * time.Second,
 		TiltPeriod:             30 * time.Second,
 		ReplicaReconfTimeout:   10 * time.Second,

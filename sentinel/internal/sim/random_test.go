@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -31,7 +32,9 @@ func randomLayout(r *rand.Rand) layout {
 		latency: time.Duration(pick(r, 1, 1, 5, 20, 60)) * time.Millisecond, hiccups: pick(r, 0, 0, 0.002, 0.02),
 		proxied: r.IntN(3) == 0, acquainted: r.IntN(8) > 0, fixedConfig: r.IntN(5) == 0,
 		settings: core.Settings{
-			DownAfter: time.Duration(pick(r, 500, 1000)) * time.Millisecond, FailoverTimeout: 3 * time.Second, ParallelSyncs: pick(r, 1, 1, 5),
+			Options: sentinelconf.Options{
+				DownAfter: time.Duration(pick(r, 500, 1000)) * time.Millisecond, FailoverTimeout: 3 * time.Second, ParallelSyncs: pick(r, 1, 1, 5),
+			},
 			DownAfterRefused: pick(r, 0, 100*time.Millisecond),
 		},
 	}

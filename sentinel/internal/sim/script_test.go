@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
@@ -29,7 +30,7 @@ type play struct {
 func usualLayout() layout {
 	return layout{
 		voters: 3, masters: 1, replicas: 2, latency: time.Millisecond, proxied: true, acquainted: true,
-		settings: core.Settings{DownAfter: downAfter, FailoverTimeout: time.Minute, ParallelSyncs: 1},
+		settings: core.Settings{Options: sentinelconf.Options{DownAfter: downAfter, FailoverTimeout: time.Minute, ParallelSyncs: 1}},
 	}
 }
 

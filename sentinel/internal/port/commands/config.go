@@ -70,7 +70,6 @@ func (d *Driver) config(c *core.Core, call *port.Call) error {
 		}
 	}
 	c.SetGlobals(globals)
-	c.Flush()
 	return call.OK()
 }
 

@@ -6,7 +6,6 @@ import (
 	"math"
 	"net/netip"
 	"strings"
-	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/glob"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
@@ -14,7 +13,6 @@ import (
 )
 
 const (
-	lookupTimeout = 5 * time.Second
 	// maxPatternLength bounds the time that matching takes from the core.
 	maxPatternLength = 1024
 
@@ -71,8 +69,6 @@ func (d *Driver) resolveName(ctx context.Context, host string) (netip.Addr, erro
 	if !allowed {
 		return netip.Addr{}, errBadHost
 	}
-	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
-	defer cancel()
 	ip, err := d.Lookup(ctx, host)
 	if err != nil {
 		return netip.Addr{}, errBadHost

@@ -9,13 +9,8 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/wire"
 )
 
-const (
-	helloChannel = "__sentinel__:hello"
-	nobody       = "*"
-)
-
 func (d *Driver) publish(call *port.Call) error {
-	if call.Args[1] != helloChannel {
+	if call.Args[1] != core.HelloChannel {
 		return port.Errorf("Only HELLO messages are accepted by Sentinel instances.")
 	}
 	// Waiting keeps one client from filling the core's queue. Its own save is no concern of the sender.
@@ -47,7 +42,7 @@ func (d *Driver) vote(calls []*port.Call) []error {
 	}
 	for i, ballot := range ballots {
 		if err != nil {
-			ballot.Leader, ballot.Epoch = nobody, 0
+			ballot.Leader, ballot.Epoch = core.NoLeader, 0
 		}
 		calls[i].Array(3)
 		calls[i].Int(int64(oneIf(ballot.Down)))

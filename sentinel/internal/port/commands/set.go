@@ -124,7 +124,6 @@ func set(c *core.Core, call *port.Call, m core.MasterView) error {
 			shown = "******"
 		}
 		c.NoteSet(m.Name, o.name+" "+shown)
-		c.Flush()
 		args = o.values[taken:]
 	}
 	return call.OK()
