@@ -17,6 +17,8 @@ const (
 	stallThreshold = 100 * time.Millisecond
 	// longStall is a stall after which peers may have stopped waiting for this process.
 	longStall = time.Second
+	// saveRetryGap counts from the end of a failed save, or a slow one would leave time for nothing else.
+	saveRetryGap = time.Second
 )
 
 // Config holds what stays fixed for the life of a Core.
@@ -101,6 +103,7 @@ func (c *Core) Advance(now time.Time) {
 	c.now = max(clockStart+now.Sub(c.origin), previous+1)
 	if c.justSaved {
 		c.saveTook, c.justSaved = c.now-previous, false
+		c.saveRetryAt += c.saveTook
 	}
 	if late := c.now - promised; late > stallThreshold {
 		c.forgiveStall(late)
@@ -126,6 +129,10 @@ func (c *Core) forgiveStall(late time.Duration) {
 			if n.sdownSince == 0 {
 				n.pulse.forgive(late, c.now)
 			}
+		}
+		if f := m.failover; f != nil && f.stage == aligning && f.offset < 0 {
+			// A head that seemed not to answer would be replaced without a pause.
+			f.stageAt = min(f.stageAt+late, c.now)
 		}
 		if late > min(longStall, m.settings.DownAfter) {
 			m.distrustView()
@@ -236,11 +243,10 @@ func (c *Core) Unsaved() bool { return c.changes != c.savedChanges }
 // Saved reports the result of a save. After a failure the process shows no vote and stands for
 // no election until a save succeeds.
 func (c *Core) Saved(err error) {
-	const retryAfter = time.Second
 	recovered := c.saveErr != nil && err == nil
 	c.savedChanges, c.saveErr, c.justSaved = c.changes, err, true
 	if err != nil {
-		c.saveRetryAt = c.now + retryAfter
+		c.saveRetryAt = c.now + saveRetryGap
 		c.wake = min(c.wake, c.saveRetryAt)
 	}
 	for _, m := range c.masters {

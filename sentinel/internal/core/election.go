@@ -91,7 +91,7 @@ func (m *master) considerVote(candidate string, epoch uint64, gentle bool) {
 		return
 	}
 	c.raiseEpoch(m, epoch)
-	if !c.cfg.Voter || c.saveErr != nil || epoch <= m.vote.epoch {
+	if !c.cfg.Voter || c.saveErr != nil || epoch <= m.vote.epoch || !isWord(candidate) {
 		return
 	}
 	if f := m.failover; f != nil && f.stage < demoting {

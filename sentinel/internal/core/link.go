@@ -157,6 +157,8 @@ type pulse struct {
 	sentAt      instant
 	replyAt     instant
 	goodAt      instant
+	// pausedAt stops the count of silence, from a dial that lacked a descriptor until the next.
+	pausedAt instant
 	// undialable is true if the last dial failed, and refused if it met a closed port.
 	undialable, refused bool
 }
@@ -177,11 +179,19 @@ func (p *pulse) forgive(late time.Duration, now instant) {
 
 func (p *pulse) connected() { p.sentAt, p.undialable, p.refused = 0, false, false }
 
-func (p *pulse) lost(now instant, failure Failure, wasUp bool) {
+// resume goes with each dial.
+func (p *pulse) resume(now instant) {
+	if p.pausedAt != 0 {
+		p.forgive(now-p.pausedAt, now)
+		p.pausedAt = 0
+	}
+}
+
+func (p *pulse) lost(l *link, now instant, failure Failure, wasUp bool) {
 	p.fallSilent(now)
 	switch {
 	case failure == Exhausted:
-		p.silentSince = now
+		p.pausedAt = l.dialedAt
 	case !wasUp:
 		p.undialable, p.refused = true, failure == Refused
 	}
@@ -207,6 +217,9 @@ func (c *Core) ping(l *link, p *pulse, period time.Duration) {
 
 // silentFor reports whether a server has been silent for longer than limit.
 func (c *Core) silentFor(p *pulse, limit time.Duration) bool {
+	if p.pausedAt != 0 {
+		return p.pausedAt >= p.silentSince+limit
+	}
 	return p.silentSince != 0 && c.due(p.silentSince+limit)
 }
 

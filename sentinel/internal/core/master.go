@@ -22,7 +22,8 @@ type master struct {
 	nodes       []*node
 	peers       []*peer
 	configEpoch uint64
-	// generation grows when the head changes, which voids the answers to earlier polls.
+	// generation grows when the head changes or the process stalls, which voids the answers
+	// to earlier polls.
 	generation uint64
 	switchedAt instant
 	formerAddr Addr

@@ -109,6 +109,9 @@ func (n *node) keepLinks() {
 func (n *node) keepLink(l *link, purpose string) {
 	c, settings := n.m.c, &n.m.settings
 	if l.id == 0 && c.redialDue(l, n.m.pingPeriod()) {
+		if l == &n.cmd {
+			n.pulse.resume(c.now)
+		}
 		c.dial(l, Dial{
 			Addr: n.addr, Subscriber: l == &n.sub,
 			User: settings.AuthUser, Password: settings.AuthPass, RenamedCommands: settings.RenamedCommands,
@@ -239,7 +242,7 @@ func (n *node) linkDown(l *link, failure Failure, wasUp bool) {
 	m := n.m
 	switch l {
 	case &n.cmd:
-		n.pulse.lost(m.c.now, failure, wasUp)
+		n.pulse.lost(l, m.c.now, failure, wasUp)
 		n.commandLinkEnded()
 		if n.isHead() && n.pulse.undialable && m.checkSince == 0 {
 			m.recheck()

@@ -120,6 +120,7 @@ func (r *remote) step() {
 		redialPeriod = min(period, briskPingPeriod)
 	}
 	if c.redialDue(&r.cmd, redialPeriod) {
+		r.pulse.resume(c.now)
 		c.dial(&r.cmd, dial, "cmd")
 	}
 	if brisk && r.id != "" && r.identified && r.breed == stock && c.redialDue(&r.events, period) {
@@ -168,7 +169,9 @@ func (r *remote) linkDown(l *link, failure Failure, wasUp bool) {
 		return
 	}
 	wasUndialable := r.pulse.undialable
-	r.pulse.lost(r.c.now, failure, wasUp)
+	// Nothing is sent on events, so it would not notice if the peer's machine had restarted.
+	r.c.hangUp(&r.events)
+	r.pulse.lost(l, r.c.now, failure, wasUp)
 	if wasUp || !wasUndialable {
 		r.commandLinkEnded()
 	}

@@ -44,13 +44,16 @@ func (m *master) distrustView() {
 	}
 	switch f := m.failover; {
 	case f == nil || f.kind == forced || f.stage >= demoting:
-	case f.stage <= electing:
-		// A slow disk stalls every candidate, so the votes are only asked for again.
-		f.stageAt, f.refusedAt = m.c.now, 0
+	case f.stage <= electing || f.kind == automatic:
+		// Nobody has been promoted, so the epoch is still good if a majority shows its votes again.
+		// A new one would cost every voter a save, which may be just what stalls them.
+		f.stage, f.stageAt, f.refusedAt, f.detached = min(f.stage, electing), m.c.now, 0, nil
 		m.wantPolls(m.c.now)
 	default:
 		m.abort(abortNotElected, "this process stalled")
 	}
+	// An answer that waited out the stall may show a vote that has since gone to a later leader.
+	m.generation++
 	for _, p := range m.peers {
 		p.standing.Ballot = Ballot{Down: p.standing.Down && m.failover != nil, Leader: NoLeader}
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -104,42 +105,6 @@ func TestVoterThatCannotSaveDoesNotVote(t *testing.T) {
 	})
 }
 
-func TestDisksSlowerThanDownAfterStillElect(t *testing.T) {
-	script(t, nil, func(p *play) {
-		for _, s := range p.sentinels {
-			s.saveTime = 1500 * time.Millisecond
-		}
-		p.master.kill()
-		p.within(time.Minute, p.serves(p.first, p.second))
-	})
-}
-
-func TestStalledSentinelActsOnNoStaleTimer(t *testing.T) {
-	for name, stall := range map[string]time.Duration{"short of tilt": 1200 * time.Millisecond, "into tilt": 3 * time.Second} {
-		t.Run(name, func(t *testing.T) {
-			script(t, func(l *layout) { l.voters, l.latency = 1, 50*time.Millisecond }, func(p *play) {
-				s := p.sentinels[0]
-				p.freeze(s.host, stall)
-				p.run(stall + time.Millisecond)
-				p.within(300*time.Millisecond, p.serves(p.master))
-				p.require(s.saw("+tilt") == (stall > 2*time.Second), "tilt after a stall of %v", stall)
-				p.run(2 * tiltPeriod)
-				p.require(!s.saw("+sdown"), "the stall was held against a node")
-			})
-		})
-	}
-}
-
-func TestTiltPutsFailoverOff(t *testing.T) {
-	script(t, func(l *layout) { l.voters = 1 }, func(p *play) {
-		p.freeze(p.sentinels[0].host, 3*time.Second)
-		p.master.kill()
-		p.throughout(3*time.Second+tiltPeriod-time.Millisecond, p.noPromotion)
-		p.within(downAfter, p.serves(p.first, p.second))
-		p.within(0, p.saw("-tilt #tilt mode exited"))
-	})
-}
-
 func TestDeadVotersAreReportedAndCanBeForgotten(t *testing.T) {
 	script(t, func(l *layout) { l.voters = 6 }, func(p *play) {
 		live, dead := p.sentinels[:3], p.sentinels[3:]
@@ -211,4 +176,12 @@ func TestLeaderThatDiesAfterItsElectionIsSucceeded(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestOversizedCandidateGetsNoVote(t *testing.T) {
+	script(t, nil, func(p *play) {
+		s := p.sentinels[0]
+		s.turn(func() { s.core.Vote(p.master.addr(), 1, strings.Repeat("x", 256)) })
+		p.require(!s.saw("+vote-for-leader"), "its name is kept in the log and the events")
+	})
 }

@@ -28,6 +28,7 @@ const (
 	connecting packetKind = iota
 	connected
 	refused
+	exhausted
 	closing
 	asking
 	replying
@@ -58,7 +59,11 @@ func (w *world) dial(client *sentinel, id core.LinkID, dial *core.Dial) *conn {
 		w.conns = slices.Grow(w.conns, len(w.conns))
 	}
 	w.conns = append(w.conns, c)
-	c.toServer.send(packet{kind: connecting})
+	if client.noDescriptors {
+		c.toClient.send(packet{kind: exhausted})
+	} else {
+		c.toServer.send(packet{kind: connecting})
+	}
 	return c
 }
 

@@ -3,6 +3,7 @@ package sim
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -250,5 +251,19 @@ func TestLostReplicaLinkBesideStockCostsOneRoundTrip(t *testing.T) {
 		p.first.kill()
 		p.when(func() bool { return strings.Contains(ours.routes[p.group.name].State.String(), "fenced") })
 		p.within(10*time.Millisecond, p.serves(p.master))
+	})
+}
+
+func TestStockPeerThatRebootsUnseenIsSubscribedToAgain(t *testing.T) {
+	script(t, func(l *layout) { l.voters, l.stockVoters = 2, 1 }, func(p *play) {
+		links := func() []*conn {
+			return slices.DeleteFunc(slices.Clone(p.conns), func(c *conn) bool { return c.server != p.sentinels[0].host || !c.accepted })
+		}
+		// Only the link that carries pings finds out that the other end has forgotten it.
+		before := links()
+		before[0].closeByServer()
+		before[1].accepted = false
+		p.run(time.Second)
+		p.require(len(links()) == 2, "%d of 2 links are open", len(links()))
 	})
 }

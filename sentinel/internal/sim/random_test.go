@@ -119,8 +119,8 @@ func (w *world) injectFault() {
 		}
 		w.killNode(n, lasting)
 	case 9:
-		s.diskFull = true
-		w.after(lasting, func() { s.diskFull = false })
+		s.diskFull, s.noDescriptors = w.chance(0.8), w.chance(0.5)
+		w.after(lasting, func() { s.diskFull, s.noDescriptors = false, false })
 	case 10:
 		for _, c := range w.conns {
 			if w.chance(0.3) {
@@ -217,7 +217,7 @@ func (w *world) heal() {
 	for _, h := range w.allHosts() {
 		switch s := h.sentinel; {
 		case s != nil:
-			s.diskFull, s.crashInSave, s.crashAfterVote = false, false, false
+			s.diskFull, s.noDescriptors, s.crashInSave, s.crashAfterVote = false, false, false, false
 			s.revive()
 		case !h.up:
 			h.node.restart(w.anyRecovery())

@@ -25,6 +25,8 @@ type sentinel struct {
 
 	disk     core.State
 	diskFull bool
+	// noDescriptors makes every dial fail.
+	noDescriptors bool
 	// saveTime is how long a save keeps the process from doing anything else.
 	saveTime time.Duration
 	// crashInSave ends the process in its next save, and crashAfterVote once it has shown a vote.
@@ -209,6 +211,9 @@ func (s *sentinel) receive(c *conn, p *packet) {
 		case refused:
 			c.abandoned = true
 			s.core.LinkDown(c.id, core.Refused)
+		case exhausted:
+			c.abandoned = true
+			s.core.LinkDown(c.id, core.Exhausted)
 		default:
 			c.abandoned = true
 			s.core.LinkDown(c.id, core.Lost)
