@@ -209,3 +209,10 @@ func TestAnyTextSurvivesASave(t *testing.T) {
 		}
 	})
 }
+
+func TestAPeriodThatMeansNeverDoesNotOverflow(t *testing.T) {
+	m := load(t, "sentinel monitor m 127.0.0.1 6379 2\nsentinel down-after-milliseconds m 9223372036854\n").State.Masters[0]
+	if multiple := 20 * m.DownAfter; multiple/20 != m.DownAfter || m.DownAfter < 365*24*time.Hour {
+		t.Errorf("got %v", m.DownAfter)
+	}
+}

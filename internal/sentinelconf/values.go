@@ -12,6 +12,9 @@ import (
 
 const maxPort = math.MaxUint16
 
+// LongestPeriod stands in for any longer one, so that sums and multiples of periods do not overflow.
+const LongestPeriod = 10 * 365 * 24 * time.Hour
+
 var errArgumentCount = errors.New("wrong number of arguments")
 
 // setter stores a directive's only argument.
@@ -65,12 +68,11 @@ func integer(field *int, lowest, highest int) setter {
 
 func duration(field *time.Duration, unit time.Duration, lowest int64) setter {
 	return func(value string) error {
-		highest := int64(math.MaxInt64 / unit)
 		n, err := strconv.ParseInt(value, 10, 64)
-		if err != nil || n < lowest || n > highest {
-			return fmt.Errorf("%q is not a whole number from %d to %d", value, lowest, highest)
+		if err != nil || n < lowest {
+			return fmt.Errorf("%q is not a whole number from %d to %d", value, lowest, int64(math.MaxInt64))
 		}
-		*field = time.Duration(n) * unit
+		*field = min(time.Duration(n), LongestPeriod/unit) * unit
 		return nil
 	}
 }

@@ -94,7 +94,7 @@ func (c *client) serve(ctx context.Context) {
 			return
 		}
 		input = c.executeAll(ctx, input)
-		c.link.keep(cap(input) - initialReadSize + c.channels.size() + c.patterns.size())
+		c.link.keep(cap(input) - initialReadSize + sizeOf(c.channels) + sizeOf(c.patterns) + sizeOf(c.tracking.prefixes))
 		c.flush()
 	}
 }

@@ -201,6 +201,11 @@ func aclLoad(call *Call) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.password != "" {
+		if err := setDefaultPassword(users, s.password); err != nil {
+			return err
+		}
+	}
 	s.users = users
 	s.usersChanged(call.client)
 	return call.OK()

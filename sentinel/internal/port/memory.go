@@ -3,6 +3,16 @@ package port
 // maxHeld bounds the unfinished requests, unread output and subscriptions of all clients together.
 const maxHeld = 32 << 20
 
+// sizeOf includes the list itself, which outweighs short names.
+func sizeOf(names []string) int {
+	const headerSize = 16
+	bytes := headerSize * cap(names)
+	for _, name := range names {
+		bytes += len(name)
+	}
+	return bytes
+}
+
 // keep sets what the client holds besides its output.
 func (l *link) keep(bytes int) {
 	l.mu.Lock()

@@ -20,13 +20,6 @@ type event struct{ channel, payload string }
 // subscriptions holds channels or patterns, oldest first.
 type subscriptions []string
 
-func (list subscriptions) size() (bytes int) {
-	for _, name := range list {
-		bytes += len(name)
-	}
-	return bytes
-}
-
 func (s *session) isSubscribed() bool { return len(s.channels)+len(s.patterns) > 0 }
 
 // Publish sends an event to its subscribers. It never blocks.

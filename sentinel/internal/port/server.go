@@ -58,8 +58,10 @@ type Server struct {
 	clients map[int64]*client
 	lastID  int64
 	users   *acl.Store
-	denials acl.Log
-	pause   pause
+	// password is the one from SetPassword, which outlasts ACL LOAD.
+	password string
+	denials  acl.Log
+	pause    pause
 }
 
 type stats struct {

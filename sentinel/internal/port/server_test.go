@@ -272,8 +272,57 @@ func TestUnfinishedRequestsAreBoundedTogether(t *testing.T) {
 		return s.stats.evictions.Load() >= clients-maxHeld/size && s.held.Load() <= maxHeld
 	})
 	bystander.expect("UNSUBSCRIBE\n", "unsubscribe")
-	for _, hoarder := range hoarders {
-		hoarder.Close()
+	for _, client := range append(hoarders, bystander) {
+		client.Close()
 	}
 	redistest.WaitFor(t, "the total to return to zero", func() bool { return s.held.Load() == 0 })
+}
+
+func TestUnreadRepliesAreBoundedTogether(t *testing.T) {
+	const clients, size = 20, 8 << 20
+	reply := strings.Repeat("x", size)
+	s := serve(t, "", &Command{Name: "large", Arity: 1, Run: func(call *Call) error {
+		call.Bulk(reply)
+		return nil
+	}})
+	bystander := dial(t, s)
+	for range clients {
+		dial(t, s).expect(strings.Repeat("LARGE\n", 100))
+	}
+	redistest.WaitFor(t, "evictions", func() bool {
+		return s.stats.evictions.Load() >= clients-maxHeld/size && s.held.Load() <= maxHeld
+	})
+	bystander.expect("PING\n", "PONG")
+}
+
+func TestShortNamesCountForTheMemoryTheyTake(t *testing.T) {
+	const names, leastPerName = 1000, 16
+	var words strings.Builder
+	for i := range names {
+		fmt.Fprintf(&words, " PREFIX %d", i)
+	}
+	for _, command := range []string{"SUBSCRIBE" + strings.ReplaceAll(words.String(), " PREFIX", ""), "CLIENT TRACKING ON BCAST" + words.String()} {
+		s := serve(t, "")
+		client := dial(t, s)
+		client.expect("HELLO 3\n" + command + "\nPING\n")
+		for reply, err := client.Receive(); string(reply.Text()) != "PONG"; reply, err = client.Receive() {
+			if err != nil || reply.IsError() {
+				t.Fatalf("got %q, %v", reply, err)
+			}
+		}
+		// This reply comes after the earlier ones have left the total.
+		client.expect("PING\n", "PONG")
+		if held := s.held.Load(); held < names*leastPerName {
+			t.Errorf("%.20s: %d bytes are counted", command, held)
+		}
+	}
+}
+
+func TestLoadingTheACLFileKeepsTheConfiguredPassword(t *testing.T) {
+	s := serve(t, sentinelconf.Join("aclfile", os.DevNull))
+	if err := s.SetPassword("pw"); err != nil {
+		t.Fatal(err)
+	}
+	dial(t, s).expect("AUTH pw\nACL LOAD\n", "OK", "OK")
+	dial(t, s).expect("PING\n", "NOAUTH")
 }

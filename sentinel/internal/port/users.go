@@ -47,6 +47,7 @@ func setDefaultPassword(users *acl.Store, password string) error {
 func (s *Server) SetPassword(password string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.password = password
 	err := setDefaultPassword(s.users, password)
 	s.usersChanged(nil)
 	return err

@@ -11,9 +11,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/scripts"
 )
 
-// longestPeriod leaves room for the multiples of a period that the core computes.
-const longestPeriod = 10 * 365 * 24 * time.Hour
-
 const errScriptsDenied port.Error = "ERR Reconfiguration of scripts path is denied for security reasons. " +
 	"Check the deny-scripts-reconfig configuration directive in your Sentinel configuration"
 
@@ -36,7 +33,7 @@ func (o option) setMillis(field *time.Duration, lowest int64) error {
 	if !ok || n < lowest {
 		return o.invalid(o.values[0])
 	}
-	*field = time.Duration(min(n, longestPeriod.Milliseconds())) * time.Millisecond
+	*field = time.Duration(min(n, sentinelconf.LongestPeriod.Milliseconds())) * time.Millisecond
 	return nil
 }
 
