@@ -40,8 +40,10 @@ type Sentinel struct {
 	// mu is held for a whole turn of the driver, its save included.
 	mu   sync.Mutex
 	core *core.Core
-	// configured holds the masters that the configuration names, as it last named them.
-	configured map[string]config.Master
+	// configured and peerPassword are what a configuration other than a sentinel.conf last named.
+	configured   map[string]config.Master
+	peerPassword config.Secret
+	reserve      reserve
 	// saveErr is the result of the last save.
 	saveErr error
 }
@@ -65,14 +67,21 @@ func New(cfg config.Config, log *slog.Logger) (*Sentinel, error) {
 		return nil, err
 	}
 	if err := s.start(); err != nil {
-		s.port.close()
+		s.close()
 		return nil, err
 	}
 	return s, nil
 }
 
+// close frees what New took.
+func (s *Sentinel) close() {
+	s.port.close()
+	s.reserve.shrinkTo(0)
+}
+
 // Run serves until ctx ends, or a client sends SHUTDOWN to the Sentinel port. It may be called once.
 func (s *Sentinel) Run(ctx context.Context) error {
+	defer s.close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	served := make(chan struct{})
@@ -104,7 +113,8 @@ func (s *Sentinel) Feed(name string) (topology.Feed, bool) {
 // listening address needs a restart, and is ignored. A sentinel.conf is not read again, because
 // the process itself rewrites it.
 func (s *Sentinel) Reload(cfg config.Config) error {
-	specs, err := s.specsFor(cfg)
+	// The state that was read at the start is out of date, and has no say about a master added now.
+	specs, err := specsFor(cfg, new(sentinelconf.State))
 	if err == nil {
 		err = s.refuseUnreachable(overrideGlobals(cfg, s.file.State.Globals), specs)
 	}

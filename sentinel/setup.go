@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -22,7 +23,7 @@ const orObserve = `, or set role = "observer"`
 
 // start makes the core from the state file and the configuration, and saves its first state.
 func (s *Sentinel) start() error {
-	specs, err := s.specsFor(s.cfg)
+	specs, err := specsFor(s.cfg, &s.file.State)
 	if err != nil {
 		return err
 	}
@@ -37,7 +38,7 @@ func (s *Sentinel) start() error {
 		s.core.Add(spec)
 	}
 	if s.cfg.Stock == nil {
-		s.configured = mastersByName(s.cfg)
+		s.configured, s.peerPassword = mastersByName(s.cfg), s.cfg.Sentinel.PeerPassword
 		if cfg.Port != 0 {
 			// A stock Sentinel that takes the file over must be found at the same address.
 			s.file.Replace("port", [][]string{{strconv.Itoa(cfg.Port)}})
@@ -47,7 +48,7 @@ func (s *Sentinel) start() error {
 		return errors.New("a voter needs a state_file to keep its identity and its votes in: name one" + orObserve)
 	}
 	if cfg.Voter {
-		if err := s.file.Save(s.stateToSave()); err != nil {
+		if err := s.writeState(); err != nil {
 			return fmt.Errorf("a voter must be able to write its state file: %w: choose another"+orObserve, err)
 		}
 	}
@@ -139,11 +140,11 @@ func mastersByName(cfg config.Config) map[string]config.Master {
 }
 
 // specsFor returns the masters of the configuration and those that only the state file holds.
-func (s *Sentinel) specsFor(cfg config.Config) ([]core.MasterSpec, error) {
+func specsFor(cfg config.Config, state *sentinelconf.State) ([]core.MasterSpec, error) {
 	var specs []core.MasterSpec
 	byName := mastersByName(cfg)
-	for i := range s.file.State.Masters {
-		saved := &s.file.State.Masters[i]
+	for i := range state.Masters {
+		saved := &state.Masters[i]
 		spec := core.MasterSpec{MasterState: savedMaster(saved)}
 		m, configured := byName[saved.Name]
 		switch {
@@ -158,7 +159,7 @@ func (s *Sentinel) specsFor(cfg config.Config) ([]core.MasterSpec, error) {
 		specs = append(specs, spec)
 	}
 	for _, m := range cfg.Masters {
-		if cfg.Stock == nil && s.file.State.Master(m.Name) == nil {
+		if cfg.Stock == nil && state.Master(m.Name) == nil {
 			spec, err := newSpec(m)
 			if err != nil {
 				return nil, fmt.Errorf("master %q: %w", m.Name, err)
@@ -209,8 +210,8 @@ func overrideSettings(m config.Master, named config.Settings, settings core.Sett
 	override(named.Has(config.SettingRebootDownAfter), &settings.RebootDownAfter, m.RebootDownAfter)
 	override(named.Has(config.SettingUsername), &settings.AuthUser, m.Username)
 	override(named.Has(config.SettingPassword) || m.Password != "", &settings.AuthPass, string(m.Password))
-	override(named.Has(config.SettingNotificationScript), &settings.NotificationScript, m.NotificationScript)
-	override(named.Has(config.SettingClientReconfigScript), &settings.ClientReconfigScript, m.ClientReconfigScript)
+	override(named.Has(config.SettingNotificationScript) || m.NotificationScript != "", &settings.NotificationScript, m.NotificationScript)
+	override(named.Has(config.SettingClientReconfigScript) || m.ClientReconfigScript != "", &settings.ClientReconfigScript, m.ClientReconfigScript)
 	override(named.Has(config.SettingRenamedCommands), &settings.RenamedCommands, m.RenamedCommands)
 	settings.DownAfterRefused = m.DownAfterRefused
 	settings.WriteAcks, settings.RequireMajority = m.WriteAcks, m.RequireMajority
@@ -227,10 +228,12 @@ func override[T any](wins bool, setting *T, value T) {
 // reconfigure applies a reloaded configuration. A setting that is no longer named returns to its
 // default.
 func (s *Sentinel) reconfigure(c *core.Core, cfg config.Config, specs []core.MasterSpec) {
-	c.SetGlobals(overrideGlobals(cfg, c.Globals()))
+	globals := c.Globals()
+	forget(&globals.SentinelPass, string(s.peerPassword))
+	c.SetGlobals(overrideGlobals(cfg, globals))
 	c.SetExpectedVoters(cfg.Sentinel.ExpectedVoters)
 	before := s.configured
-	s.configured = mastersByName(cfg)
+	s.configured, s.peerPassword = mastersByName(cfg), cfg.Sentinel.PeerPassword
 	// Remove and Configure fail only for a master that an operator has removed meanwhile.
 	for name := range before {
 		if _, kept := s.configured[name]; !kept {
@@ -238,12 +241,13 @@ func (s *Sentinel) reconfigure(c *core.Core, cfg config.Config, specs []core.Mas
 		}
 	}
 	for _, spec := range specs {
-		m, configured := s.configured[spec.Name]
-		if settings, monitored := c.Settings(spec.Name); configured && monitored {
+		m := s.configured[spec.Name]
+		if settings, monitored := c.Settings(spec.Name); monitored {
+			forgetSupplied(&settings.Options, before[m.Name])
 			_ = c.Configure(spec.Name, overrideSettings(m, m.Named|before[m.Name].Named, settings))
-		} else if configured {
-			// The state is as it was at the start, and a vote may have been cast since.
-			spec.VotedEpoch = max(spec.VotedEpoch, c.Epoch())
+		} else {
+			// A vote may have been cast for an earlier master of this name.
+			spec.VotedEpoch = c.Epoch()
 			c.Add(spec)
 		}
 	}

@@ -38,7 +38,7 @@ func loadFile(cfg config.Config) (*sentinelconf.File, error) {
 func (s *Sentinel) save() error {
 	var err error
 	if s.cfg.Sentinel.StateFile != "" {
-		err = s.file.Save(s.stateToSave())
+		err = s.writeState()
 	}
 	if err != nil && s.saveErr == nil {
 		s.log.Error("cannot save the Sentinel's state, so it will not vote", "error", err)
@@ -50,24 +50,38 @@ func (s *Sentinel) save() error {
 	return err
 }
 
+func (s *Sentinel) writeState() error {
+	state := s.stateToSave()
+	return s.reserve.lend(func() error { return s.file.Save(state) })
+}
+
 func (s *Sentinel) stateToSave() sentinelconf.State {
 	state := s.core.State()
 	saved := sentinelconf.State{MyID: state.ID, CurrentEpoch: state.Epoch, Globals: state.Globals}
-	if s.cfg.Sentinel.PeerPassword != "" && s.cfg.Stock == nil {
-		saved.SentinelPass = ""
-	}
+	forget(&saved.SentinelPass, string(s.peerPassword))
 	for _, m := range state.Masters {
 		master := masterToSave(m)
 		if configured, ok := s.configured[m.Name]; ok {
 			master.Extra[extraConfigured] = "yes"
-			if string(configured.Password) == master.AuthPass {
-				// A secret that the configuration supplies at each start is not copied to the disk.
-				master.AuthPass = ""
-			}
+			forgetSupplied(&master.Options, configured)
 		}
 		saved.Masters = append(saved.Masters, master)
 	}
 	return saved
+}
+
+// forgetSupplied drops what the configuration supplies at each start and the disk must not keep: a
+// secret, and scripts, because a file that names a missing one does not load.
+func forgetSupplied(options *sentinelconf.Options, configured config.Master) {
+	forget(&options.AuthPass, string(configured.Password))
+	forget(&options.NotificationScript, configured.NotificationScript)
+	forget(&options.ClientReconfigScript, configured.ClientReconfigScript)
+}
+
+func forget(setting *string, supplied string) {
+	if *setting == supplied {
+		*setting = ""
+	}
 }
 
 func masterToSave(m core.MasterState) sentinelconf.Master {
