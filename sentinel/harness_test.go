@@ -3,12 +3,14 @@ package sentinel
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -108,7 +110,15 @@ func startQuorum(t *testing.T, set *localredis.Replicated, size int, options ...
 func (m *member) launch() {
 	m.t.Helper()
 	m.halt()
-	s, err := New(m.cfg, slog.New(slog.NewTextHandler(m, nil)))
+	var (
+		s   *Sentinel
+		err error
+	)
+	// Another test's child holds a copy of the old listener between its fork and its exec.
+	redistest.WaitFor(m.t, "a free port", func() bool {
+		s, err = New(m.cfg, slog.New(slog.NewTextHandler(m, nil)))
+		return !errors.Is(err, syscall.EADDRINUSE)
+	})
 	if err != nil {
 		m.t.Fatal(err)
 	}

@@ -71,7 +71,7 @@ func firstReleaseState() core.State {
 func openFirstRelease(t *testing.T, masters ...config.Master) *Sentinel {
 	t.Helper()
 	m := newMember(t, "", asObserver)
-	m.cfg.Masters, m.cfg.Sentinel.Listen, m.cfg.Sentinel.ResolveHostnames = masters, nil, false
+	m.cfg.Masters, m.cfg.Sentinel.Listen = masters, nil
 	must(t, os.WriteFile(m.cfg.Sentinel.StateFile, []byte(readText(t, firstReleaseFile)), 0o600))
 	s, err := New(m.cfg, slog.New(slog.DiscardHandler))
 	must(t, err)
