@@ -165,3 +165,11 @@ func TestLeaseNeedsAMajority(t *testing.T) {
 	members[1].launch()
 	redistest.WaitFor(t, "a new lease", leased)
 }
+
+func TestMaxClientsMayExceedStocksDefault(t *testing.T) {
+	t.Parallel()
+	m := startMember(t, redistest.FreeAddr(t), func(cfg *config.Config) { cfg.Sentinel.MaxClients = 12345 })
+	if info, err := m.port.Info(t.Context(), "clients").Result(); !strings.Contains(info, "maxclients:12345") {
+		t.Errorf("got %q, %v", info, err)
+	}
+}

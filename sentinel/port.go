@@ -37,7 +37,7 @@ func newPort(s *Sentinel) (*portServer, error) {
 		Do: p.do, Lookup: s.lookup, Scripts: p.scripts, LogLevel: p.logLevel, SetLogLevel: p.setLogLevel,
 	}
 	settings := s.file.Server
-	settings.MaxClients = min(settings.MaxClients, cmp.Or(s.cfg.Sentinel.MaxClients, settings.MaxClients))
+	settings.MaxClients = cmp.Or(s.cfg.Sentinel.MaxClients, settings.MaxClients)
 	var err error
 	p.server, err = port.New(port.Options{
 		Settings:     settings,
