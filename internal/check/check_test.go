@@ -134,8 +134,9 @@ func TestFilesAndAddresses(t *testing.T) {
 	_, port := localredis.HostPort(redistest.FreeAddr(t))
 	certificate := redistest.NewAuthority(t).Issue(t)
 	expect(t, findings(t, "master.address="+redistest.FreeAddr(t), "sentinel.listen=:"+port, "sentinel.state_file=/absent/state",
+		"log.file=/absent/log",
 		"proxy.tls.cert_file="+certificate.CertFile, "proxy.tls.key_file="+certificate.KeyFile),
-		"connection refused", "with no password", "cannot be saved in /absent", "expires on")
+		"connection refused", "with no password", "cannot be saved in /absent", "log /absent/log cannot be written", "expires on")
 }
 
 func TestOpenSentinelPort(t *testing.T) {

@@ -27,6 +27,7 @@ type setup struct {
 
 // examineFiles returns nil if a file that a live check needs cannot be used.
 func examineFiles(r *report, cfg config.Config) *setup {
+	examineLogFile(r, cfg.Log.File)
 	const fixTLS = "correct the path, or the file's content or permissions"
 	for _, settings := range []*config.ServerTLS{cfg.Sentinel.TLS, cfg.Proxy.TLS} {
 		if _, err := tlsconf.NewServer(settings); err != nil {
@@ -61,6 +62,19 @@ func examineFiles(r *report, cfg config.Config) *setup {
 			"the state file cannot be saved in %s: %v", dir, err)
 	}
 	return &setup{tls: client, saved: saved}
+}
+
+func examineLogFile(r *report, path string) {
+	if path == "" {
+		return
+	}
+	err := unix.Access(path, unix.W_OK)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = unix.Access(filepath.Dir(path), unix.W_OK)
+	}
+	if err != nil {
+		r.add(Problem, "create its directory, or run as a user who may write there", "the log %s cannot be written: %v", path, err)
+	}
 }
 
 func loadState(cfg config.Config) (*sentinelconf.File, error) {
