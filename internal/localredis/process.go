@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 )
@@ -87,7 +88,7 @@ func (p *Process) Start(ctx context.Context, extra ...string) error {
 	}
 	if err != nil {
 		p.Kill()
-		return fmt.Errorf("start %s: %w\n%s", p.Name, err, p.Log())
+		return fmt.Errorf("start %s: %w\n%s", p.Name, err, strings.TrimSpace(p.Log()))
 	}
 	return nil
 }

@@ -52,7 +52,7 @@ func (r *Row) print(out io.Writer) {
 			fmt.Fprintf(out, "%s\n\n", logging.Printable(e.Name+" took no more clients: "+e.Refusal))
 		}
 		if e.Failure != "" {
-			fmt.Fprintf(out, "%s\n\n", logging.Printable(e.Name+" failed: "+e.Failure))
+			fmt.Fprintf(out, "%s\n\n", logging.Printable(e.Name+" failed: "+strings.ReplaceAll(e.Failure, "\n", "; ")))
 		}
 	}
 }
@@ -82,6 +82,8 @@ func (r *Report) printGoals(out io.Writer) {
 			}
 			if goal.Met {
 				verdict = "met"
+			} else if goal.Metric.asGood(goal.Measured.Median, goal.Bound) {
+				verdict = "missed: it took too few clients"
 			}
 			if goal.Absolute {
 				t.Add(row.Name, titles[goal.Metric], sign+table.Number(goal.Bound), table.Number(goal.Measured.Median), table.Missing, verdict)
