@@ -35,7 +35,7 @@ type label struct {
 	Text  string
 }
 
-// letterWidth is about that of a letter in a label.
+// letterWidth is that of a letter in the name of an event, and about that in other labels.
 const letterWidth = 6.6
 
 func textWidth(text string) float64 { return letterWidth * float64(utf8.RuneCountInString(text)) }

@@ -12,10 +12,12 @@ import (
 
 const (
 	plotLeft   = 64.0
-	plotTop    = 66.0
+	plotTop    = 80.0
 	plotHeight = 130.0
 	stripPitch = 13.0
-	markerRows = 3
+	markerRows = 4
+	// namesPerLabel keeps a label near its marker.
+	namesPerLabel = 3
 )
 
 // milestones are the events that a timeline marks. The page lists all the others too.
@@ -51,7 +53,8 @@ func timeline(run failover.Run, x, y scale) *drawing {
 	d.plot("read-back", t, t.ReadBackWait, x, y)
 	d.plot("read", t, t.ReadWait, x, y)
 	d.plot("write", t, t.WriteWait, x, y)
-	d.legend(x.start, 2, "write", "read", "read-back")
+	d.label("faint end", x.start-6, 2+baseline, "latency")
+	d.legend(x.start+4, 2, "write", "read", "read-back")
 
 	bottom := y.start + 8
 	for _, strip := range []struct {
@@ -110,15 +113,26 @@ func (d *drawing) markEvents(events []failover.Event, x scale, bottom float64) {
 	}
 	var rowEnds [markerRows]float64
 	for _, m := range markers {
-		text := strings.Join(m.names, " ")
-		left := min(m.x+3, chartWidth-textWidth(text)*0.9)
-		row := slices.IndexFunc(rowEnds[:], func(end float64) bool { return end < left-4 })
-		if row < 0 {
-			row = slices.Index(rowEnds[:], slices.Min(rowEnds[:]))
+		highest := bottom
+		for names := range slices.Chunk(m.names, namesPerLabel) {
+			highest = min(highest, d.labelEvents(strings.Join(names, " "), m.x, rowEnds[:]))
 		}
-		top := plotTop - 14*float64(markerRows-row) - 4
-		d.line("marker", m.x, top, m.x, bottom)
-		d.label("event", left, top+10, text)
-		rowEnds[row] = left + textWidth(text)*0.9
+		d.line("marker", m.x, highest, m.x, bottom)
 	}
+}
+
+// labelEvents writes beside x, in the first row that has room there, and returns the row's top.
+func (d *drawing) labelEvents(text string, x float64, rowEnds []float64) (top float64) {
+	left := x + 3
+	if left+textWidth(text) > chartWidth {
+		left = x - 3 - textWidth(text)
+	}
+	row := slices.IndexFunc(rowEnds, func(end float64) bool { return end < left-4 })
+	if row < 0 {
+		row = slices.Index(rowEnds, slices.Min(rowEnds))
+	}
+	top = plotTop - 14*float64(markerRows-row) - 4
+	d.label("event", left, top+10, text)
+	rowEnds[row] = left + textWidth(text)
+	return top
 }
