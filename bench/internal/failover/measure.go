@@ -58,14 +58,14 @@ func (r *recording) measure() Run {
 }
 
 func (r *recording) addLatencies(figures map[Figure]float64) {
-	waits := map[Period][]time.Duration{}
+	waits, recovered := map[Period][]time.Duration{}, r.traffic.CaughtUp(r.during.To)
 	for role := range outageOf {
 		for op, wait := range r.traffic.Waits(role) {
 			// A command that was in flight when the fault came belongs to the disturbance.
 			period := During
 			if op.Due+wait < r.during.From {
 				period = Before
-			} else if op.Due > r.during.To {
+			} else if op.Due > recovered {
 				period = After
 			}
 			waits[period] = append(waits[period], wait)

@@ -37,6 +37,21 @@ func (l *Load) Outage(role Role, since time.Duration) Span {
 	return longest
 }
 
+// CaughtUp returns the time by which every connection had worked off the backlog that it had at since.
+func (l *Load) CaughtUp(since time.Duration) time.Duration {
+	latest := since
+	for _, s := range l.streams {
+		busy := since
+		for _, op := range s.Ops {
+			if op.Due <= busy {
+				busy = max(busy, op.Done)
+			}
+		}
+		latest = max(latest, busy)
+	}
+	return latest
+}
+
 // Waits yields each command of a role with its wait: the time from when it was due until it
 // succeeded or, if it failed, until the next one did. Failing fast thus earns nothing.
 func (l *Load) Waits(role Role) iter.Seq2[Op, time.Duration] {

@@ -29,6 +29,16 @@ func TestFailingFastIsAnOutage(t *testing.T) {
 	}
 }
 
+func TestABacklogOutlastsItsOutage(t *testing.T) {
+	l := &Load{streams: []*stream{
+		{Ops: []Op{{Due: 0, Done: 25}, {Due: 10, Done: 29}, {Due: 20, Done: 33}, {Due: 30, Done: 37}, {Due: 40, Done: 44}}},
+		{Ops: []Op{{Due: 0, Done: 1}, {Due: 90, Done: 91}}},
+	}}
+	if got := l.CaughtUp(25); got != 37 {
+		t.Errorf("caught up at %v", got)
+	}
+}
+
 func TestAnOutageThatNeverEndsLastsUntilTheEnd(t *testing.T) {
 	l := &Load{streams: []*stream{{Role: Read, Ops: []Op{{Due: 0, Done: 1}, {Due: 10, Done: 11, Err: Refused}, {Due: 90, Done: 91, Err: Refused}}}}}
 	if got := l.Outage(Read, 0); got != (Span{10, 91}) {
