@@ -4,6 +4,7 @@ package eventloop
 
 import (
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,8 +37,16 @@ type Owner interface {
 	EndTurn() (next time.Time, running bool)
 }
 
-// maxTasks bounds what other goroutines have posted. Beyond it they wait.
-const maxTasks = 1024
+const (
+	// maxTasks bounds what other goroutines have posted. Beyond it they wait.
+	maxTasks = 1024
+	// A loop is busy while its turns begin less than busyGap apart.
+	busyGap = 2 * time.Millisecond
+	// maxLinger is one time slice of the Go scheduler.
+	maxLinger = 10 * time.Millisecond
+)
+
+var runningLoops atomic.Int32
 
 // Loop is one event loop.
 type Loop struct {
@@ -50,6 +59,9 @@ type Loop struct {
 	woken   atomic.Bool
 	streams streamSet
 
+	busy       bool
+	processors int
+
 	// posting keeps Post from racing with the loop's last look at tasks.
 	posting sync.RWMutex
 	tasks   chan func()
@@ -58,7 +70,7 @@ type Loop struct {
 
 // New returns a loop that does nothing until Run.
 func New() *Loop {
-	return &Loop{Now: time.Now(), poller: newPoller(), tasks: make(chan func(), maxTasks), stopped: make(chan struct{})}
+	return &Loop{Now: time.Now(), processors: runtime.GOMAXPROCS(0), poller: newPoller(), tasks: make(chan func(), maxTasks), stopped: make(chan struct{})}
 }
 
 // Run takes turns until the owner stops it. The owner must have closed every connection by then.
@@ -68,8 +80,10 @@ func (l *Loop) Run(owner Owner) error {
 	if err := l.poller.open(); err != nil {
 		return err
 	}
+	runningLoops.Add(1)
+	defer runningLoops.Add(-1)
 	for {
-		l.Now = time.Now()
+		l.beginTurn()
 		l.poller.dispatch()
 		if l.woken.Load() {
 			l.woken.Store(false)
@@ -82,8 +96,26 @@ func (l *Loop) Run(owner Owner) error {
 		}
 		timeout := max(next.Sub(l.Now), 0)
 		l.Unlock()
-		l.poller.wait(timeout)
+		l.wait(timeout)
 		l.Lock()
+	}
+}
+
+func (l *Loop) beginTurn() {
+	now := time.Now()
+	l.busy, l.Now = now.Sub(l.Now) < busyGap, now
+	if !l.busy {
+		l.processors = runtime.GOMAXPROCS(0)
+	}
+}
+
+// wait keeps a busy loop's processor, if that leaves one for the rest of the program. Passing it
+// back and forth would have the runtime's monitor thread wake every few microseconds.
+func (l *Loop) wait(timeout time.Duration) {
+	if l.busy && int(runningLoops.Load()) < l.processors {
+		l.poller.linger(min(timeout, maxLinger))
+	} else {
+		l.poller.wait(timeout)
 	}
 }
 

@@ -12,6 +12,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/rawsocket"
 )
 
 const maxEvents = 512
@@ -60,15 +62,25 @@ func (p *poller) wake() {
 	binary.NativeEndian.PutUint64(one[:], 1)
 	p.waking.Lock()
 	defer p.waking.Unlock()
-	_, _ = rawIO(unix.SYS_WRITE, p.waker, one[:])
+	_, _ = unix.Write(p.waker, one[:])
 }
 
+// wait hands the loop's processor to other goroutines meanwhile. An interrupted wait is just an empty turn.
 func (p *poller) wait(timeout time.Duration) {
-	milliseconds := (timeout + time.Millisecond - 1) / time.Millisecond
-	// An interrupted wait is just an empty turn.
-	n, _ := unix.EpollWait(p.epoll, p.events[:], int(milliseconds))
+	n, _ := unix.EpollWait(p.epoll, p.events[:], milliseconds(timeout))
 	p.ready = max(n, 0)
 }
+
+// linger is a wait that the scheduler takes for running. The signal with which it preempts ends it.
+func (p *poller) linger(timeout time.Duration) {
+	//nolint:gosec // The pointer is converted within the call, as the unsafe package requires.
+	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.epoll), uintptr(unsafe.Pointer(&p.events)), maxEvents, uintptr(milliseconds(timeout)), 0, 0)
+	if errno == 0 {
+		p.ready = int(n)
+	}
+}
+
+func milliseconds(d time.Duration) int { return int((d + time.Millisecond - 1) / time.Millisecond) }
 
 func (p *poller) dispatch() {
 	const trouble = unix.EPOLLERR | unix.EPOLLHUP
@@ -129,7 +141,7 @@ type socket struct {
 }
 
 func (s *socket) Read(p []byte) (int, error) {
-	n, errno := rawIO(unix.SYS_RECVFROM, s.fd, p)
+	n, errno := rawsocket.Read(s.fd, p)
 	switch {
 	case errno == unix.EAGAIN || errno == unix.EINTR:
 		return 0, nil
@@ -142,7 +154,7 @@ func (s *socket) Read(p []byte) (int, error) {
 }
 
 func (s *socket) Write(p []byte) (int, error) {
-	n, errno := rawIO(unix.SYS_SENDTO, s.fd, p)
+	n, errno := rawsocket.Write(s.fd, p)
 	if errno != 0 && errno != unix.EAGAIN && errno != unix.EINTR {
 		return 0, errno
 	}
@@ -187,14 +199,4 @@ func (s *socket) watch(interest uint32) {
 		_ = unix.Shutdown(s.fd, unix.SHUT_RDWR)
 	}
 	s.interest = interest
-}
-
-// rawIO bypasses the scheduler's bookkeeping, which a call that cannot block does not need.
-func rawIO(call uintptr, fd int, p []byte) (int, syscall.Errno) {
-	//nolint:gosec // The pointer is converted within the call, as the unsafe package requires.
-	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0)
-	if errno != 0 {
-		return 0, errno
-	}
-	return int(n), 0
 }
