@@ -149,6 +149,7 @@ func (t *Table) add(spec Spec) {
 	if container == nil {
 		container = &Spec{Name: name}
 		t.commands[name] = container
+		t.short.add(container)
 	}
 	if !nested {
 		spec.subcommands = container.subcommands

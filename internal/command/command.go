@@ -116,6 +116,7 @@ func (s *Spec) accepts(arguments int) bool {
 // Table holds the commands of one server. It is never changed, so it is safe for concurrent use.
 type Table struct {
 	commands map[string]*Spec
+	short    shortNames
 }
 
 var (
@@ -127,9 +128,11 @@ var (
 // Lookup describes a call, given its arguments with the name first. The caller can rely on the
 // least number of arguments that a command with a special Op takes.
 func (t *Table) Lookup(args [][]byte) *Spec {
-	spec := find(t.commands, args[0])
+	spec := t.short.find(args[0])
 	if spec == nil {
-		return unknown
+		if spec = find(t.commands, args[0]); spec == nil {
+			return unknown
+		}
 	}
 	if spec.subcommands != nil && len(args) > 1 {
 		if subcommand := find(spec.subcommands, args[1]); subcommand != nil {

@@ -134,3 +134,15 @@ func TestTimeoutsAreFoundAndShortened(t *testing.T) {
 		t.Error("a name was taken for the BLOCK option")
 	}
 }
+
+func TestShortNamesMatchOnlyThemselves(t *testing.T) {
+	table := command.Builtin()
+	for name, want := range map[string]string{
+		"gEt": "get", "GETRANGE": "getrange", "georadius": "georadius",
+		"\x00get": "unknown", "get\x00": "unknown", "ge": "unknown", "": "unknown", "xgetrange": "unknown",
+	} {
+		if got := table.Lookup([][]byte{[]byte(name), nil}).Name; got != want {
+			t.Errorf("%q is taken for %s", name, got)
+		}
+	}
+}
