@@ -77,7 +77,7 @@ func (p *RequestParser) Parse(buf []byte, limits Limits) (command []byte, size i
 			p.wanted = end
 			return nil, 0, err
 		}
-		buf[end-2], buf[end-1] = '\r', '\n'
+		endLine(buf[:end])
 		p.scanned = end
 	}
 	size = p.scanned
@@ -130,11 +130,18 @@ func requestHeader(buf []byte, start int) (n int64, end int, valid bool) {
 	if cr+1 >= len(buf) || cr-start > maxLine {
 		return 0, 0, false
 	}
-	buf[cr+1] = '\n'
+	endLine(buf[:cr+len(crlf)])
 	if cr > start {
 		n, valid = ParseInt(buf[start+1 : cr])
 	}
 	return n, cr + len(crlf), valid
+}
+
+// endLine writes only where it must: a narrow store would stall the wide loads that copy the command.
+func endLine(line []byte) {
+	if end := line[len(line)-len(crlf):]; string(end) != crlf {
+		copy(end, crlf)
+	}
 }
 
 func parseInline(buf []byte) (command []byte, size int, err error) {

@@ -18,7 +18,11 @@ func parseAll(input []byte, step int, limits Limits) (commands []string, err err
 	for chunk := range slices.Chunk(input, step) {
 		buf = append(buf, chunk...)
 		for {
+			quick, quickSize := parser.ParseWhole(nil, buf, limits)
 			command, size, err := parser.Parse(buf, limits)
+			if quickSize > 0 && (quickSize != size || !bytes.Equal(AppendCommand(nil, quick...), command)) {
+				panic(fmt.Sprintf("ParseWhole took %d bytes of %q for %q", quickSize, buf, quick))
+			}
 			if err != nil {
 				return commands, err
 			}
@@ -84,6 +88,28 @@ func TestBadRequestsGetRedisErrors(t *testing.T) {
 	} {
 		if _, err := parseAll([]byte(input), len(input), testLimits); fmt.Sprint(err) != want.Error() {
 			t.Errorf("%.30q: got %v, want %v", input, err, want)
+		}
+	}
+}
+
+func TestParseWholeTakesOnlyWholeWellFormedCommands(t *testing.T) {
+	const set = "*3\r\n$3\r\nSET\r\n$10\r\n0123456789\r\n$0\r\n\r\n"
+	var parser RequestParser
+	if args, size := parser.ParseWhole(nil, []byte(set+"*1"), testLimits); size != len(set) || fmt.Sprintf("%q", args) != `["SET" "0123456789" ""]` {
+		t.Errorf("got %q in %d bytes", args, size)
+	}
+	others := []string{"*0\r\n", "*01\r\n$1\r\na\r\n", "*1\r\n$\r\n\r\n", "*1\r\n$01\r\na\r\n", "*1\r\n$1\r\na..", "*1\r\n:1\r\na\r\n", "PING\r\n"}
+	for end := range len(set) {
+		others = append(others, set[:end])
+	}
+	for _, input := range others {
+		if _, size := parser.ParseWhole(nil, []byte(input), testLimits); size > 0 {
+			t.Errorf("took %q", input)
+		}
+	}
+	for _, limits := range []Limits{{MaxArguments: 2, MaxArgumentSize: 10}, {MaxArguments: 3, MaxArgumentSize: 9}} {
+		if _, size := parser.ParseWhole(nil, []byte(set), limits); size > 0 {
+			t.Errorf("passed %+v", limits)
 		}
 	}
 }
