@@ -327,3 +327,23 @@ func TestScansAreCompleteAcrossConnectionsAndFailover(t *testing.T) {
 		})
 	}
 }
+
+func TestAWriteFromBeforeAReplicaJoinedIsStillSeen(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	replicas := d.replicas
+	release := d.holdBack()
+	d.replicas = nil
+	d.announce()
+	d.waitUntil("the replica to be forgotten", func(m traffic.Master) bool { return len(m.Replicas) == 0 })
+	blocked, c := d.connect(), d.connect()
+	blocked.send("BLPOP never 0")
+	d.waitForInfo(d.master, "blocked_clients", 1)
+	c.expect("SET k v", "OK")
+	d.replicas = replicas
+	d.announce()
+	d.waitForPool(1)
+	c.expect("GET k", "v")
+	release()
+	d.waitForSplitting(c, "GET k", "v")
+}

@@ -2,6 +2,7 @@ package readpool
 
 import (
 	"math/rand/v2"
+	"strconv"
 	"testing"
 	"time"
 )
@@ -172,6 +173,23 @@ func TestNoReplicaServesAKeyThatItLacks(t *testing.T) {
 		}
 		if served == 0 {
 			t.Fatalf("seed %d: nothing was served", seed)
+		}
+	}
+}
+
+func TestEveryKeyOfASetIsMarked(t *testing.T) {
+	for count := 1; count < 40; count++ {
+		var half, keys Keys
+		for i := range count {
+			half.Add([]byte(strconv.Itoa(i)))
+		}
+		keys.Merge(&half)
+		b := newBed(Options{})
+		b.Mark(&keys)
+		for i := range count {
+			if one := key(strconv.Itoa(i)); b.Needs(one) != Unreachable || !keys.Overlaps(one) || keys.Digest()&one.Digest() == 0 {
+				t.Fatalf("key %d of %d is missed", i, count)
+			}
 		}
 	}
 }

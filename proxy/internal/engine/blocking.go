@@ -36,7 +36,7 @@ func (c *client) prepareBlocking(r *request, args [][]byte, l *link) []byte {
 	}
 	if call == nil {
 		call = c.beginBlocking(r, args)
-		if call.lastSent = now; r.spec.Name == "xread" && r.caching == nil {
+		if call.lastSent = now; r.spec.Name == "xread" && r.caching() == nil {
 			call.notePositions(args, l)
 		}
 		return r.raw

@@ -12,6 +12,8 @@ const (
 	chunkClass    = 16 // 64 KiB
 	largestClass  = 24 // 16 MiB
 	chunkSize     = 1 << chunkClass
+	// scratchSize is the most that is read from a link at once, and chunkSize from a client.
+	scratchSize = 4 * chunkSize
 	// headroom lets a large value of a round size fit its class together with its framing.
 	headroom = 8 << 10
 	// directWrite is the size from which a write of its own is cheaper than a copy.
@@ -99,16 +101,19 @@ func (in *input) len() int { return len(in.buf) - in.start }
 
 // read reads once. wanted is the length that the unfinished frame is known to reach. The caller
 // must call keep before anything else uses the scratch space.
-func (in *input) read(conn eventloop.Conn, w *worker, wanted int) error {
-	if in.len() == 0 {
-		n, err := conn.Read(w.scratch)
-		in.buf, in.start, in.borrowed = w.scratch[:n], 0, true
+func (in *input) read(conn eventloop.Conn, pool *bufferPool, scratch []byte, wanted int) error {
+	// A short remnant moves back, as the read would otherwise be no larger than its own buffer.
+	if max(in.len(), wanted) <= len(scratch)/4 {
+		kept := copy(scratch, in.bytes())
+		in.release(pool)
+		n, err := conn.Read(scratch[kept:])
+		in.buf, in.borrowed = scratch[:kept+n], true
 		return err
 	}
 	// A length in a header is only a claim, so it earns memory as the bytes come.
 	const trusted, least = 2 << 20, 4 << 10
 	if room := max(min(wanted-in.len(), max(in.len(), trusted)), least); cap(in.buf)-len(in.buf) < min(room, chunkSize) {
-		in.moveTo(&w.buffers, in.len()+max(room, in.len()/2))
+		in.moveTo(pool, in.len()+max(room, in.len()/2))
 	}
 	n, err := conn.Read(in.buf[len(in.buf):cap(in.buf)])
 	in.buf = in.buf[:len(in.buf)+n]
@@ -141,7 +146,7 @@ func (in *input) detach(pool *bufferPool, frame []byte) (owned []byte, ok bool) 
 }
 
 func (in *input) release(pool *bufferPool) {
-	if !in.borrowed {
+	if !in.borrowed && in.buf != nil {
 		pool.give(in.buf)
 	}
 	*in = input{}
@@ -154,6 +159,8 @@ type output struct {
 	// sent is how much of the first chunk has gone.
 	sent int
 	size int
+	// usual is how much the last flush had to write, up to a chunk. The next is likely to be alike.
+	usual int
 }
 
 func (out *output) append(pool *bufferPool, data []byte) {
@@ -162,7 +169,7 @@ func (out *output) append(pool *bufferPool, data []byte) {
 			out.full = append(out.full, out.last)
 			out.last = pool.take(max(len(data), chunkSize))
 		} else {
-			out.last = pool.grow(out.last, max(len(data), 3*len(out.last)%chunkSize))
+			out.last = pool.grow(out.last, max(len(data), 3*len(out.last)%chunkSize, out.usual-len(out.last)))
 		}
 	}
 	out.last = append(out.last, data...)
@@ -181,6 +188,7 @@ func (out *output) write(conn eventloop.Conn, pool *bufferPool, data []byte) (wr
 
 // flush writes as much as the connection takes.
 func (out *output) flush(conn eventloop.Conn, pool *bufferPool) (written int, err error) {
+	out.usual = min(out.size, chunkSize)
 	for out.size > 0 {
 		chunk := out.last
 		if len(out.full) > 0 {

@@ -75,7 +75,7 @@ func newClient(s *service, id clientID, conn net.Conn) *client {
 // Readable implements eventloop.Handler.
 func (c *client) Readable() {
 	before := c.in.len()
-	if err := c.in.read(c.conn, c.worker, c.parser.Wanted()); err != nil {
+	if err := c.in.read(c.conn, &c.worker.buffers, c.worker.scratch[:chunkSize], c.parser.Wanted()); err != nil {
 		// What has arrived is still executed, as on Redis, unless it would have to wait.
 		c.ended = true
 	}
@@ -110,14 +110,12 @@ func (c *client) parse() {
 		Unauthenticated: c.identity == nil,
 	}
 	for c.in.len() > 0 && !c.queueFull() && c.takesCommands() {
-		raw, size, err := c.parser.Parse(c.in.bytes(), limits)
-		if err != nil {
-			c.rejectInput(err)
-		}
-		if size == 0 {
+		var size int
+		if w.args, size = c.parser.ParseWhole(w.args[:0], c.in.bytes(), limits); size > 0 {
+			c.takeCommand(c.in.bytes()[:size], w.args, size)
+		} else if !c.parseUnusual(limits) {
 			break
 		}
-		c.takeCommand(raw, size)
 	}
 	if c.sealed {
 		c.in.release(&w.buffers)
@@ -125,20 +123,32 @@ func (c *client) parse() {
 	c.in.keep(&w.buffers)
 }
 
-func (c *client) takeCommand(raw []byte, size int) {
-	if raw == nil {
+// parseUnusual takes a command that came in parts, or is inline or flawed. It reports false if it
+// used no input.
+func (c *client) parseUnusual(limits resp.Limits) bool {
+	raw, size, err := c.parser.Parse(c.in.bytes(), limits)
+	switch {
+	case err != nil:
+		c.rejectInput(err)
+	case raw != nil:
+		c.takeCommand(raw, c.worker.arguments(raw), size)
+	default:
 		c.in.start += size
-		return
 	}
+	return size > 0
+}
+
+// takeCommand queues a command that took up size bytes of the input.
+func (c *client) takeCommand(raw []byte, args [][]byte, size int) {
 	w := c.worker
 	r := w.newRequest()
+	w.describe(r, args, c.service.route.Commands)
 	if frame, ok := c.in.detach(&w.buffers, raw); ok {
 		r.raw = frame
 	} else {
-		r.raw = w.buffers.append(r.raw, raw)
+		r.setRaw(&w.buffers, raw)
 		c.in.start += size
 	}
-	w.describe(r, c.service.route.Commands)
 	c.enqueue(r)
 	c.service.noteArrival(r)
 	c.sealed = r.op == command.Quit || r.op == command.Intruder

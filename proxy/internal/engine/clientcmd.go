@@ -36,8 +36,8 @@ func (c *client) admitModifiers(r *request) {
 	}
 	if r.op == command.ClientCaching && c.txn == nil && c.tracking != nil {
 		c.caching = slices.Clone(r.raw)
-	} else if !r.isClientCommand() {
-		r.caching, c.caching = c.caching, nil
+	} else if c.caching != nil && !r.isClientCommand() {
+		r.annexed().caching, c.caching = c.caching, nil
 	}
 }
 

@@ -204,9 +204,9 @@ func (c *client) deliver(r *request, reply resp.Value) {
 	} else if r.op == command.Exec {
 		c.writeNotifications(reply)
 	}
-	if r.pushes != nil {
-		c.write(r.pushes)
-		c.storedBytes -= len(r.pushes)
+	if r.annex != nil {
+		c.write(r.annex.pushes)
+		c.storedBytes -= len(r.annex.pushes)
 	}
 	if !r.vets {
 		c.service.counters.Latency[r.route].Observe(c.service.now().Sub(r.arrived))
@@ -229,7 +229,8 @@ func (c *client) deliver(r *request, reply resp.Value) {
 // the private link: an invalidation ahead of the value it is about would leave that cached.
 func (c *client) push(frame []byte) {
 	if r := c.lastAnswered; r != nil {
-		r.pushes = append(r.pushes, frame...)
+		kept := r.annexed()
+		kept.pushes = append(kept.pushes, frame...)
 		c.storedBytes += len(frame)
 		c.wake()
 	} else if !c.closing {

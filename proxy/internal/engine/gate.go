@@ -29,7 +29,7 @@ func (c *client) showsData(r *request, reply resp.Value) bool {
 
 func (c *client) takeTicket(r *request) {
 	s := c.service
-	r.term, r.ticket, r.gatedAt = s.route.Term, s.route.Term.Pool.Next(), s.now()
+	r.term, r.ticket, r.gatedAfter = s.route.Term, s.route.Term.Pool.Next(), s.now().Sub(r.arrived)
 	r.term.Await(r.ticket)
 }
 
@@ -44,7 +44,7 @@ func (c *client) reviewGate(r *request) {
 		c.await()
 	case r.term != term && r.repeatable() && r.txn == nil && !r.exclusive:
 		c.setBack(r, lost, nil)
-	case r.term == term && s.now().Sub(r.gatedAt) < s.route.HoldTimeout():
+	case r.term == term && s.now().Sub(r.arrived)-r.gatedAfter < s.route.HoldTimeout():
 		c.await()
 	case r.repeatable():
 		c.store(r, errUnconfirmedRead)

@@ -21,6 +21,7 @@ func (w *worker) tick() {
 	}
 	// These point into buffers that may be large, and done with.
 	w.args, w.keys = nil, nil
+	w.spare.tidy()
 	w.buffered.Store(total)
 	if largest != nil {
 		w.enforceMemory(largest)

@@ -138,7 +138,7 @@ func (l *link) readLastWords() {
 func (l *link) Readable() {
 	w := l.service.worker
 	before := l.in.len()
-	err := l.in.read(l.conn, w, l.framer.Wanted())
+	err := l.in.read(l.conn, &w.buffers, w.scratch, l.framer.Wanted())
 	w.accountFor(l.in.len() - before)
 	l.active = w.loop.Now
 	for err == nil && l.in.len() > 0 && l.state != closed {

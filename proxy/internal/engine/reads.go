@@ -26,41 +26,6 @@ func (s *service) noteArrival(r *request) {
 	}
 }
 
-func (c *client) beginWrite(r *request) {
-	route := c.service.route
-	if c.unconfirmed == 0 {
-		c.unconfirmed = route.Term.Lineage
-	}
-	c.writeDigest |= r.keys.Digest()
-	if route.Settings.Reads == config.ReadsOwnWrites {
-		r.markedIn = route.Term.Pool
-		r.markedIn.Mark(&r.keys)
-	}
-}
-
-func (c *client) endWrite(r *request) {
-	route := c.service.route
-	term, marked := route.Term, r.markedIn
-	if marked != nil {
-		marked.Settle(&r.keys)
-		r.markedIn = nil
-	}
-	switch route.Settings.Reads {
-	case config.ReadsOwnWrites:
-		if marked != term.Pool {
-			// The mode or the master changed while the write was out.
-			term.Pool.Mark(&r.keys)
-			term.Pool.Settle(&r.keys)
-		}
-		if len(route.Replicas) > 0 {
-			term.Written()
-		}
-	case config.ReadsAllWrites:
-		c.wroteAt, c.wroteIn, c.wroteTicket = c.service.now(), term, term.Pool.Next()
-	default:
-	}
-}
-
 func (c *client) dispatchRead(r *request) bool {
 	s := c.service
 	reason, bound := c.boundToMaster(r)
@@ -91,7 +56,7 @@ func (c *client) boundToMaster(r *request) (reason traffic.Reason, bound bool) {
 		return traffic.ReadMode, true
 	case len(s.route.Replicas) == 0 || !s.route.Leased(s.now()):
 		return traffic.NoReplica, true
-	case !c.splitsReads() || r.caching != nil || len(r.raw) >= bulkyCommand:
+	case !c.splitsReads() || r.caching() != nil || len(r.raw) >= bulkyCommand:
 		return traffic.Session, true
 	case r.replicaFailures >= maxReplicaFailures || (r.op == command.Eval || r.op == command.EvalSHA) && c.scriptOf(r) == nil:
 		return traffic.Retry, true

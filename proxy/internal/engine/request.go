@@ -10,6 +10,9 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
+// inlineSize is the room for a short command within its request.
+const inlineSize = 128
+
 // requestState is where a request is on its way from the client and back.
 type requestState uint8
 
@@ -28,33 +31,22 @@ const (
 	answered
 )
 
-// request is one command of a client, or one that the proxy sends for itself.
+// request is one command of a client, or one that the proxy sends for itself. Hundreds are in
+// flight at once, so its size decides how often the loop misses the cache.
 type request struct {
 	next, nextOnLink *request
 	// client is nil for the proxy's own commands, whose replies go to onReply if there is one.
 	client  *client
 	onReply func(resp.Value)
 
-	spec   *command.Spec
 	op     command.Op
 	access command.Access
 	state  requestState
 	route  traffic.Route
-	raw    []byte
-	// probe is what a transaction was sent in place of raw.
-	probe   []byte
-	keys    readpool.Keys
-	arrived time.Time
-
-	// admitted is set once the connection's state has given the request its meaning, which then
-	// stays through every retry. The next four fields are that meaning.
-	admitted bool
-	mute     bool
-	txn      *transaction
-	// caching is the CLIENT CACHING that applies to this command.
-	caching []byte
-	// exclusive requests run with nothing of their client's before or after them.
-	exclusive bool
+	// confirmations is how many a subscription command has yet to get.
+	confirmations int32
+	// displaced is how many of EXEC's results have yet to follow its array.
+	displaced int32
 
 	// vets marks the hidden request that finds out whether a new client must log in.
 	vets bool
@@ -64,57 +56,76 @@ type request struct {
 	// replicaFailures counts tries on replicas that came to nothing.
 	replicaFailures uint8
 
+	// admitted is set once the connection's state has given the request its meaning, which then
+	// stays through every retry. mute, exclusive, txn and the annex's caching are that meaning.
+	admitted bool
+	mute     bool
+	// exclusive requests run with nothing of their client's before or after them.
+	exclusive bool
+	// blanketed is true of a write in flight whose mark is its loop's blanket.
+	blanketed bool
+	txn       *transaction
+
+	spec    *command.Spec
+	raw     []byte
+	keys    readpool.Keys
+	arrived time.Time
 	// wireEnd is where the request ends in its link's output.
 	wireEnd int64
-	// confirmations is how many a subscription command has yet to get.
-	confirmations int
-	// displaced is how many of EXEC's results have yet to follow its array.
-	displaced int
-	blocking  *blockedCall
+	// reply is kept while it cannot be delivered.
+	reply    []byte
+	blocking *blockedCall
+	annex    *annex
 
 	// markedIn is the pool in which a write in flight has marked its keys.
 	markedIn *readpool.Pool
 	// ticket is what a read needs a replica to cover, or a gated reply needs acknowledged, in term.
-	ticket  readpool.Ticket
-	term    *upstream.Term
-	gatedAt time.Time
+	ticket readpool.Ticket
+	term   *upstream.Term
+	// gatedAfter is how long after its arrival the request was gated.
+	gatedAfter time.Duration
 
-	// reply is kept while it cannot be delivered. pushes came after it on the same link.
-	reply, pushes []byte
+	// inline holds raw if that is short.
+	inline [inlineSize]byte
 }
 
-func (w *worker) newRequest() *request {
-	r := w.spare
-	if r == nil {
-		return &request{}
-	}
-	w.spare, r.next = r.next, nil
-	w.spareRequests--
-	return r
+// annex is what few requests have.
+type annex struct {
+	// probe is what a transaction was sent in place of raw.
+	probe []byte
+	// caching is the CLIENT CACHING that applies to this command.
+	caching []byte
+	// pushes came after the reply on the same link.
+	pushes []byte
 }
 
-func (w *worker) recycle(r *request) {
-	const keep = 1 << smallestClass
-	raw, keys := r.raw[:0], r.keys
-	if cap(raw) > keep {
-		w.buffers.give(raw)
-		raw = nil
+func (r *request) annexed() *annex {
+	if r.annex == nil {
+		r.annex = &annex{}
 	}
-	if r.reply != nil {
-		w.buffers.give(r.reply)
+	return r.annex
+}
+
+func (r *request) probed() bool { return r.annex != nil && r.annex.probe != nil }
+
+func (r *request) caching() []byte {
+	if r.annex == nil {
+		return nil
 	}
-	if w.spareRequests < maxSpareRequests {
-		keys.Clear()
-		*r = request{}
-		r.next, r.raw, r.keys = w.spare, raw, keys
-		w.spare = r
-		w.spareRequests++
+	return r.annex.caching
+}
+
+// setRaw keeps a copy of the command.
+func (r *request) setRaw(pool *bufferPool, command []byte) {
+	if len(command) <= inlineSize {
+		r.raw = append(r.inline[:0], command...)
+	} else {
+		r.raw = pool.append(nil, command)
 	}
 }
 
 // describe finds out what a command does, as far as that does not depend on its connection.
-func (w *worker) describe(r *request, commands *command.Table) {
-	args := w.arguments(r.raw)
+func (w *worker) describe(r *request, args [][]byte, commands *command.Table) {
 	r.spec = commands.Lookup(args)
 	r.op, r.access = r.spec.Op, r.spec.Access
 	if r.op == command.Blocking {

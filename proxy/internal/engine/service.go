@@ -34,6 +34,7 @@ type service struct {
 	termBegan time.Time
 	// readTurn counts reads, for balancing.
 	readTurn uint
+	blanket  blanket
 
 	// What a switchover waits for: commands on the master, links to a former one, and subscribers
 	// that have no link.

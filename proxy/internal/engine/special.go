@@ -31,7 +31,7 @@ func (c *client) prepare(r *request, l *link) (wire []byte) {
 	}
 	args := resp.Arguments(nil, r.raw)
 	if r.txn != nil {
-		r.probe = c.probe(r.op, args, l)
+		r.annexed().probe = c.probe(r.op, args, l)
 		return r.queuedAs()
 	}
 	switch {
@@ -41,7 +41,7 @@ func (c *client) prepare(r *request, l *link) (wire []byte) {
 		c.openTunnel(r)
 		return nil
 	case r.op == command.Subscription:
-		r.confirmations = c.confirmationsFor(r.spec, args)
+		r.confirmations = int32(c.confirmationsFor(r.spec, args))
 	case r.op == command.EvalSHA && l.toReplica():
 		return c.introduceScript(r, args, l)
 	}

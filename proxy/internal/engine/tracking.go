@@ -165,8 +165,8 @@ func (c *client) prepareCaching(r *request, l *link) {
 	switch {
 	case r.op == command.ClientCaching:
 		l.caching = true
-	case r.caching != nil && !l.caching && c.tracking != nil:
-		l.ask(r.caching, nil)
+	case r.caching() != nil && !l.caching && c.tracking != nil:
+		l.ask(r.caching(), nil)
 		fallthrough
 	case !r.isClientCommand():
 		l.caching = false

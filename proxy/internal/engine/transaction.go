@@ -82,7 +82,7 @@ func (c *client) admitToTransaction(r *request) {
 }
 
 func (c *client) beginTransaction(multi *request) *transaction {
-	txn := &transaction{begin: multi, access: command.Inspect, caching: multi.caching}
+	txn := &transaction{begin: multi, access: command.Inspect, caching: multi.caching()}
 	if c.watching || c.watchBroken {
 		return txn
 	}
@@ -141,7 +141,7 @@ func (t *transaction) revealsMembers() bool {
 
 // finishQueuing takes the reply to a member, and returns the one for the client.
 func (c *client) finishQueuing(r *request, reply resp.Value) resp.Value {
-	if r.op == command.Topology && r.probe != nil {
+	if r.op == command.Topology && r.probed() {
 		return errTopology
 	}
 	if r == r.txn.begin && reply.IsError() {
@@ -179,8 +179,8 @@ func (c *client) recordMember(r *request, reply resp.Value) {
 
 // queuedAs returns the command that the node was sent.
 func (r *request) queuedAs() []byte {
-	if r.probe != nil {
-		return r.probe
+	if r.probed() {
+		return r.annex.probe
 	}
 	return r.raw
 }

@@ -9,12 +9,8 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 )
 
-const (
-	// tickInterval is how precisely timeouts and the memory limit are kept.
-	tickInterval = 50 * time.Millisecond
-	// maxSpareRequests bounds the free list.
-	maxSpareRequests = 16 << 10
-)
+// tickInterval is how precisely timeouts and the memory limit are kept.
+const tickInterval = 50 * time.Millisecond
 
 // worker is one event loop and everything that it owns.
 type worker struct {
@@ -40,15 +36,14 @@ type worker struct {
 	toWrite []*client
 	toSend  []*link
 
-	buffers       bufferPool
-	scratch       []byte
-	args, keys    [][]byte
-	spare         *request
-	spareRequests int
+	buffers    bufferPool
+	scratch    []byte
+	args, keys [][]byte
+	spare      spares
 }
 
 func newWorker(e *Engine, index int, loop *eventloop.Loop) *worker {
-	return &worker{engine: e, index: index, loop: loop, limits: e.limits.Load(), scratch: make([]byte, chunkSize)}
+	return &worker{engine: e, index: index, loop: loop, limits: e.limits.Load(), scratch: make([]byte, scratchSize)}
 }
 
 // EndTurn implements eventloop.Owner.

@@ -5,7 +5,6 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
-	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
 // holdMargin is what the default hold_timeout allows for a failover, beyond its detection.
@@ -62,14 +61,4 @@ func (r *Route) FailoverTime() time.Duration { return r.DownAfter + holdMargin }
 // Linearizable reports whether reads, too, wait until replicas hold what they saw.
 func (r *Route) Linearizable() bool {
 	return r.Settings.WriteAcks > 0 && r.Settings.RequireMajority && r.Settings.Reads == config.ReadsAllWrites
-}
-
-// NodeOf returns the node of a replica in the pool, or nil if it has joined since this route.
-func (r *Route) NodeOf(replica *readpool.Replica) *Node {
-	for _, node := range r.Replicas {
-		if node.Replica == replica {
-			return node
-		}
-	}
-	return nil
 }
