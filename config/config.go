@@ -111,6 +111,8 @@ type Proxy struct {
 	TLS *ServerTLS
 
 	MaxClients int
+	// MaxLinks bounds the connections to Redis that carry clients' commands.
+	MaxLinks int
 	// MaxArguments and MaxArgumentSize bound one command.
 	MaxArguments    int
 	MaxArgumentSize Size
@@ -122,7 +124,7 @@ type Proxy struct {
 	MaxSubscriberOutput Size
 	// MaxHeld bounds the commands of all clients that wait for a master.
 	MaxHeld Size
-	// MaxMemory bounds all buffers together. Past it, the client that holds most is closed.
+	// MaxMemory bounds all buffers together. Past it, the clients that hold most are closed.
 	MaxMemory Size
 	// StalledClientTimeout closes a paused client that has read nothing for this long.
 	StalledClientTimeout time.Duration

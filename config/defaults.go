@@ -21,6 +21,7 @@ func Default() Config {
 		Proxy: Proxy{
 			ProtectedMode:        true,
 			MaxClients:           65000,
+			MaxLinks:             75000,
 			MaxArguments:         math.MaxInt32,
 			MaxArgumentSize:      512 * MiB,
 			MaxClientInput:       GiB,

@@ -64,6 +64,7 @@ func (b *builder) proxyKeys() keys {
 		"zone":                   text(&p.Zone),
 		"protected_mode":         boolean(&p.ProtectedMode),
 		"max_clients":            integer(&p.MaxClients, 1, maxCount),
+		"max_links":              integer(&p.MaxLinks, 1, maxCount),
 		"max_arguments":          integer(&p.MaxArguments, 1, maxCount),
 		"max_argument_size":      size(&p.MaxArgumentSize),
 		"max_client_input":       size(&p.MaxClientInput),

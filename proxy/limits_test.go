@@ -1,6 +1,7 @@
 package proxy_test
 
 import (
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -100,6 +101,72 @@ func TestTheLargestHolderIsClosedAtTheMemoryLimit(t *testing.T) {
 	large.await("-ERR the proxy's buffers exceed max_memory…")
 	small.sendRaw([]byte("b\r\n"))
 	small.await("ab")
+}
+
+func TestAReplyTooLargeToHoldCostsOnlyItsClient(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxMemory = 1, 4*config.MiB }))
+	d.direct(d.master, "SETRANGE string 20000000 x")
+	for range 200 {
+		d.direct(d.master, "RPUSH list "+hundredKB)
+	}
+	stop := d.load("INCR n", succeeds)
+	for _, line := range []string{"GET string", "LRANGE list 0 -1"} {
+		c := d.connect()
+		c.send(line)
+		c.awaitClose()
+	}
+	d.connect().expect("LINDEX list 0", hundredKB)
+	if rounds := stop(); d.direct(d.master, "INCRBY n 0") != strconv.Itoa(rounds) || d.stats().Closed[traffic.Memory] != 2 {
+		t.Errorf("the bystander's %d writes were not all executed, or others were closed: %+v", rounds, d.stats().Closed)
+	}
+}
+
+func TestACommandTooCostlyToSplitIsRefused(t *testing.T) {
+	t.Parallel()
+	c := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxMemory = 1, 2*config.MiB })).connect()
+	c.expect("EXISTS"+strings.Repeat(" k", 50_000), "0")
+	c.expect("EXISTS"+strings.Repeat(" k", 100_000), "-ERR the command has too many arguments to fit in max_memory")
+}
+
+func TestCommandsBehindABackloggedLinkGoOnOnceItDrains(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	const clients, commands = 20, 30
+	var conns []*conn
+	for range clients {
+		conns = append(conns, d.connect())
+		conns[len(conns)-1].expect("PING", "PONG")
+	}
+	d.master.Freeze()
+	for _, c := range conns {
+		c.send(times(commands, "SET k "+hundredKB))
+	}
+	redistest.WaitFor(t, "all to be read", func() bool { return d.proxy.Stats().BufferedBytes >= clients*commands*int64(len(hundredKB)) })
+	d.master.Thaw()
+	for _, c := range conns {
+		c.await(times(commands, "OK"))
+	}
+}
+
+func TestPastMaxLinksOnlyThoseWhoNeedOneAreRefused(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxLinks = 1, 8 }))
+	// A private link may be the seventh at most, and three are shared.
+	var blocked []*conn
+	for i := range 4 {
+		blocked = append(blocked, d.connect())
+		blocked[i].send("BLPOP list 0")
+		d.waitForInfo(d.master, "blocked_clients", i+1)
+	}
+	c := d.connect()
+	c.expect("BLPOP list 0; SET k v", "-ERR the proxy has max_links…; OK")
+	c.expect("EVAL \"return 1\" 0; RPUSH list a", "1; 1")
+	blocked[0].await("[list a]")
+	c.expect("BLPOP list 0.01", "nil")
+	if d.feed.suspects.Load() > 0 {
+		t.Error("the master was suspected")
+	}
 }
 
 func TestMaxClients(t *testing.T) {

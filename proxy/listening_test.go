@@ -63,6 +63,7 @@ func TestKeyspaceEventsContinueOnTheNewMaster(t *testing.T) {
 	listener, writer := d.connect(), d.connect()
 	listener.expect("CONFIG SET notify-keyspace-events KEA; SUBSCRIBE __keyevent@0__:set", "OK; [subscribe…")
 	d.failOver()
+	d.waitForInfo(d.master, "pubsub_channels", 1)
 	writer.expect("SET k v", "OK")
 	listener.await("[message __keyevent@0__:set k]")
 }
@@ -77,6 +78,7 @@ func TestMonitorMovesToTheNewMaster(t *testing.T) {
 		redistest.WaitFor(t, "the write to be shown", func() bool { return strings.HasSuffix(show(monitor.receive()), `"k" "`+value+`"`) })
 		if value == "before" {
 			d.failOver()
+			redistest.WaitFor(t, "the monitor to move", func() bool { return strings.Contains(d.direct(d.master, "CLIENT LIST"), "flags=O") })
 		}
 	}
 }

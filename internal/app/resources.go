@@ -16,18 +16,20 @@ import (
 
 const (
 	// Descriptors kept from clients: for files, listeners, scripts and DNS, and for each master
-	// the Sentinel's links and each loop's shared ones.
+	// the Sentinel's links and each loop's first few.
 	baseDescriptors       = 64 + admin.MaxConnections
 	descriptorsPerMaster  = 32
 	descriptorsPerLoop    = 16
-	descriptorsPerClient  = 2 // its own, and a private link to a node
 	sentinelPortShare     = 8 // of the rest, one part in this many is the Sentinel port's
 	leastSentinelPortSize = 16
+	linkShare             = 3 // and of what is left then, at least one in this many is for links
 
 	// A buffer may be half empty, exists twice while it grows, and leaves garbage behind.
 	memoryPerBufferedByte = 4
 	// heapShare of a container's memory leaves the rest to the kernel's socket buffers.
 	heapShare = 0.85
+	// mappedShare of ulimit -d is less, as that also counts memory that was given back or never touched.
+	mappedShare = 0.35
 )
 
 // resources are what the system allows this process.
@@ -37,7 +39,7 @@ type resources struct {
 	memory      config.Size
 }
 
-// claimResources also has the garbage collector keep under the container's memory limit.
+// claimResources also has the garbage collector keep under the container's memory limit, or ulimit -d.
 func claimResources() resources {
 	r := resources{processors: runtime.GOMAXPROCS(0), descriptors: math.MaxInt32}
 	// The runtime has raised the soft limit to the hard one already.
@@ -46,6 +48,11 @@ func claimResources() resources {
 		r.descriptors = int(min(limit.Cur, math.MaxInt32))
 	}
 	_, _ = memlimit.Set(memlimit.WithProvider(memlimit.FromCgroup), memlimit.WithRatio(heapShare))
+	if err := syscall.Getrlimit(syscall.RLIMIT_DATA, &limit); err == nil && os.Getenv("GOMEMLIMIT") == "" {
+		if heap := mappedShare * float64(limit.Cur); heap < float64(debug.SetMemoryLimit(-1)) && limit.Cur < math.MaxInt64 {
+			debug.SetMemoryLimit(int64(heap))
+		}
+	}
 	r.memory = config.Size(debug.SetMemoryLimit(-1))
 	return r
 }
@@ -56,7 +63,8 @@ func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
 	if proxy.Threads == 0 {
 		proxy.Threads = max(1, r.processors/2)
 	}
-	reserved := baseDescriptors + descriptorsPerMaster*len(cfg.Masters) + descriptorsPerLoop*proxy.Threads*proxied
+	firstLinks := descriptorsPerLoop * proxy.Threads * proxied
+	reserved := baseDescriptors + descriptorsPerMaster*len(cfg.Masters) + firstLinks
 	if reserved > r.descriptors {
 		log.Warn("the descriptor limit may be too low for the links to nodes and peers; raise it (ulimit -n)",
 			"limit", r.descriptors, "wanted", reserved)
@@ -70,9 +78,11 @@ func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
 	if proxied == 0 {
 		return cfg
 	}
-	if most := max(1, (spare-cfg.Sentinel.MaxClients)/descriptorsPerClient); proxy.MaxClients > most {
-		proxy.MaxClients = most
-		log.Info("max_clients lowered to fit the descriptor limit (ulimit -n)", "max_clients", most, "limit", r.descriptors)
+	if spare = max(1, spare-cfg.Sentinel.MaxClients); proxy.MaxClients > spare+firstLinks-proxy.MaxLinks {
+		proxy.MaxClients = min(proxy.MaxClients, spare-min(spare/linkShare, proxy.MaxLinks))
+		proxy.MaxLinks = min(proxy.MaxLinks, spare-proxy.MaxClients+firstLinks)
+		log.Info("limits lowered to fit the descriptor limit (ulimit -n)",
+			"max_clients", proxy.MaxClients, "max_links", proxy.MaxLinks, "limit", r.descriptors)
 	}
 	if most := r.memory / memoryPerBufferedByte; proxy.MaxMemory > most {
 		proxy.MaxMemory, proxy.MaxHeld = most, min(proxy.MaxHeld, most/2)

@@ -17,7 +17,7 @@ func fitted(r resources) config.Config {
 func TestAmpleResourcesLowerNothing(t *testing.T) {
 	want := config.Default().Proxy
 	want.Threads = 4
-	if got := fitted(resources{processors: 8, descriptors: 141000, memory: math.MaxInt64}).Proxy; got != want {
+	if got := fitted(resources{processors: 8, descriptors: 151000, memory: math.MaxInt64}).Proxy; got != want {
 		t.Errorf("got %+v\nwant %+v", got, want)
 	}
 }
@@ -25,10 +25,10 @@ func TestAmpleResourcesLowerNothing(t *testing.T) {
 func TestClientsFitUnderTheLimits(t *testing.T) {
 	for _, descriptors := range []int{256, 1024, 65535} {
 		cfg := fitted(resources{processors: 1, descriptors: descriptors, memory: 256 * config.MiB})
-		if left := descriptors - 2*cfg.Proxy.MaxClients - cfg.Sentinel.MaxClients; left < baseDescriptors+descriptorsPerMaster {
+		if left := descriptors - cfg.Proxy.MaxClients - cfg.Proxy.MaxLinks - cfg.Sentinel.MaxClients; left < baseDescriptors+descriptorsPerMaster {
 			t.Errorf("of %d descriptors, clients leave %d", descriptors, left)
 		}
-		if p := cfg.Proxy; p.Threads != 1 || p.MaxMemory != 64*config.MiB || p.MaxHeld != 32*config.MiB {
+		if p := cfg.Proxy; p.MaxLinks < p.MaxClients/2 || p.Threads != 1 || p.MaxMemory != 64*config.MiB || p.MaxHeld != 32*config.MiB {
 			t.Errorf("got %+v", p)
 		}
 	}

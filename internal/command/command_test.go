@@ -33,8 +33,8 @@ func connect(t *testing.T) func(args ...string) resp.Value {
 
 func keysOf(table *command.Table, line string) string {
 	args := split(line)
-	keys, known := table.Lookup(args).Keys(nil, args)
-	if !known {
+	var keys [][]byte
+	if !table.Lookup(args).Keys(args, func(key []byte) { keys = append(keys, key) }) {
 		return "*"
 	}
 	return string(bytes.Join(keys, []byte(" ")))

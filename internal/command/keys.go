@@ -19,15 +19,16 @@ type keySpec struct {
 	share int
 }
 
-// Keys appends the keys that a call touches to dst. known is false if it may touch any key.
-func (s *Spec) Keys(dst, args [][]byte) (keys [][]byte, known bool) {
+// Keys passes each key that a call touches to visit. known is false if it may touch any key.
+func (s *Spec) Keys(args [][]byte, visit func(key []byte)) (known bool) {
 	for i := range s.keys {
 		first, last, step := s.keys[i].locate(args)
 		for at := first; at <= min(last, len(args)-1); at += step {
-			dst = append(dst, args[at])
+			visit(args[at])
+			known = true
 		}
 	}
-	return dst, len(dst) > 0
+	return known
 }
 
 func (k *keySpec) locate(args [][]byte) (first, last, step int) {

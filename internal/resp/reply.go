@@ -48,8 +48,11 @@ type ReplyFramer struct {
 // Frame returns the size of the reply at the start of buf, with any attributes before it. It
 // returns zero if more input is needed: the next call then gets the same bytes and more.
 func (f *ReplyFramer) Frame(buf []byte) (size int, err error) {
-	if f.scanned == 0 {
+	if f.scanned == 0 && f.elements == 0 {
 		f.elements = 1
+	}
+	if f.scanned > len(buf) {
+		return 0, nil
 	}
 	for f.elements > 0 {
 		line := f.line(buf)
@@ -75,6 +78,18 @@ func (f *ReplyFramer) Frame(buf []byte) (size int, err error) {
 
 // Wanted returns a length that the unfinished reply is known to reach, or zero.
 func (f *ReplyFramer) Wanted() int { return f.wanted }
+
+// Drop gives up the unfinished reply in buf, of which Frame has just wanted more. It returns how
+// many bytes the caller must now leave out. Frame then finds the end of what remains.
+func (f *ReplyFramer) Drop(buf []byte) (size int) {
+	if f.wanted > len(buf) {
+		f.scanned = f.wanted
+		f.elements--
+	}
+	size = min(f.scanned, len(buf))
+	f.scanned, f.wanted = f.scanned-size, 0
+	return size
+}
 
 func (f *ReplyFramer) line(buf []byte) []byte {
 	rest := buf[f.scanned:]

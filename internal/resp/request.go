@@ -5,6 +5,7 @@ package resp
 import (
 	"bytes"
 	"fmt"
+	"slices"
 )
 
 // maxLine bounds an inline command and a length header, as Redis does.
@@ -166,12 +167,19 @@ func parseInline(buf []byte) (command []byte, size int, err error) {
 // They alias the command.
 func Arguments(dst [][]byte, command []byte) [][]byte {
 	count, at := trustedHeader(command, 0)
+	dst = slices.Grow(dst, count)
 	for range count {
 		size, start := trustedHeader(command, at)
 		dst = append(dst, command[start:start+size])
 		at = start + size + len(crlf)
 	}
 	return dst
+}
+
+// CountArguments returns how many arguments a command that Parse returned has, with its name.
+func CountArguments(command []byte) int {
+	count, _ := trustedHeader(command, 0)
+	return count
 }
 
 func trustedHeader(frame []byte, start int) (n, end int) {

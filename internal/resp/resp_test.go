@@ -142,6 +142,28 @@ func TestRepliesAreFramedAtEverySplit(t *testing.T) {
 	}
 }
 
+func TestADroppedReplyLeavesTheNextWhole(t *testing.T) {
+	for _, reply := range sampleReplies {
+		for step := 1; step < len(reply); step++ {
+			var framer ReplyFramer
+			var buf []byte
+			var dropped int
+			for chunk := range slices.Chunk([]byte(reply+"+next\r\n"), step) {
+				buf = append(buf, chunk...)
+				size, err := framer.Frame(buf)
+				if dropped += size; size > 0 || err != nil {
+					break
+				}
+				size = framer.Drop(buf)
+				buf, dropped = buf[size:], dropped+size
+			}
+			if dropped != len(reply) {
+				t.Fatalf("step %d: dropped %d bytes for %q", step, dropped, reply)
+			}
+		}
+	}
+}
+
 func TestMalformedRepliesAreRefused(t *testing.T) {
 	for _, input := range []string{"HTTP/1.1 400\r\n", "$x\r\n", "%-1\r\n", "+OK\n", "\r\n", "$9223372036854775807\r\n"} {
 		if _, err := frameAll([]byte(input), 1); err == nil {

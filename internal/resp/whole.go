@@ -1,7 +1,11 @@
 package resp
 
-// maxQuickDigits keeps a length that quickHeader reads from overflowing.
-const maxQuickDigits = 9
+const (
+	// maxQuickDigits keeps a length that quickHeader reads from overflowing.
+	maxQuickDigits = 9
+	// maxQuickArguments leaves it to the caller whether to afford the splitting of more.
+	maxQuickArguments = 1024
+)
 
 // ParseWhole is Parse and Arguments in one pass, for the usual case: buf begins with all of a
 // well-formed command. It appends the arguments to dst. In any other case size is zero, and Parse
@@ -11,7 +15,7 @@ func (p *RequestParser) ParseWhole(dst [][]byte, buf []byte, limits Limits) (arg
 		return dst, 0
 	}
 	count, at := quickHeader(buf, 0, Array)
-	if count == 0 || count > limits.MaxArguments {
+	if count == 0 || count > min(limits.MaxArguments, maxQuickArguments) {
 		return dst, 0
 	}
 	for range count {

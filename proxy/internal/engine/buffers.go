@@ -99,6 +99,14 @@ func (in *input) bytes() []byte { return in.buf[in.start:] }
 
 func (in *input) len() int { return len(in.buf) - in.start }
 
+// held is the memory that the input keeps between reads.
+func (in *input) held() int {
+	if in.borrowed {
+		return 0
+	}
+	return cap(in.buf)
+}
+
 // read reads once. wanted is the length that the unfinished frame is known to reach. The caller
 // must call keep before anything else uses the scratch space.
 func (in *input) read(conn eventloop.Conn, pool *bufferPool, scratch []byte, wanted int) error {
@@ -159,14 +167,18 @@ type output struct {
 	// sent is how much of the first chunk has gone.
 	sent int
 	size int
+	// fullCap is the memory that full takes up.
+	fullCap int
 	// usual is how much the last flush had to write, up to a chunk. The next is likely to be alike.
 	usual int
 }
 
+func (out *output) held() int { return out.fullCap + cap(out.last) }
+
 func (out *output) append(pool *bufferPool, data []byte) {
 	if cap(out.last)-len(out.last) < len(data) {
 		if len(out.last) > 0 && len(out.last)+len(data) > chunkSize {
-			out.full = append(out.full, out.last)
+			out.full, out.fullCap = append(out.full, out.last), out.fullCap+cap(out.last)
 			out.last = pool.take(max(len(data), chunkSize))
 		} else {
 			out.last = pool.grow(out.last, max(len(data), 3*len(out.last)%chunkSize, out.usual-len(out.last)))
@@ -201,7 +213,7 @@ func (out *output) flush(conn eventloop.Conn, pool *bufferPool) (written int, er
 		}
 		pool.give(chunk)
 		if out.sent = 0; len(out.full) > 0 {
-			out.full[0], out.full = nil, out.full[1:]
+			out.full[0], out.full, out.fullCap = nil, out.full[1:], out.fullCap-cap(chunk)
 		} else {
 			out.last, out.full = nil, nil
 		}

@@ -74,14 +74,18 @@ func newClient(s *service, id clientID, conn net.Conn) *client {
 
 // Readable implements eventloop.Handler.
 func (c *client) Readable() {
-	before := c.in.len()
-	if err := c.in.read(c.conn, &c.worker.buffers, c.worker.scratch[:chunkSize], c.parser.Wanted()); err != nil {
+	w, before := c.worker, c.buffered()
+	if w.overdrawn() {
+		// The input stays in the socket until the limit has been looked at.
+		return
+	}
+	if err := c.in.read(c.conn, &w.buffers, w.scratch[:chunkSize], c.parser.Wanted()); err != nil {
 		// What has arrived is still executed, as on Redis, unless it would have to wait.
 		c.ended = true
 	}
-	c.worker.accountFor(c.in.len() - before)
 	c.lastRead = c.service.now()
 	c.parse()
+	w.accountFor(c.buffered() - before)
 	c.wake()
 }
 
@@ -130,6 +134,8 @@ func (c *client) parseUnusual(limits resp.Limits) bool {
 	switch {
 	case err != nil:
 		c.rejectInput(err)
+	case raw != nil && !c.worker.canSplit(raw):
+		c.rejectInput(errTooManyToSplit)
 	case raw != nil:
 		c.takeCommand(raw, c.worker.arguments(raw), size)
 	default:
@@ -142,7 +148,7 @@ func (c *client) parseUnusual(limits resp.Limits) bool {
 func (c *client) takeCommand(raw []byte, args [][]byte, size int) {
 	w := c.worker
 	r := w.newRequest()
-	w.describe(r, args, c.service.route.Commands)
+	r.describe(args, c.service.route.Commands)
 	if frame, ok := c.in.detach(&w.buffers, raw); ok {
 		r.raw = frame
 	} else {

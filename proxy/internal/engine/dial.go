@@ -10,22 +10,69 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
-// open starts a link in the slot, unless one is there. It returns the link in any state.
+// sharedLinkReserve is the one part in so many of max_links that private links leave to shared ones.
+const sharedLinkReserve = 8
+
+// open starts a shared link in the slot, unless one is there. It returns the link in any state.
 func (s *service) open(slot **link, node *upstream.Node, group *linkGroup) *link {
 	if *slot != nil {
 		return *slot
 	}
-	ctx, cancel := context.WithCancel(context.Background())
-	l := &link{service: s, node: node, group: group, slot: slot, cancelDial: cancel}
-	*slot, s.links[l] = l, struct{}{}
+	return s.start(&link{node: node, group: group, slot: slot}, s.worker.limits.MaxLinks)
+}
+
+// openOwn starts a link to the master that is the client's alone.
+func (c *client) openOwn(slot **link, group *linkGroup) *link {
+	s, most := c.service, c.worker.limits.MaxLinks
+	return s.start(&link{node: s.route.Term.Master, group: group, slot: slot, owner: c}, most-most/sharedLinkReserve)
+}
+
+// start dials, unless that would make more than so many links. The next tick then refuses the link.
+func (s *service) start(l *link, most int) *link {
 	w := s.worker
+	l.service, *l.slot, s.links[l] = s, l, struct{}{}
+	if !w.engine.claimLink(most) && (!s.closeIdleLink() || !w.engine.claimLink(most)) {
+		return l
+	}
+	var ctx context.Context
+	ctx, l.cancelDial = context.WithCancel(context.Background())
 	w.engine.dials.Go(func() {
-		conn, err := node.Dial(ctx)
+		conn, err := l.node.Dial(ctx)
 		if !w.loop.Post(func() { l.connected(conn, err) }) && err == nil {
 			_ = conn.Close()
 		}
 	})
 	return l
+}
+
+func (e *Engine) claimLink(most int) bool {
+	if e.links.Add(1) <= int64(most) {
+		return true
+	}
+	e.links.Add(-1)
+	return false
+}
+
+func (s *service) closeIdleLink() (closed bool) {
+	if s.idleLinks == 0 {
+		return false
+	}
+	for l := range s.links {
+		if l.idle {
+			l.close()
+			break
+		}
+	}
+	return true
+}
+
+// refuse gives up a link for which there was no room. That says nothing about its node.
+func (l *link) refuse() {
+	l.service.worker.engine.log.Warn("cannot open a link", "address", l.node.Addr, "cause", "max_links are open")
+	if l.failure = errMaxLinks; l.toReplica() && l.group != nil {
+		l.group.avoid(l.node)
+	}
+	l.close()
 }
 
 func (l *link) connected(conn net.Conn, err error) {

@@ -13,7 +13,7 @@ import (
 const (
 	// A client's window is how many commands it may have on links. It shrinks with the size of its
 	// replies, so that a client which does not read them costs about windowBytes.
-	initialWindow = 64
+	initialWindow = 16
 	windowBytes   = 4 << 20
 	// bulkyCommand is the least limit that Redis can be given on one command. It closes a connection
 	// that passes its limit, and that must not be a shared one.
@@ -207,6 +207,15 @@ func (c *client) dispatchToMaster(r *request) bool {
 	if l.state != ready {
 		c.awaited = l
 		return c.hold(r)
+	}
+	return c.offer(r, l)
+}
+
+// offer sends a request on a ready link, unless the node is far behind in reading it.
+func (c *client) offer(r *request, l *link) (sent bool) {
+	if l.congested() {
+		c.await()
+		return false
 	}
 	c.send(r, l)
 	return true

@@ -33,6 +33,7 @@ type Engine struct {
 	draining   atomic.Bool
 	nextWorker atomic.Uint64
 	clients    atomic.Int64
+	links      atomic.Int64
 	heldBytes  atomic.Int64
 
 	dials sync.WaitGroup

@@ -8,9 +8,12 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
-// subscriberHeadStart bounds how long a new master's commands wait for subscribers to move there,
-// so that they miss nothing that is published through this proxy.
-const subscriberHeadStart = 100 * time.Millisecond
+// A new master's commands wait for subscribers to move there, so that they miss nothing that is
+// published through this proxy. These bound the wait: for PUBLISH and its like, and for the others.
+const (
+	publisherPatience   = time.Second
+	subscriberHeadStart = 100 * time.Millisecond
+)
 
 // masterReachable reports whether links to the master may be opened and set up.
 func (s *service) masterReachable() bool {
@@ -27,11 +30,18 @@ func (s *service) takes(r *request) bool {
 	if !s.masterReachable() || s.route.Hold {
 		return false
 	}
-	if s.upstream.Adrift.Load() > 0 && s.now().Sub(s.termBegan) < subscriberHeadStart {
+	if s.upstream.Adrift.Load() > 0 && s.now().Sub(s.termBegan) < r.headStart() {
 		s.worker.wakeAt(s.now().Add(time.Millisecond))
 		return false
 	}
 	return true
+}
+
+func (r *request) headStart() time.Duration {
+	if r.access == command.Act {
+		return publisherPatience
+	}
+	return subscriberHeadStart
 }
 
 func (c *client) park() {

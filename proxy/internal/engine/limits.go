@@ -9,46 +9,22 @@ import (
 // tick enforces the bounds on time and memory.
 func (w *worker) tick() {
 	var total int64
-	var largest *client
 	for _, s := range w.services {
 		s.tick()
 		for _, c := range s.clients {
 			c.enforceTimeouts()
-			if total += int64(c.buffered()); largest == nil || c.buffered() > largest.buffered() {
-				largest = c
-			}
+			total += int64(c.buffered())
+		}
+		for l := range s.links {
+			total += int64(l.buffered())
 		}
 	}
 	// These point into buffers that may be large, and done with.
-	w.args, w.keys = nil, nil
+	w.args = nil
 	w.spare.tidy()
 	w.buffered.Store(total)
-	if largest != nil {
-		w.enforceMemory(largest)
-	}
-}
-
-// enforceMemory leaves the closing to the loops that hold more than their share.
-func (w *worker) enforceMemory(largest *client) {
-	limit := int64(w.limits.MaxMemory)
-	if w.engine.buffered() > limit && w.buffered.Load() > limit/int64(len(w.engine.workers)) {
-		largest.expel(traffic.Memory, fmt.Sprintf("the proxy's buffers exceed max_memory (%d bytes), and this client holds most", limit))
-		w.nextTick = w.loop.Now
-	}
-}
-
-func (e *Engine) buffered() (total int64) {
-	for _, w := range e.workers {
-		total += w.buffered.Load()
-	}
-	return total
-}
-
-// accountFor brings the next tick forward when buffers may have grown much since the last.
-func (w *worker) accountFor(bytes int) {
-	const ticksPerLimit = 16
-	if w.received += bytes; int64(w.received) > int64(w.limits.MaxMemory)/ticksPerLimit {
-		w.received, w.nextTick = 0, w.loop.Now
+	if w.claimed = 0; w.exceedsMemory() {
+		w.enforceMemory()
 	}
 }
 
@@ -59,8 +35,6 @@ func (c *client) pendingInput() int {
 	}
 	return size
 }
-
-func (c *client) buffered() int { return c.pendingInput() + c.storedBytes + c.out.size }
 
 func (c *client) enforceTimeouts() {
 	limits, now := c.worker.limits, c.worker.loop.Now
@@ -103,6 +77,10 @@ func (c *client) expel(limit traffic.Limit, cause string) {
 	c.worker.engine.log.Warn("closing a client", "client", c.addr, "cause", cause)
 	if c.out.size == 0 && (c.head == nil || c.head == c.cursor && c.head.state == queued) {
 		_, _ = c.conn.Write(errorReply("ERR " + cause))
+	}
+	// Requests that are on shared links would keep these until they are answered.
+	for r := c.head; r != nil; r = r.next {
+		r.raw, r.reply = nil, nil
 	}
 	c.close()
 }

@@ -15,6 +15,8 @@ const (
 	retireGrace = 500 * time.Millisecond
 	// retryPause is how long a master that failed or refused is left alone.
 	retryPause = 5 * time.Millisecond
+	// maxBacklog of unsent commands makes clients wait for a link, so that what is held stays theirs.
+	maxBacklog = 4 << 20
 )
 
 type linkState uint8
@@ -50,13 +52,16 @@ type link struct {
 	// tainted is true of a private link whose state is not what its group says.
 	tainted bool
 	// failure is the reply with which the node refused to set the link up.
-	failure    resp.Value
+	failure resp.Value
+	// cancelDial is nil if max_links left no room to dial.
 	cancelDial context.CancelFunc
 
 	in     input
 	framer resp.ReplyFramer
-	out    output
-	toSend bool
+	// dropping is true while in lacks the start of its reply.
+	dropping bool
+	out      output
+	toSend   bool
 	// appended and written count the bytes ever put in out, and ever taken by the socket.
 	appended, written int64
 
@@ -108,13 +113,18 @@ func (l *link) Writable() {
 	}
 }
 
+func (l *link) congested() bool { return l.out.size > maxBacklog }
+
 func (l *link) flush() {
 	l.toSend = false
 	if l.state == closed {
 		return
 	}
+	wasCongested := l.congested()
 	written, err := l.out.flush(l.conn, &l.service.worker.buffers)
-	l.written += int64(written)
+	if l.written += int64(written); wasCongested && !l.congested() {
+		l.service.wakeAwaiting()
+	}
 	if err != nil {
 		l.readLastWords()
 	} else if written > 0 && l.first != nil && l.first.wireEnd > l.written-int64(written) {
@@ -137,9 +147,9 @@ func (l *link) readLastWords() {
 // Readable implements eventloop.Handler.
 func (l *link) Readable() {
 	w := l.service.worker
-	before := l.in.len()
+	before := l.in.held()
 	err := l.in.read(l.conn, &w.buffers, w.scratch, l.framer.Wanted())
-	w.accountFor(l.in.len() - before)
+	w.accountFor(max(l.in.held(), l.in.len()) - before)
 	l.active = w.loop.Now
 	for err == nil && l.in.len() > 0 && l.state != closed {
 		size := l.in.len()
@@ -147,6 +157,7 @@ func (l *link) Readable() {
 			size, err = l.framer.Frame(l.in.bytes())
 		}
 		if size == 0 {
+			l.dropUnwanted()
 			break
 		}
 		frame := l.in.bytes()[:size]
@@ -162,9 +173,28 @@ func (l *link) Readable() {
 	l.in.keep(&w.buffers)
 }
 
+// reader returns the client for whom a reply is arriving, or nil.
+func (l *link) reader() *client {
+	if l.owner != nil || l.first == nil {
+		return l.owner
+	}
+	return l.first.client
+}
+
+// dropUnwanted keeps nothing of an unfinished reply whose client has gone, as it may be for its size.
+func (l *link) dropUnwanted() {
+	if c := l.reader(); l.dropping || c != nil && c.closed && l.owner == nil && resp.Value(l.in.bytes()).Kind() != resp.Push {
+		l.dropping = true
+		l.in.start += l.framer.Drop(l.in.bytes())
+	}
+}
+
 func (l *link) receive(frame resp.Value) {
 	r := l.first
 	switch {
+	case l.dropping:
+		l.dropping = false
+		l.answer(r, nil)
 	case l.owner != nil && l.owner.unsolicited(l, frame):
 		l.owner.receivePush(l, frame)
 	case frame.Kind() == resp.Push && l.owner == nil:
@@ -231,7 +261,10 @@ func (l *link) close() {
 	}
 	wasOpening := l.state == opening
 	l.state = closed
-	l.cancelDial()
+	if l.cancelDial != nil {
+		l.cancelDial()
+		s.worker.engine.links.Add(-1)
+	}
 	if l.conn != nil {
 		l.conn.Close()
 	}
@@ -285,6 +318,8 @@ func (l *link) retire() {
 func (l *link) tick() {
 	route, silence := l.service.route, l.service.now().Sub(l.active)
 	switch {
+	case l.cancelDial == nil:
+		l.refuse()
 	case l.state == retiring:
 		if silence > retireGrace {
 			l.close()

@@ -110,10 +110,8 @@ func (c *client) openPrivateLink(group *linkGroup) *link {
 }
 
 func (c *client) acquire(group *linkGroup) *link {
-	s := c.service
 	if len(group.idle) == 0 {
-		s.open(&c.private, s.route.Term.Master, group).owner = c
-		return c.private
+		return c.openOwn(&c.private, group)
 	}
 	l := group.idle[len(group.idle)-1]
 	group.takeIdle(l)

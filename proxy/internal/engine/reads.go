@@ -137,9 +137,11 @@ func (c *client) sendToReplica(r *request, standing *replicaLink) bool {
 		c.park()
 		return false
 	}
+	if !c.offer(r, l) {
+		return false
+	}
 	s.readTurn++
 	standing.node.Reads.Add(1)
-	c.send(r, l)
 	return true
 }
 

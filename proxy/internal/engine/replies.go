@@ -21,6 +21,7 @@ var (
 	errHeldTooLong     = errorReply("MASTERDOWN no master was available within hold_timeout; the command was not executed")
 	errUnconfirmedRead = errorReply("MASTERDOWN too few replicas have what this command read, so its reply is withheld; it changed nothing")
 	errHeldTooMuch     = errorReply("MASTERDOWN no master is available and max_held is used up; the command was not executed")
+	errMaxLinks        = errorReply("ERR the proxy has max_links connections to Redis open and needs another; the command was not executed")
 	errTopology        = errorReply("ERR this command would take replication out of the Sentinel's hands; use SENTINEL FAILOVER, or set allow_topology_commands")
 	errProtected       = errorReply("DENIED sentinel-proxy is in protected mode: Redis's default user needs no password, so only local clients are accepted. Set a password on Redis, or protected_mode = false")
 

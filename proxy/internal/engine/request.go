@@ -125,7 +125,7 @@ func (r *request) setRaw(pool *bufferPool, command []byte) {
 }
 
 // describe finds out what a command does, as far as that does not depend on its connection.
-func (w *worker) describe(r *request, args [][]byte, commands *command.Table) {
+func (r *request) describe(args [][]byte, commands *command.Table) {
 	r.spec = commands.Lookup(args)
 	r.op, r.access = r.spec.Op, r.spec.Access
 	if r.op == command.Blocking {
@@ -133,12 +133,7 @@ func (w *worker) describe(r *request, args [][]byte, commands *command.Table) {
 			r.op = command.Plain
 		}
 	}
-	var known bool
-	w.keys, known = r.spec.Keys(w.keys[:0], args)
-	for _, key := range w.keys {
-		r.keys.Add(key)
-	}
-	if !known && r.access != command.Inspect {
+	if known := r.spec.Keys(args, r.keys.Add); !known && r.access != command.Inspect {
 		r.keys.AddAll()
 	}
 }

@@ -26,7 +26,7 @@ type service struct {
 	login, replicaLogin *link
 	idleLinks           int
 
-	// parked clients wait for a route or a link, awaiting ones for replicas to catch up.
+	// parked clients wait for a route or a link, awaiting ones for replicas or a link to catch up.
 	parked, awaiting []*client
 	// retryAt is when the master is tried again after it failed or refused.
 	retryAt time.Time
@@ -72,7 +72,7 @@ func (s *service) accept(conn net.Conn) (accepted bool) {
 
 // refresh adopts the upstream's newest route.
 func (s *service) refresh() {
-	wakeAll(&s.awaiting, func(c *client) { c.awaiting = false })
+	s.wakeAwaiting()
 	old := s.route
 	if s.route = s.upstream.Route(); s.route == old {
 		return
@@ -109,9 +109,11 @@ func (s *service) dropLostReplicas() {
 
 func (s *service) wakeParked() { wakeAll(&s.parked, func(c *client) { c.parked = false }) }
 
+func (s *service) wakeAwaiting() { wakeAll(&s.awaiting, func(c *client) { c.awaiting = false }) }
+
 func (s *service) wakeWaiting() {
 	s.wakeParked()
-	wakeAll(&s.awaiting, func(c *client) { c.awaiting = false })
+	s.wakeAwaiting()
 }
 
 func wakeAll(list *[]*client, unlist func(*client)) {

@@ -90,8 +90,9 @@ func (c *client) trackingSteps() [][]byte {
 }
 
 func (c *client) openInbox() *link {
-	s := c.service
-	s.open(&c.inbox, s.route.Term.Master, s.baseGroup(c.identity, resp.RESP3)).owner = c
+	if c.inbox == nil {
+		c.openOwn(&c.inbox, c.service.baseGroup(c.identity, resp.RESP3))
+	}
 	return c.inbox
 }
 

@@ -28,18 +28,18 @@ type worker struct {
 	drainBy time.Time
 	// buffered is what the worker's clients held at the last tick.
 	buffered atomic.Int64
-	// received counts input since the memory limit last brought a tick forward.
-	received int
+	// claimed is by how much input may have grown the buffers since then.
+	claimed int
 
 	// The work left for the end of the turn.
 	awake   []*client
 	toWrite []*client
 	toSend  []*link
 
-	buffers    bufferPool
-	scratch    []byte
-	args, keys [][]byte
-	spare      spares
+	buffers bufferPool
+	scratch []byte
+	args    [][]byte
+	spare   spares
 }
 
 func newWorker(e *Engine, index int, loop *eventloop.Loop) *worker {
