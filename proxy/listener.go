@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/engine"
 )
@@ -74,7 +75,7 @@ func (l *listener) serve(ctx context.Context) {
 		case l.secure == nil:
 			l.entrance.Admit(conn)
 		default:
-			handshakes.Go(func() { l.handshake(ctx, tls.Server(conn, l.secure)) })
+			handshakes.Go(func() { l.handshake(ctx, tls.Server(eventloop.UnderTLS(conn), l.secure)) })
 		}
 	}
 }

@@ -1,5 +1,5 @@
-// Package eventloop runs many connections on one goroutine. Plain sockets on Linux are polled
-// directly; any other connection is served by goroutines that feed the same loop.
+// Package eventloop runs many connections on one goroutine. Sockets on Linux, with or without
+// TLS, are polled directly; any other connection is served by goroutines that feed the same loop.
 package eventloop
 
 import (
@@ -22,7 +22,7 @@ type Handler interface {
 type Conn interface {
 	// Read returns zero and no error if there is nothing to read.
 	Read(p []byte) (int, error)
-	// Write may take only part of p without an error.
+	// Write may take only part of p without an error. The next call must then begin with the rest.
 	Write(p []byte) (int, error)
 	// SetReading stops or resumes calls to Readable.
 	SetReading(on bool)
@@ -55,9 +55,13 @@ type Loop struct {
 	// Now is when the current turn began.
 	Now time.Time
 
-	poller  *poller
-	woken   atomic.Bool
-	streams streamSet
+	poller *poller
+	woken  atomic.Bool
+	news   newsList
+	// streams owns their goroutines.
+	streams sync.WaitGroup
+	// sealed is the space in which TLS connections encrypt.
+	sealed []byte
 
 	busy       bool
 	processors int
@@ -88,7 +92,7 @@ func (l *Loop) Run(owner Owner) error {
 		if l.woken.Load() {
 			l.woken.Store(false)
 			l.runTasks()
-			l.streams.dispatch()
+			l.news.dispatch()
 		}
 		next, running := owner.EndTurn()
 		if !running {
@@ -126,7 +130,7 @@ func (l *Loop) stop() {
 	l.runTasks()
 	l.posting.Unlock()
 	l.Unlock()
-	l.streams.goroutines.Wait()
+	l.streams.Wait()
 	l.poller.close()
 }
 
@@ -166,6 +170,9 @@ func (l *Loop) Wake() {
 func (l *Loop) Adopt(conn net.Conn, handler Handler) (Conn, error) {
 	if polled, err := l.poller.adopt(conn, handler); polled != nil || err != nil {
 		return polled, err
+	}
+	if secured, err := l.adoptTLS(conn, handler); secured != nil || err != nil {
+		return secured, err
 	}
 	return newStream(l, conn, handler), nil
 }

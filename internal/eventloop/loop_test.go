@@ -2,12 +2,16 @@ package eventloop
 
 import (
 	"bytes"
+	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"testing"
 	"time"
 
 	"go.uber.org/goleak"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 )
 
 // echo sends back what it reads, reads nothing while it has a backlog, and stops the loop at the end.
@@ -35,25 +39,42 @@ func (e *echo) Writable() {
 
 func (e *echo) EndTurn() (time.Time, bool) { return time.Now().Add(time.Hour), !e.ended }
 
-// opaque hides that a connection is a socket, as TLS does.
+// opaque hides that a connection is a socket.
 type opaque struct{ net.Conn }
+
+type halfCloser interface {
+	net.Conn
+	CloseWrite() error
+}
+
+// pairs make a client's end and the loop's end of each kind of connection.
+var pairs = map[string]func(*testing.T) (halfCloser, net.Conn){
+	"polled": func(t *testing.T) (halfCloser, net.Conn) { return socketPair(t) },
+	"stream": func(t *testing.T) (halfCloser, net.Conn) {
+		client, server := socketPair(t)
+		return client, opaque{server}
+	},
+	"TLS": func(t *testing.T) (halfCloser, net.Conn) { return tlsPair(t) },
+}
+
+// serve runs a loop until the echo ends.
+func serve(t *testing.T, conn net.Conn) (loop *Loop, stopped <-chan error) {
+	loop, handler, result := New(), &echo{}, make(chan error, 1)
+	go func() { result <- loop.Run(handler) }()
+	loop.Post(func() {
+		var err error
+		if handler.conn, err = loop.Adopt(conn, handler); err != nil {
+			t.Error(err)
+		}
+	})
+	return loop, result
+}
 
 func TestBytesPassWholeUnderBackPressure(t *testing.T) {
 	defer goleak.VerifyNone(t)
-	for name, wrap := range map[string]func(net.Conn) net.Conn{
-		"polled": func(c net.Conn) net.Conn { return c },
-		"stream": func(c net.Conn) net.Conn { return opaque{c} },
-	} {
-		client, server := socketPair(t)
-		loop, handler := New(), &echo{}
-		stopped := make(chan error)
-		go func() { stopped <- loop.Run(handler) }()
-		loop.Post(func() {
-			var err error
-			if handler.conn, err = loop.Adopt(wrap(server), handler); err != nil {
-				t.Error(err)
-			}
-		})
+	for name, pair := range pairs {
+		client, server := pair(t)
+		loop, stopped := serve(t, server)
 		sent := bytes.Repeat([]byte("0123456789abcdefg"), 1<<19)
 		go func() {
 			_, _ = client.Write(sent)
@@ -66,6 +87,56 @@ func TestBytesPassWholeUnderBackPressure(t *testing.T) {
 			t.Errorf("%s: the loop did not stop cleanly: %v", name, err)
 		}
 	}
+}
+
+func TestInputThatTLSHasTakenFromTheSocketIsServed(t *testing.T) {
+	client, server := tlsPair(t)
+	// This is one record, larger than the echo's reads, and most of it is left in server.
+	sent := bytes.Repeat([]byte("x"), 15_000)
+	_, _ = client.Write(sent)
+	_, _ = server.Read(make([]byte, 1))
+	_, stopped := serve(t, server)
+	if _, err := io.ReadFull(client, sent[1:]); err != nil {
+		t.Error(err)
+	}
+	_ = client.Close()
+	<-stopped
+}
+
+// A command that counts as unsent is sent again elsewhere, so its last byte must never arrive.
+func TestTLSDeliversNoByteThatItDidNotTake(t *testing.T) {
+	client, server := tlsPair(t)
+	loop, taken := New(), 0
+	loop.Post(func() {
+		conn, _ := loop.Adopt(server, &echo{})
+		for n := 1000; n == 1000; taken += n {
+			n, _ = conn.Write(make([]byte, n))
+		}
+		conn.Close()
+	})
+	if err := loop.Run(&echo{ended: true}); err != nil {
+		t.Fatal(err)
+	}
+	if received, _ := io.ReadAll(client); len(received) > taken || len(received) < taken-1000 {
+		t.Errorf("%d bytes were taken and %d arrived", taken, len(received))
+	}
+}
+
+func tlsPair(t *testing.T) (client, server *tls.Conn) {
+	files := redistest.NewAuthority(t).Issue(t)
+	certificate, err := tls.LoadX509KeyPair(files.CertFile, files.KeyFile)
+	if err != nil {
+		t.Fatal(err)
+	}
+	clientSocket, serverSocket := socketPair(t)
+	client = tls.Client(clientSocket, &tls.Config{InsecureSkipVerify: true, DynamicRecordSizingDisabled: true})
+	server = tls.Server(UnderTLS(serverSocket), &tls.Config{Certificates: []tls.Certificate{certificate}})
+	shaken := make(chan error)
+	go func() { shaken <- server.Handshake() }()
+	if err := errors.Join(client.Handshake(), <-shaken); err != nil {
+		t.Fatal(err)
+	}
+	return client, server
 }
 
 func socketPair(t *testing.T) (client *net.TCPConn, server *net.TCPConn) {

@@ -15,34 +15,12 @@ const (
 	streamLinger = time.Second
 )
 
-// streamSet is a loop's streams that have news. Each is listed at most once.
-type streamSet struct {
-	goroutines sync.WaitGroup
-
-	mu      sync.Mutex
-	ready   []*stream
-	serving []*stream
-}
-
-func (set *streamSet) dispatch() {
-	set.mu.Lock()
-	set.ready, set.serving = set.serving[:0], set.ready
-	for _, s := range set.serving {
-		s.listed = false
-	}
-	set.mu.Unlock()
-	for _, s := range set.serving {
-		s.serve()
-	}
-	clear(set.serving)
-}
-
 // stream makes a blocking connection look like a polled one, with a goroutine for each direction.
 type stream struct {
+	news
 	loop    *Loop
 	conn    net.Conn
 	handler Handler
-	listed  bool // guarded by streamSet.mu
 	paused  bool // for the loop alone
 
 	consumed chan struct{}
@@ -59,23 +37,15 @@ type stream struct {
 
 func newStream(loop *Loop, conn net.Conn, handler Handler) *stream {
 	s := &stream{loop: loop, conn: conn, handler: handler, consumed: make(chan struct{}, 1), queued: make(chan struct{}, 1)}
-	loop.streams.goroutines.Go(s.readLoop)
-	loop.streams.goroutines.Go(s.writeLoop)
+	s.serve = s.callHandler
+	loop.streams.Go(s.readLoop)
+	loop.streams.Go(s.writeLoop)
 	return s
 }
 
-func (s *stream) announce() {
-	set := &s.loop.streams
-	set.mu.Lock()
-	if !s.listed {
-		s.listed = true
-		set.ready = append(set.ready, s)
-	}
-	set.mu.Unlock()
-	s.loop.Wake()
-}
+func (s *stream) announce() { s.loop.announce(&s.news) }
 
-func (s *stream) serve() {
+func (s *stream) callHandler() {
 	if s.readable() {
 		s.handler.Readable()
 	}

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
@@ -122,7 +124,17 @@ func (n *Node) Dial(ctx context.Context) (net.Conn, error) {
 func (n *Node) connect(ctx context.Context) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, n.patience())
 	defer cancel()
-	return redisconn.Connect(ctx, n.Addr, n.upstream.options.TLS.Config(n.Addr))
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", n.Addr)
+	secure := n.upstream.options.TLS.Config(n.Addr)
+	if err != nil || secure == nil {
+		return conn, err
+	}
+	secured := tls.Client(eventloop.UnderTLS(conn), secure)
+	if err := secured.HandshakeContext(ctx); err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	return secured, nil
 }
 
 // logIn opens a connection that closes when the node's time is over, or at release.
