@@ -149,6 +149,23 @@ func TestCommandsBehindABackloggedLinkGoOnOnceItDrains(t *testing.T) {
 	}
 }
 
+func TestLargeRepliesLeaveTheSharedLinkIfRedisHasRoom(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	large := strings.Repeat(hundredKB, 3)
+	first, second := d.connect(), d.connect()
+	first.expect("SET k "+large+"; GET k", "OK; "+large)
+	second.expect("GET k", large)
+	links := d.stats().Links
+	d.direct(d.master, "CONFIG SET maxclients 1")
+	first.expect("GET k", large)
+	d.direct(d.master, "CONFIG SET maxclients 100")
+	second.expect("GET k", large)
+	if opened, refused := d.stats().Links-links, d.info(d.master, "rejected_connections"); opened != 1 || refused != 1 {
+		t.Errorf("%d links were opened and %d refused", opened, refused)
+	}
+}
+
 func TestPastMaxLinksOnlyThoseWhoNeedOneAreRefused(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxLinks = 1, 8 }))

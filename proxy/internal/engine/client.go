@@ -51,7 +51,7 @@ type client struct {
 	session
 
 	// Each of these is true while the client is on the list of that name.
-	awake, toWrite, parked, awaiting bool
+	awake, toWrite, parked, awaiting, holding bool
 	// ended: no more input will come. sealed: no more commands are taken from it.
 	ended, sealed bool
 	// killed: another client wants it gone. closing: the connection closes once out is written.
@@ -96,6 +96,7 @@ func (c *client) wake() {
 	if !c.awake {
 		c.awake = true
 		c.worker.awake = append(c.worker.awake, c)
+		c.mayHold()
 	}
 }
 
@@ -270,6 +271,7 @@ func (c *client) scheduleWrite() {
 	if !c.toWrite {
 		c.toWrite = true
 		c.worker.toWrite = append(c.worker.toWrite, c)
+		c.mayHold()
 	}
 }
 

@@ -119,6 +119,7 @@ func (c *client) lose(r *request, l *link) {
 }
 
 func (c *client) adaptWindow(replySize int) {
+	c.bulkyReplies = replySize >= bulkyReply
 	if replySize*c.window > windowBytes {
 		c.window = max(windowBytes/replySize, 2)
 	} else if c.window < maxQueued {

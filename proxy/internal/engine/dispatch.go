@@ -18,11 +18,16 @@ const (
 	// bulkyCommand is the least limit that Redis can be given on one command. It closes a connection
 	// that passes its limit, and that must not be a shared one.
 	bulkyCommand = 1 << 20
+	// A client whose last reply was bulkyReply or more gets a link of its own, so that others need
+	// not wait behind its next. It does only while the process has fewer than spareLinks.
+	bulkyReply = 256 << 10
+	spareLinks = 256
 )
 
 // flight is a client's commands on links.
 type flight struct {
 	inFlight, window int
+	bulkyReplies     bool
 	// All of a client's commands on the master share masterLink, which keeps them in order.
 	onMaster   int
 	masterLink *link
@@ -252,9 +257,16 @@ func (c *client) laneFor(r *request) lane {
 		return scriptLane
 	case r.op == command.Hello && parseHello(c.worker.arguments(r.raw)).credentials.Given:
 		return loginLane
+	case c.bulkyReplies && r.op == command.Plain && r.txn == nil && c.canSpareLink():
+		return privateLane
 	default:
 		return treatments[r.op].lane
 	}
+}
+
+// canSpareLink reports whether the client may have a link of its own that it could do without.
+func (c *client) canSpareLink() bool {
+	return c.private != nil || len(c.group.idle) > 0 || c.worker.engine.links.Load() < int64(min(spareLinks, c.worker.limits.MaxLinks/2))
 }
 
 // linkIn returns the client's link in a lane, which may still be opening.

@@ -2,22 +2,27 @@ package engine
 
 import (
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
 
+// idleSweeps is how often at least all clients are looked at within idle_timeout.
+const idleSweeps = 10
+
 // tick enforces the bounds on time and memory.
 func (w *worker) tick() {
-	var total int64
+	total := w.reviewHolders()
 	for _, s := range w.services {
 		s.tick()
-		for _, c := range s.clients {
-			c.enforceTimeouts()
-			total += int64(c.buffered())
-		}
 		for l := range s.links {
 			total += int64(l.buffered())
 		}
+	}
+	if limit := w.limits.IdleTimeout; limit > 0 && w.loop.Now.Sub(w.sweptIdle) >= min(limit/idleSweeps, time.Second) {
+		w.sweptIdle = w.loop.Now
+		w.closeIdleClients()
 	}
 	// These point into buffers that may be large, and done with.
 	w.args = nil
@@ -36,16 +41,32 @@ func (c *client) pendingInput() int {
 	return size
 }
 
-func (c *client) enforceTimeouts() {
-	limits, now := c.worker.limits, c.worker.loop.Now
-	stalled := c.out.size > 0 && (c.paused() || c.closing)
-	idle := limits.IdleTimeout > 0 && c.head == nil && c.out.size == 0 && !c.listens()
-	switch {
-	case stalled && now.Sub(c.lastWritten) > limits.StalledClientTimeout:
-		c.expel(traffic.Stalled, "the client has not read its replies for stalled_client_timeout")
-	case idle && now.Sub(c.lastRead) > limits.IdleTimeout && now.Sub(c.lastWritten) > limits.IdleTimeout:
-		c.service.counters.Closed[traffic.Idle]++
-		c.close()
+// reviewHolders closes the stalled clients, and returns what the others have buffered.
+func (w *worker) reviewHolders() (total int64) {
+	for _, c := range w.holders {
+		stalled := c.out.size > 0 && (c.paused() || c.closing)
+		if stalled && w.loop.Now.Sub(c.lastWritten) > w.limits.StalledClientTimeout {
+			c.expel(traffic.Stalled, "the client has not read its replies for stalled_client_timeout")
+		}
+	}
+	w.holders = slices.DeleteFunc(w.holders, func(c *client) bool {
+		if c.holding = !c.closed && c.buffered() > 0; c.holding {
+			total += int64(c.buffered())
+		}
+		return !c.holding
+	})
+	return total
+}
+
+func (w *worker) closeIdleClients() {
+	for _, s := range w.services {
+		for _, c := range s.clients {
+			idle := c.head == nil && c.out.size == 0 && !c.listens()
+			if idle && w.loop.Now.Sub(later(c.lastRead, c.lastWritten)) > w.limits.IdleTimeout {
+				s.counters.Closed[traffic.Idle]++
+				c.close()
+			}
+		}
 	}
 }
 

@@ -26,6 +26,13 @@ func (w *worker) canSplit(command []byte) bool {
 	return int64(resp.CountArguments(command))*argumentSize <= int64(w.limits.MaxMemory)/int64(len(w.engine.workers))
 }
 
+func (c *client) mayHold() {
+	if !c.holding {
+		c.holding = true
+		c.worker.holders = append(c.worker.holders, c)
+	}
+}
+
 // buffered is the memory that the client takes up beyond an idle one.
 func (c *client) buffered() int {
 	return c.pendingInput() - c.in.len() + c.in.held() + c.queued*requestSize + c.storedBytes + c.out.held()
@@ -80,12 +87,10 @@ func (w *worker) enforceMemory() {
 
 func (w *worker) holdings() map[*client]int {
 	held := map[*client]int{}
+	for _, c := range w.holders {
+		held[c] = c.buffered()
+	}
 	for _, s := range w.services {
-		for _, c := range s.clients {
-			if size := c.buffered(); size > 0 {
-				held[c] = size
-			}
-		}
 		for l := range s.links {
 			if c := l.reader(); c != nil && l.buffered() > 0 {
 				held[c] += l.buffered()

@@ -224,6 +224,10 @@ func (c *client) losePrivateLink(l *link) {
 		c.dropPrivateLink()
 		return
 	}
+	if c.bulkyReplies && c.awaited == l && !c.pinned() {
+		// The command may well do without the link.
+		c.bulkyReplies, c.awaited = false, nil
+	}
 	moves := c.service.route.Settings.Subscribers == config.MoveSubscribers
 	refused := l.failure != nil && (refusesForGood(l.failure) || l.failure.HasCode("ERR"))
 	if c.tunnelled || c.subscribed() && !moves || c.pinned() && refused && c.awaited != l {

@@ -28,7 +28,10 @@ type worker struct {
 	drainBy time.Time
 	// buffered is what the worker's clients held at the last tick.
 	buffered atomic.Int64
-	// claimed is by how much input may have grown the buffers since then.
+	// holders are the clients that may have something buffered. Idle ones cost a tick nothing.
+	holders   []*client
+	sweptIdle time.Time
+	// claimed is by how much input may have grown the buffers since the last tick.
 	claimed int
 
 	// The work left for the end of the turn.
