@@ -72,7 +72,7 @@ func duration(field *time.Duration, unit time.Duration, lowest int64) setter {
 		if err != nil || n < lowest {
 			return fmt.Errorf("%q is not a whole number from %d to %d", value, lowest, int64(math.MaxInt64))
 		}
-		*field = min(time.Duration(n), LongestPeriod/unit) * unit
+		*field = time.Duration(min(n, int64(LongestPeriod/unit))) * unit
 		return nil
 	}
 }
