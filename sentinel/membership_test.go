@@ -166,10 +166,17 @@ func TestLeaseNeedsAMajority(t *testing.T) {
 	redistest.WaitFor(t, "a new lease", leased)
 }
 
-func TestMaxClientsMayExceedStocksDefault(t *testing.T) {
+func TestMaxClientsMayExceedStocksDefaultAndBeReloaded(t *testing.T) {
 	t.Parallel()
 	m := startMember(t, redistest.FreeAddr(t), func(cfg *config.Config) { cfg.Sentinel.MaxClients = 12345 })
-	if info, err := m.port.Info(t.Context(), "clients").Result(); !strings.Contains(info, "maxclients:12345") {
-		t.Errorf("got %q, %v", info, err)
+	expect := func(want string) {
+		t.Helper()
+		if info, err := m.port.Info(t.Context(), "clients").Result(); !strings.Contains(info, want) {
+			t.Errorf("got %q, %v; want %s", info, err, want)
+		}
 	}
+	expect("maxclients:12345")
+	m.cfg.Sentinel.MaxClients = 77
+	must(t, m.Reload(m.cfg))
+	expect("maxclients:77")
 }

@@ -100,10 +100,13 @@ func (p *portServer) publish(channel, payload string) { p.server.Publish(channel
 
 func (p *portServer) runScript(path string, args ...string) { p.scripts.Schedule(path, args...) }
 
-// reload reads the certificates again, and takes a changed password.
+// reload reads the certificates again, and takes a changed password and limit.
 func (p *portServer) reload(cfg config.Config) error {
 	if err := p.tls.Reload(cfg.Sentinel.TLS); err != nil {
 		return fmt.Errorf("TLS on the Sentinel port: %w", err)
+	}
+	if cfg.Sentinel.MaxClients > 0 {
+		p.server.SetMaxClients(cfg.Sentinel.MaxClients)
 	}
 	return p.setPassword(cfg.Sentinel.Password)
 }

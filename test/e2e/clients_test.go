@@ -42,7 +42,7 @@ func TestReadsAreSpreadAndSurviveAReplica(t *testing.T) {
 
 	readInParallel(t, proxy.Addr, func(done int) bool { return done < 1000/readers })()
 	doomed, survivor := nodes.Replicas[0], nodes.Replicas[1]
-	first, second := calls(t, doomed, "get"), calls(t, survivor, "get")
+	first, second := redistest.Calls(t, doomed, "get"), redistest.Calls(t, survivor, "get")
 	if first+second < 950 || min(first, second) < 300 {
 		t.Errorf("of 1000 reads the replicas served %d and %d", first, second)
 	}
@@ -50,10 +50,10 @@ func TestReadsAreSpreadAndSurviveAReplica(t *testing.T) {
 	var stop atomic.Bool
 	defer readInParallel(t, proxy.Addr, func(int) bool { return !stop.Load() })()
 	defer stop.Store(true)
-	redistest.WaitFor(t, "load on the replica", func() bool { return calls(t, doomed, "get") > first+200 })
+	redistest.WaitFor(t, "load on the replica", func() bool { return redistest.Calls(t, doomed, "get") > first+200 })
 	doomed.Kill()
-	second = calls(t, survivor, "get")
-	redistest.WaitFor(t, "reads to go on", func() bool { return calls(t, survivor, "get") > second+1000 })
+	second = redistest.Calls(t, survivor, "get")
+	redistest.WaitFor(t, "reads to go on", func() bool { return redistest.Calls(t, survivor, "get") > second+1000 })
 }
 
 func TestCommonClients(t *testing.T) {
@@ -74,13 +74,13 @@ func TestCommonClients(t *testing.T) {
 	for _, depth := range []string{"1", "16"} {
 		t.Run("redis-benchmark -P "+depth, func(t *testing.T) {
 			const requests = 1600
-			before := calls(t, nodes.Master, "incr")
+			before := redistest.Calls(t, nodes.Master, "incr")
 			output := mustRun(t, "redis-benchmark", "-h", host, "-p", port, "-n", strconv.Itoa(requests), "-P", depth, "--csv")
 			contains(t, output, `"PING_INLINE"`, `"GET"`, `"LRANGE_600`, `"MSET`)
 			if lower := strings.ToLower(output); strings.Contains(lower, "error") || strings.Contains(lower, "warning") {
 				t.Error(output)
 			}
-			if got := calls(t, nodes.Master, "incr") - before; got != requests {
+			if got := redistest.Calls(t, nodes.Master, "incr") - before; got != requests {
 				t.Errorf("the master ran %d INCRs of %d", got, requests)
 			}
 		})

@@ -59,10 +59,10 @@ func TestOneConnectionWritesAcrossAFailover(t *testing.T) {
 		t.Errorf("the old master has counter = %q, want %d", got, count)
 	}
 
-	before := calls(t, old, "get")
+	before := redistest.Calls(t, old, "get")
 	redistest.WaitFor(t, "the old master to serve a read", func() bool {
 		client.expect("here", "GET", "still")
-		return calls(t, old, "get") > before
+		return redistest.Calls(t, old, "get") > before
 	})
 }
 

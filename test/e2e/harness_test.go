@@ -131,16 +131,6 @@ func (c connection) expect(want string, args ...string) {
 	}
 }
 
-// calls returns how often a node has executed a command since it started.
-func calls(t testing.TB, node *localredis.Server, command string) int {
-	t.Helper()
-	info, err := node.Info(t.Context(), "commandstats")
-	must(t, err)
-	first, _, _ := strings.Cut(info["cmdstat_"+command], ",")
-	count, _ := strconv.Atoi(strings.TrimPrefix(first, "calls="))
-	return count
-}
-
 func get(t testing.TB, proxy *localredis.Proxy, path string) (code int, body string) {
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+proxy.AdminAddr+path, nil)

@@ -90,7 +90,7 @@ func (s *Server) clientsInfo() []string {
 	defer s.mu.Unlock()
 	return []string{
 		field("connected_clients", len(s.matching())),
-		field("maxclients", s.opts.Settings.MaxClients),
+		field("maxclients", s.maxClients.Load()),
 		"blocked_clients:0",
 		field("tracking_clients", len(s.matching(func(c *client) bool { return c.tracking.on }))),
 	}

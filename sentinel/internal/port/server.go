@@ -49,7 +49,8 @@ type Server struct {
 	stats      stats
 	workers    sync.WaitGroup
 	// held is the number of bytes that all clients hold together.
-	held atomic.Int64
+	held       atomic.Int64
+	maxClients atomic.Int64
 	// aclFile orders ACL LOAD and ACL SAVE.
 	aclFile sync.Mutex
 
@@ -78,6 +79,7 @@ func New(opts Options) (*Server, error) {
 		clients: make(map[int64]*client),
 		denials: acl.Log{MaxLen: opts.Settings.ACLLogMaxLen},
 	}
+	s.SetMaxClients(opts.Settings.MaxClients)
 	var err error
 	if s.commands, err = newCommandTable(append(builtinCommands(), opts.Commands...), opts.Settings.RenamedCommands); err != nil {
 		return nil, err
@@ -87,6 +89,9 @@ func New(opts Options) (*Server, error) {
 	}
 	return s, nil
 }
+
+// SetMaxClients changes the limit for new clients.
+func (s *Server) SetMaxClients(limit int) { s.maxClients.Store(int64(limit)) }
 
 // Serve accepts clients until ctx ends. It returns when every connection is closed.
 func (s *Server) Serve(ctx context.Context) {
@@ -133,7 +138,7 @@ func (s *Server) accept(ctx context.Context, l *listener) {
 func (s *Server) admit(ctx context.Context, conn net.Conn, l *listener) *client {
 	c := newClient(s, conn, l)
 	s.mu.Lock()
-	full, stopping := len(s.clients) >= s.opts.Settings.MaxClients, ctx.Err() != nil
+	full, stopping := int64(len(s.clients)) >= s.maxClients.Load(), ctx.Err() != nil
 	if !full && !stopping {
 		s.lastID++
 		c.id = s.lastID
