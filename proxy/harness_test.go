@@ -274,11 +274,7 @@ func (d *deployment) info(server *localredis.Server, field string) int {
 // calls returns how often the servers have executed a command.
 func (d *deployment) calls(command string, servers ...*localredis.Server) (total int) {
 	for _, server := range servers {
-		stats, err := server.Info(context.Background(), "commandstats")
-		must(d.t, err)
-		var calls int
-		_, _ = fmt.Sscanf(stats["cmdstat_"+command], "calls=%d", &calls)
-		total += calls
+		total += redistest.Calls(d.t, server, command)
 	}
 	return total
 }
