@@ -122,6 +122,28 @@ func TestAReplyTooLargeToHoldCostsOnlyItsClient(t *testing.T) {
 	}
 }
 
+func TestNobodyIsBlamedForTheBufferOfTheReplyBeforeTheirs(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxMemory = 1, 11*config.MiB }))
+	value := strings.Repeat(hundredKB, 5)
+	d.direct(d.master, "SETRANGE large 7000000 x")
+	d.direct(d.master, "SET k "+value)
+	// A tick must fall between the two clients' replies, as it does in about every third round.
+	for range 15 {
+		stuck, bystander := d.connect(), d.connect()
+		stuck.expect("PING", "PONG")
+		bystander.expect("PING", "PONG")
+		d.master.Freeze()
+		stuck.send("GET large")
+		bystander.send(times(4, "GET k"))
+		d.master.Thaw()
+		bystander.await(times(4, value))
+		stuck.redis.Close()
+		d.waitUntil("the stuck client to go", func(m traffic.Master) bool { return m.Clients == 1 })
+		bystander.redis.Close()
+	}
+}
+
 func TestACommandTooCostlyToSplitIsRefused(t *testing.T) {
 	t.Parallel()
 	c := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxMemory = 1, 2*config.MiB })).connect()
@@ -183,6 +205,29 @@ func TestPastMaxLinksOnlyThoseWhoNeedOneAreRefused(t *testing.T) {
 	c.expect("BLPOP list 0.01", "nil")
 	if d.feed.suspects.Load() > 0 {
 		t.Error("the master was suspected")
+	}
+}
+
+func TestAnotherLoopsIdleLinksMakeRoom(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxLinks = 2, 16 }))
+	// Clients alternate between the loops, which have three shared links each.
+	var first, second []*conn
+	for range 8 {
+		first, second = append(first, d.connect()), append(second, d.connect())
+	}
+	second[0].expect("PING", "PONG")
+	for i, c := range first {
+		c.send("BLPOP list 0")
+		d.waitForInfo(d.master, "blocked_clients", i+1)
+	}
+	second[0].expect("BLPOP list 0", "-ERR the proxy has max_links…")
+	second[0].expect("RPUSH list"+strings.Repeat(" a", len(first)), "8")
+	// Each refusal takes a tick, so these end long before an idle link's usual life does.
+	for tries := 1; second[0].do("BLPOP list 0.01") != "nil"; tries++ {
+		if tries == 200 {
+			t.Fatal("the idle links keep their places")
+		}
 	}
 }
 

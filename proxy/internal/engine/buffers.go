@@ -143,6 +143,14 @@ func (in *input) keep(pool *bufferPool) {
 	}
 }
 
+// compact leaves a buffer that earlier frames have made large, so that the unfinished one is not
+// blamed for it.
+func (in *input) compact(pool *bufferPool) {
+	if in.start > 0 && in.len() < in.held()/2 {
+		in.moveTo(pool, in.len())
+	}
+}
+
 // detach hands over the buffer of a large frame that begins it, to save copying the frame.
 func (in *input) detach(pool *bufferPool, frame []byte) (owned []byte, ok bool) {
 	if len(frame) < chunkSize || in.borrowed || &frame[0] != &in.buf[0] || len(frame) < in.len()/2 {

@@ -75,8 +75,9 @@ func newClient(s *service, id clientID, conn net.Conn) *client {
 // Readable implements eventloop.Handler.
 func (c *client) Readable() {
 	w, before := c.worker, c.buffered()
-	if w.overdrawn() {
-		// The input stays in the socket until the limit has been looked at.
+	if w.overdrawn(w.fromClients) {
+		// The input stays in the socket until the limit has been looked at. What links bring does
+		// not count: in a flood of messages they come first in every turn.
 		return
 	}
 	if err := c.in.read(c.conn, &w.buffers, w.scratch[:chunkSize], c.parser.Wanted()); err != nil {
@@ -85,7 +86,7 @@ func (c *client) Readable() {
 	}
 	c.lastRead = c.service.now()
 	c.parse()
-	w.accountFor(c.buffered() - before)
+	w.accountFor(&w.fromClients, c.buffered()-before)
 	c.wake()
 }
 

@@ -5,13 +5,18 @@ import (
 	"net"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
-// sharedLinkReserve is the one part in so many of max_links that private links leave to shared ones.
-const sharedLinkReserve = 8
+const (
+	// sharedLinkReserve is the one part in so many of max_links that private links leave to shared ones.
+	sharedLinkReserve = 8
+	// scarceLinkLife is how long a private link stays idle while more than half of max_links are open.
+	scarceLinkLife = time.Second
+)
 
 // open starts a shared link in the slot, unless one is there. It returns the link in any state.
 func (s *service) open(slot **link, node *upstream.Node, group *linkGroup) *link {
@@ -31,8 +36,10 @@ func (c *client) openOwn(slot **link, group *linkGroup) *link {
 func (s *service) start(l *link, most int) *link {
 	w := s.worker
 	l.service, *l.slot, s.links[l] = s, l, struct{}{}
-	if !w.engine.claimLink(most) && (!s.closeIdleLink() || !w.engine.claimLink(most)) {
-		return l
+	for !w.engine.claimLink(most) {
+		if !s.closeIdleLink() {
+			return l
+		}
 	}
 	var ctx context.Context
 	ctx, l.cancelDial = context.WithCancel(context.Background())
@@ -60,10 +67,18 @@ func (s *service) closeIdleLink() (closed bool) {
 	for l := range s.links {
 		if l.idle {
 			l.close()
-			break
+			return true
 		}
 	}
-	return true
+	return false
+}
+
+// idleLife is short while links are scarce, as other loops and masters cannot close this one's.
+func (w *worker) idleLife() time.Duration {
+	if w.engine.links.Load() > int64(w.limits.MaxLinks/2) {
+		return scarceLinkLife
+	}
+	return idleLinkLife
 }
 
 // refuse gives up a link for which there was no room. That says nothing about its node.

@@ -17,6 +17,7 @@ func (w *worker) tick() {
 	for _, s := range w.services {
 		s.tick()
 		for l := range s.links {
+			l.in.compact(&w.buffers)
 			total += int64(l.buffered())
 		}
 	}
@@ -28,7 +29,7 @@ func (w *worker) tick() {
 	w.args = nil
 	w.spare.tidy()
 	w.buffered.Store(total)
-	if w.claimed = 0; w.exceedsMemory() {
+	if w.fromClients, w.fromLinks = 0, 0; w.exceedsMemory() {
 		w.enforceMemory()
 	}
 }

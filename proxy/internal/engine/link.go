@@ -149,7 +149,7 @@ func (l *link) Readable() {
 	w := l.service.worker
 	before := l.in.held()
 	err := l.in.read(l.conn, &w.buffers, w.scratch, l.framer.Wanted())
-	w.accountFor(max(l.in.held(), l.in.len()) - before)
+	w.accountFor(&w.fromLinks, max(l.in.held(), l.in.len())-before)
 	l.active = w.loop.Now
 	for err == nil && l.in.len() > 0 && l.state != closed {
 		size := l.in.len()
@@ -328,7 +328,7 @@ func (l *link) tick() {
 		if !l.awaitsBlockedCall() && silence > l.patience() {
 			l.fail()
 		}
-	case l.idle && l.service.now().Sub(l.idleSince) > idleLinkLife:
+	case l.idle && l.service.now().Sub(l.idleSince) > l.service.worker.idleLife():
 		l.close()
 	case l.state == ready && l.owner == nil && route.Heartbeat > 0 && silence > route.Heartbeat:
 		// Unlike PING, this needs no permission.

@@ -56,13 +56,15 @@ func (e *Engine) buffered() (total int64) {
 }
 
 // accountFor brings the next tick forward when buffers may have grown much since the last.
-func (w *worker) accountFor(bytes int) {
-	if w.claimed += bytes; w.overdrawn() {
+func (w *worker) accountFor(grown *int, bytes int) {
+	if *grown += bytes; w.overdrawn(*grown) {
 		w.nextTick = w.loop.Now
 	}
 }
 
-func (w *worker) overdrawn() bool { return int64(w.claimed) > int64(w.limits.MaxMemory)/ticksPerLimit }
+func (w *worker) overdrawn(grown int) bool {
+	return int64(grown) > int64(w.limits.MaxMemory)/ticksPerLimit
+}
 
 // exceedsMemory leaves the closing to the loops that hold more than their share.
 func (w *worker) exceedsMemory() bool {

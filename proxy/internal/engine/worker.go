@@ -31,8 +31,8 @@ type worker struct {
 	// holders are the clients that may have something buffered. Idle ones cost a tick nothing.
 	holders   []*client
 	sweptIdle time.Time
-	// claimed is by how much input may have grown the buffers since the last tick.
-	claimed int
+	// These are by how much each kind of input may have grown the buffers since the last tick.
+	fromClients, fromLinks int
 
 	// The work left for the end of the turn.
 	awake   []*client
