@@ -24,9 +24,14 @@ type conn struct {
 
 func (d *deployment) connect() *conn {
 	d.t.Helper()
-	socket, err := net.Dial("tcp", d.addr)
-	must(d.t, err)
-	return newConn(d.t, socket)
+	return newConn(d.t, dial(d.t, d.addr))
+}
+
+func dial(t testing.TB, addr string) net.Conn {
+	t.Helper()
+	socket, err := net.Dial("tcp", addr)
+	must(t, err)
+	return socket
 }
 
 func newConn(t testing.TB, socket net.Conn) *conn {

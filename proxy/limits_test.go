@@ -97,7 +97,7 @@ func TestTheLargestHolderIsClosedAtTheMemoryLimit(t *testing.T) {
 	small.expect("PING", "PONG")
 	large.expect("PING", "PONG")
 	small.sendRaw([]byte("*2\r\n$4\r\nECHO\r\n$2\r\na"))
-	large.sendRaw([]byte("*2\r\n$4\r\nECHO\r\n$9000000\r\n" + strings.Repeat("v", 1<<20)))
+	large.sendRaw([]byte("*2\r\n$4\r\nECHO\r\n$9000000\r\n" + hundredKB))
 	large.await("-ERR the proxy's buffers exceed max_memory…")
 	small.sendRaw([]byte("b\r\n"))
 	small.await("ab")

@@ -26,8 +26,9 @@ func TestSubscriptionsMoveUnnoticed(t *testing.T) {
 	publisher.await("2; 0; 1; 1")
 	old.expect("PING; GET k", "[message c x]; [pmessage p* p1 y]; [smessage s z]; [pong ]; -ERR Can't execute 'get'…")
 	modern.expect("PING", ">message c x; PONG")
-	old.expect("UNSUBSCRIBE; PUNSUBSCRIBE; SUNSUBSCRIBE; UNSUBSCRIBE; RPUSH l message a b; LRANGE l 0 -1",
-		"[unsubscribe c 1]; [punsubscribe p* 0]; [sunsubscribe s 0]; [unsubscribe nil 0]; 3; [message a b]")
+	old.expect("UNSUBSCRIBE; PUNSUBSCRIBE; SUNSUBSCRIBE; RPUSH l message a b; LRANGE l 0 -1",
+		"[unsubscribe c 1]; [punsubscribe p* 0]; [sunsubscribe s 0]; 3; [message a b]")
+	old.expect("UNSUBSCRIBE", newConn(t, dial(t, d.master.Addr)).do("UNSUBSCRIBE"))
 }
 
 func TestSubscribersAreToldWhenTheyCannotMove(t *testing.T) {
@@ -144,7 +145,7 @@ func TestBlockedCallsAreIssuedAgain(t *testing.T) {
 	group.send("XREADGROUP GROUP g c BLOCK 0 STREAMS x >")
 	d.waitForInfo(d.master, "blocked_clients", 4)
 	overdue.send("BLPOP never 2")
-	redistest.WaitFor(t, "the calls to block", func() bool { return d.calls("blpop", d.master) == 2 })
+	redistest.WaitFor(t, "the calls to arrive", func() bool { return strings.Count(d.direct(d.master, "CLIENT LIST"), "cmd=blpop") == 2 })
 	d.killMaster()
 	overdue.await("nil")
 

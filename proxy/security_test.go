@@ -1,17 +1,21 @@
 package proxy_test
 
 import (
+	"context"
 	"crypto/tls"
+	"io"
 	"net"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
@@ -70,6 +74,58 @@ func TestChangedPasswordAndDeletedUser(t *testing.T) {
 	d.direct(d.master, "ACL DELUSER app")
 	before.awaitClose()
 	after.awaitClose()
+}
+
+// withoutRefusals relays to a node, and leaves out its refusals of logins as Redis 7.2 may.
+func withoutRefusals(t *testing.T, node string) (addr string) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	var relays sync.WaitGroup
+	t.Cleanup(relays.Wait)
+	context.AfterFunc(t.Context(), func() { _ = listener.Close() })
+	relays.Go(func() {
+		for front, err := listener.Accept(); err == nil; front, err = listener.Accept() {
+			back := dial(t, node)
+			context.AfterFunc(t.Context(), func() { _, _ = front.Close(), back.Close() })
+			relays.Go(func() { _, _ = io.Copy(back, front) })
+			relays.Go(func() {
+				replies := redisconn.New(back)
+				for reply, err := replies.Receive(); err == nil; reply, err = replies.Receive() {
+					if !reply.HasCode("WRONGPASS") {
+						_, _ = front.Write(reply)
+					}
+				}
+			})
+		}
+	})
+	return listener.Addr().String()
+}
+
+var withoutReset = localredis.Options{Password: withPassword.Password, Args: []string{"--rename-command", "RESET", ""}}
+
+func TestARefusalThatRedisSkipsIsStillARefusal(t *testing.T) {
+	t.Parallel()
+	for _, options := range []localredis.Options{withPassword, withoutReset} {
+		d := deploy(t, setup{redis: options})
+		addr := withoutRefusals(t, d.master.Addr)
+		d.announce(func(s *topology.Snapshot) { s.Master.Addr = addr })
+		admin := d.connect()
+		admin.expect("AUTH pw", "OK")
+		redistest.WaitFor(t, "the relay to be used", func() bool { return strings.Contains(admin.do("INFO proxy"), addr) })
+		d.connect().expect("AUTH no; GET k; HELLO 3 AUTH default no; GET k; AUTH pw; GET k", "-WRONGPASS…; -NOAUTH…; -WRONGPASS…; -NOAUTH…; OK; nil")
+	}
+}
+
+func TestWithoutResetNoClientFindsAnothersLogin(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{redis: withoutReset, configure: func(c *config.Config, _ *config.Master) { c.Proxy.Threads = 1 }})
+	admin := d.connect()
+	admin.expect("AUTH pw", "OK")
+	d.connect().expect("GET k", "-NOAUTH…")
+	admin.expect("ACL SETUSER default nopass", "OK")
+	d.connect().expect("GET k", "nil")
+	admin.expect("ACL SETUSER default >pw", "OK")
+	d.connect().expect("GET k", "-NOAUTH…")
 }
 
 func TestANewPasswordKeepsNewClientsOffOldLinks(t *testing.T) {

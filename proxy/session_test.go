@@ -21,7 +21,7 @@ func TestBothProtocolsShareOnePort(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 1})
 	a, b := d.connect(), d.connect()
-	a.expect("HELLO 3; HSET h f v; ZADD z 1.5 m", "{server redis…; 1; 1")
+	a.expect("HELLO 3; HSET h f v; ZADD z 1.5 m", "{server …; 1; 1")
 	d.waitForSplitting(a, "HGETALL h", "{f v}")
 	d.waitForSplitting(b, "HGETALL h", "[f v]")
 	a.expect("ZRANGE z 0 -1 WITHSCORES", "[[m 1.5]]")
@@ -37,7 +37,7 @@ func TestHandshakeErrorsAreRedisOwn(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{redis: withPassword})
 	d.connect().expect("HELLO 3 AUTH default pw SETNAME x; NOSUCH; HELLO 4; PING; CLIENT GETNAME",
-		"{server redis…; -ERR unknown command 'NOSUCH'…; -NOPROTO…; PONG; x")
+		"{server …; -ERR unknown command 'NOSUCH'…; -NOPROTO…; PONG; x")
 	d.connect().expect("NOSUCH; GET; EXEC", "-ERR unknown command…; -ERR wrong number…; -EXECABORT Transaction discarded because of: NOAUTH…")
 	d.connect().expect("GET k; HELLO 3; AUTH no; MULTI; AUTH pw; GET k; RESET; GET k",
 		"-NOAUTH Authentication required.; -NOAUTH HELLO…; -WRONGPASS…; -NOAUTH…; OK; nil; RESET; -NOAUTH…")

@@ -128,17 +128,22 @@ func (l *link) logIn() {
 	choose := encode("SELECT", strconv.FormatInt(group.database, 10))
 	l.ask(choose, func(reply resp.Value) {
 		if reply.HasCode("NOPERM") && group.selector != nil {
-			// The client came here as another user, so its link takes the same way.
-			l.runSteps(l.loggedIn, encode("RESET"), encode(group.selector.Hello(group.protocol)...), choose, l.helloAgain())
+			l.selectAsFormerUser(choose)
 		} else if l.accepted(reply) {
 			l.loggedIn()
 		}
 	})
 }
 
-// helloAgain names the user even where the client did not, as the link is someone else's by then.
-func (l *link) helloAgain() []byte {
-	credentials := l.group.identity.credentials
+// selectAsFormerUser takes the way that the client took. Each login goes first in its turn, as a
+// node may otherwise not tell that it failed.
+func (l *link) selectAsFormerUser(choose []byte) {
+	back := func() { l.runSteps(l.loggedIn, l.helloAs(l.group.identity.credentials)) }
+	l.runSteps(back, l.helloAs(*l.group.selector), choose)
+}
+
+// helloAs names the user even where the client did not, as the link is someone else's by then.
+func (l *link) helloAs(credentials upstream.Credentials) []byte {
 	credentials.Given, credentials.User = true, credentials.Name()
 	return encode(credentials.Hello(l.group.protocol)...)
 }

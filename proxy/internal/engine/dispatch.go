@@ -63,7 +63,7 @@ const (
 	scriptLane
 	// judgeLane asks the master's verdict on a command that the proxy carries out itself.
 	judgeLane
-	// loginLane is the same for credentials, which the link forgets before each command.
+	// loginLane is the same for credentials, and for clients that have yet to be accepted.
 	loginLane
 	// privateLane is a link of the client's own, for as long as it is needed.
 	privateLane
@@ -281,7 +281,7 @@ func (c *client) linkIn(lane lane, r *request) *link {
 	case judgeLane:
 		return s.openAnchor(c.identity)
 	case loginLane:
-		return s.open(&s.login, master, nil)
+		return c.openLogin(&s.login, master, r)
 	default:
 		return c.privateLinkFor(r)
 	}
@@ -291,12 +291,16 @@ func (c *client) linkIn(lane lane, r *request) *link {
 func (c *client) send(r *request, l *link) {
 	s := c.service
 	wire := r.raw
-	if r.op != command.Plain || r.txn != nil || l.owner != nil || l.group == nil {
+	if r.op != command.Plain || r.txn != nil || l.owner != nil {
 		if wire = c.prepare(r, l); wire == nil {
 			return
 		}
 	}
-	l.send(r, wire)
+	if l.group == nil {
+		l.sendLogin(r, wire)
+	} else {
+		l.send(r, wire)
+	}
 	r.state, c.awaited = sent, nil
 	if c.inFlight++; r.exclusive {
 		c.barrier = r

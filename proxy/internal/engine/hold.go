@@ -107,13 +107,13 @@ func (c *client) standIn(r *request, lane lane) *link {
 	if replica == nil {
 		return nil
 	}
-	return s.openStandIn(lane, group, group.replica(replica))
+	return c.openStandIn(r, lane, group, group.replica(replica))
 }
 
-func (s *service) openStandIn(lane lane, group *linkGroup, standing *replicaLink) *link {
-	switch lane {
+func (c *client) openStandIn(r *request, lane lane, group *linkGroup, standing *replicaLink) *link {
+	switch s := c.service; lane {
 	case loginLane:
-		return s.open(&s.replicaLogin, standing.node, nil)
+		return c.openLogin(&s.replicaLogin, standing.node, r)
 	case judgeLane:
 		return s.open(&group.identity.replicaJudge, standing.node, group)
 	default:

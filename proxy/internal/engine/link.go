@@ -49,8 +49,10 @@ type link struct {
 	// idle is true of a private link that waits in its group for the next owner.
 	idle      bool
 	idleSince time.Time
-	// tainted is true of a private link whose state is not what its group says.
+	// tainted is true of a link whose state is not what the next client would expect.
 	tainted bool
+	// credentialed is true of the login link that carries credentials.
+	credentialed bool
 	// failure is the reply with which the node refused to set the link up.
 	failure resp.Value
 	// cancelDial is nil if max_links left no room to dial.
@@ -202,6 +204,9 @@ func (l *link) receive(frame resp.Value) {
 		// Only a node that is about to hang up speaks unasked.
 		l.failure = append(resp.Value(nil), frame...)
 		l.fail()
+	case l.skippedRefusal(frame):
+		l.answer(r, errWrongPass)
+		l.receive(frame)
 	case r.confirmations > 1 && !frame.IsError():
 		r.confirmations--
 		r.client.keep(r, frame)
@@ -328,6 +333,8 @@ func (l *link) tick() {
 		if !l.awaitsBlockedCall() && silence > l.patience() {
 			l.fail()
 		}
+	case l.group == nil && l.tainted:
+		l.close()
 	case l.idle && l.service.now().Sub(l.idleSince) > l.service.worker.idleLife():
 		l.close()
 	case l.state == ready && l.owner == nil && route.Heartbeat > 0 && silence > route.Heartbeat:

@@ -23,7 +23,7 @@ type service struct {
 	outage uint64
 	links  map[*link]struct{}
 	// login judges credentials, on the master and on a replica while the master is away.
-	login, replicaLogin *link
+	login, replicaLogin loginLinks
 	idleLinks           int
 
 	// parked clients wait for a route or a link, awaiting ones for replicas or a link to catch up.

@@ -17,9 +17,6 @@ import (
 // prepare sends what must precede a request, and returns the bytes to send for it. It returns nil
 // if it has dealt with the request itself.
 func (c *client) prepare(r *request, l *link) (wire []byte) {
-	if l.group == nil {
-		l.ask(encode("RESET"), nil)
-	}
 	if l.owner != nil {
 		c.prepareCaching(r, l)
 	}
