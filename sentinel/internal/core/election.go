@@ -172,15 +172,16 @@ func (m *master) strict() bool { return m.settings.WriteAcks > 0 || m.leased() }
 
 func (m *master) leased() bool { return m.settings.RequireMajority || m.leases.asked }
 
-// needsReaffirming reports whether an election that seems to have changed nothing must be closed
-// by a later one that keeps the head. Its leader could otherwise return with a promotion.
+// needsReaffirming reports whether an election that keeps the head is called for: to correct a
+// peer, or to close one that seems to have changed nothing, whose leader could return with a promotion.
 func (m *master) needsReaffirming() bool {
-	if !m.unresolved() || !m.strict() || m.checkSince != 0 || m.hold != nil || !m.c.due(m.vote.at+reaffirmDelay) {
+	unclosed := m.unresolved() && m.strict()
+	if !unclosed && !m.peerIsMistaken() || m.checkSince != 0 || m.hold != nil || !m.c.due(m.vote.at+reaffirmDelay) {
 		return false
 	}
 	m.wantPolls(m.c.now - m.c.now%m.c.timers.AskPeriod)
 	// Without leases, that leader may have had writes acknowledged by replicas that are out of sight.
-	return m.leased() || m.countNodes((*node).inHistory) >= m.witnessesNeeded()
+	return !unclosed || m.leased() || m.countNodes((*node).inHistory) >= m.witnessesNeeded()
 }
 
 func (m *master) mayStand() bool {

@@ -176,17 +176,3 @@ func (p *peer) askAboutNewEpoch() {
 		}
 	}
 }
-
-// settleConflict handles two masters in one epoch, which two forced failovers can make. Everyone
-// takes the lower address. In epoch zero it is a matter of configuration, and only reported.
-func (m *master) settleConflict(theirs Addr, from *peer) {
-	c := m.c
-	ownIP, theirIP := c.ipOf(m.head.addr.Host), c.ipOf(theirs.Host)
-	if m.hint || ownIP == "" || theirIP == "" {
-		return
-	}
-	m.record.conflictAt = c.now
-	if m.configEpoch > 0 && (Addr{theirIP, theirs.Port}).String() < (Addr{ownIP, m.head.addr.Port}).String() {
-		m.follow(theirs, from)
-	}
-}

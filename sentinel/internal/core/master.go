@@ -32,6 +32,7 @@ type master struct {
 	startup
 	trust
 	candidacy
+	mistake  mistake
 	vote     vote
 	leases   leases
 	failover *failover

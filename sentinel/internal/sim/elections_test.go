@@ -185,3 +185,28 @@ func TestOversizedCandidateGetsNoVote(t *testing.T) {
 		p.require(!s.saw("+vote-for-leader"), "its name is kept in the log and the events")
 	})
 }
+
+// A stock Sentinel that is mistaken goes on sending such hellos until it sees a later epoch.
+func TestPeerThatNamesAReplicaInTheCurrentEpochIsOutvoted(t *testing.T) {
+	script(t, func(l *layout) { l.stockVoters = 1 }, func(p *play) {
+		stock, ours := p.sentinels[0], p.sentinels[1:]
+		p.require(ours[0].failover(p.group, p.first.addr()) == nil, "the switchover was refused")
+		p.within(recoveryBound, p.serves(p.first))
+		p.within(recoveryBound, p.converged)
+		epoch := ours[0].routes[p.group.name].Epoch
+		// The former master has the lower address.
+		hello := &core.Hello{
+			From: core.Peer{ID: stock.core.ID(), Addr: core.Addr{Host: stock.ip, Port: sentinelPort}}, Epoch: epoch,
+			Master: p.group.name, MasterAddr: p.master.addr(), ConfigEpoch: epoch,
+		}
+		for range 4 {
+			for _, s := range ours {
+				s.turn(func() { s.core.HearHello(hello) })
+			}
+			p.run(2 * time.Second)
+		}
+		p.within(0, p.serves(p.first))
+		p.require(p.history.counts.promotions == 1, "the master was changed again")
+		p.require(stock.routes[p.group.name].Epoch == epoch+1, "the epoch went from %d to %d", epoch, stock.routes[p.group.name].Epoch)
+	})
+}
