@@ -158,6 +158,7 @@ func TestClientReplyModes(t *testing.T) {
 	t.Parallel()
 	c := deploy(t, setup{replicas: 1}).connect()
 	c.expect("CLIENT REPLY OFF; INCR n; GET n; CLIENT REPLY ON; CLIENT REPLY SKIP; INCR n; INCR n; CLIENT REPLY NO", "OK; 3; -ERR syntax error")
+	c.expect("CLIENT REPLY OFF; SUBSCRIBE c; CLIENT REPLY ON; UNSUBSCRIBE; CLIENT REPLY ON", "[subscribe c 1]; [unsubscribe c 0]; OK")
 }
 
 func TestClientsSeeAndKillEachOtherAcrossLoops(t *testing.T) {
