@@ -100,7 +100,9 @@ func TestInputThatTLSHasTakenFromTheSocketIsServed(t *testing.T) {
 		t.Error(err)
 	}
 	_ = client.Close()
-	<-stopped
+	if err := <-stopped; err != nil {
+		t.Error(err)
+	}
 }
 
 // A command that counts as unsent is sent again elsewhere, so its last byte must never arrive.
