@@ -48,21 +48,33 @@ func claimResources() resources {
 		r.descriptors = int(min(limit.Cur, math.MaxInt32))
 	}
 	_, _ = memlimit.Set(memlimit.WithProvider(memlimit.FromCgroup), memlimit.WithRatio(heapShare))
-	if err := syscall.Getrlimit(syscall.RLIMIT_DATA, &limit); err == nil && os.Getenv("GOMEMLIMIT") == "" {
-		if heap := mappedShare * float64(limit.Cur); heap < float64(debug.SetMemoryLimit(-1)) && limit.Cur < math.MaxInt64 {
-			debug.SetMemoryLimit(int64(heap))
-		}
-	}
+	keepUnderDataLimit()
 	r.memory = config.Size(debug.SetMemoryLimit(-1))
 	return r
 }
 
+func keepUnderDataLimit() {
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_DATA, &limit) != nil || limit.Cur >= math.MaxInt64 || os.Getenv("GOMEMLIMIT") != "" {
+		return
+	}
+	debug.SetMemoryLimit(min(debug.SetMemoryLimit(-1), int64(mappedShare*float64(limit.Cur))))
+}
+
 // fit lowers the limits of cfg to where clients cannot take what the Sentinel needs.
 func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
-	proxy, proxied := &cfg.Proxy, len(proxiedMasters(cfg))
-	if proxy.Threads == 0 {
-		proxy.Threads = max(1, r.processors/2)
+	if cfg.Proxy.Threads == 0 {
+		cfg.Proxy.Threads = max(1, r.processors/2)
 	}
+	r.fitDescriptors(&cfg, log)
+	if len(proxiedMasters(cfg)) > 0 {
+		r.fitMemory(&cfg.Proxy, log)
+	}
+	return cfg
+}
+
+func (r resources) fitDescriptors(cfg *config.Config, log *slog.Logger) {
+	proxy, proxied := &cfg.Proxy, len(proxiedMasters(*cfg))
 	firstLinks := descriptorsPerLoop * proxy.Threads * proxied
 	reserved := baseDescriptors + descriptorsPerMaster*len(cfg.Masters) + firstLinks
 	if reserved > r.descriptors {
@@ -76,7 +88,7 @@ func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
 	}
 	cfg.Sentinel.MaxClients = min(cfg.Sentinel.MaxClients, max(leastSentinelPortSize, portShare))
 	if proxied == 0 {
-		return cfg
+		return
 	}
 	if spare = max(1, spare-cfg.Sentinel.MaxClients); proxy.MaxClients > spare+firstLinks-proxy.MaxLinks {
 		proxy.MaxClients = min(proxy.MaxClients, spare-min(spare/linkShare, proxy.MaxLinks))
@@ -84,11 +96,13 @@ func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
 		log.Info("limits lowered to fit the descriptor limit (ulimit -n)",
 			"max_clients", proxy.MaxClients, "max_links", proxy.MaxLinks, "limit", r.descriptors)
 	}
+}
+
+func (r resources) fitMemory(proxy *config.Proxy, log *slog.Logger) {
 	if most := r.memory / memoryPerBufferedByte; proxy.MaxMemory > most {
 		proxy.MaxMemory, proxy.MaxHeld = most, min(proxy.MaxHeld, most/2)
 		log.Info("max_memory lowered to fit the memory limit", "max_memory", int64(most), "limit", int64(r.memory))
 	}
-	return cfg
 }
 
 // keepProcessorFree sees that busy event loops leave the Sentinel a thread to run on.

@@ -8,7 +8,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
 
-// idleSweeps is how often at least all clients are looked at within idle_timeout.
+// idleSweeps is the least number of looks at every client within one idle_timeout.
 const idleSweeps = 10
 
 // tick enforces the bounds on time and memory.
