@@ -22,10 +22,13 @@ bench: build ## Compare with other proxies; ARGS=failover (the default) or ARGS=
 	@scripts/need.sh redis-server redis-benchmark haproxy nutcracker
 	@bin/sentinel-proxy bench $(or $(ARGS),failover)
 
-# Most tests wait on real processes, so more of them run at once than there are processors.
+# The simulation's seeds run on one goroutine, where the race detector only costs time. Most other tests
+# wait on real processes, so more of them run at once than there are processors. Vet is part of lint.
+SEEDED := '^(TestRandomFaults|TestSimulationCatchesBrokenCore)$$'
 test: ## Run every test, with the race detector
 	@scripts/need.sh redis-server redis-cli redis-benchmark redis-py haproxy nutcracker promtool chromium
-	go test -race -count=1 -parallel 4 -timeout 20m ./...
+	go test -vet=off -count=1 -run $(SEEDED) ./sentinel/internal/sim
+	go test -vet=off -count=1 -skip $(SEEDED) -race -parallel 4 -timeout 20m ./...
 
 test-clients: ## Kill a master under the Go, Python, Node.js and Ruby clients
 	@scripts/need.sh redis-server redis-py npm sidekiq
@@ -54,5 +57,7 @@ clean: ## Remove what the other targets made
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
+# Optimising the linter takes longer than it saves on a fresh machine.
 $(LINT):
-	GOBIN="$(dir $@)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN="$(dir $@)" go install -gcflags='github.com/...=-N -l -dwarf=false' -ldflags='-s -w' \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
