@@ -51,7 +51,7 @@ type client struct {
 	session
 
 	// Each of these is true while the client is on the list of that name.
-	awake, toWrite, parked, awaiting, holding bool
+	awake, toWrite, parked, awaiting, holding, postponed bool
 	// ended: no more input will come. sealed: no more commands are taken from it.
 	ended, sealed bool
 	// killed: another client wants it gone. closing: the connection closes once out is written.
@@ -74,12 +74,16 @@ func newClient(s *service, id clientID, conn net.Conn) *client {
 
 // Readable implements eventloop.Handler.
 func (c *client) Readable() {
-	w, before := c.worker, c.buffered()
-	if w.overdrawn(w.fromClients) {
-		// The input stays in the socket until the limit has been looked at. What links bring does
-		// not count: in a flood of messages they come first in every turn.
-		return
+	// What links bring does not count: in a flood of messages they come first in every turn.
+	if w := c.worker; w.overdrawn(w.fromClients) {
+		c.postponeReading()
+	} else {
+		c.read()
 	}
+}
+
+func (c *client) read() {
+	w, before := c.worker, c.buffered()
 	if err := c.in.read(c.conn, &w.buffers, w.scratch[:chunkSize], c.parser.Wanted()); err != nil {
 		// What has arrived is still executed, as on Redis, unless it would have to wait.
 		c.ended = true
@@ -252,7 +256,7 @@ func (c *client) finished() bool {
 // wantsInput pushes back on a client only while its queue is moving. One that is stuck must be
 // read on: it may not read replies until it has written everything, or it may have hung up.
 func (c *client) wantsInput() bool {
-	if c.ended {
+	if c.ended || c.postponed {
 		return false
 	}
 	if c.in.len() < readAhead || !c.queueFull() && c.identity != nil && c.takesCommands() {

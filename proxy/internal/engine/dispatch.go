@@ -218,8 +218,11 @@ func (c *client) dispatchToMaster(r *request) bool {
 
 // offer sends a request on a ready link, unless the node is far behind in reading it.
 func (c *client) offer(r *request, l *link) (sent bool) {
-	if l.congested() {
-		c.await()
+	if l.congested() && (c.inFlight > 0 || !l.fitsIn(r)) {
+		// One that a reply will wake keeps no place in the line, or the first would always be first.
+		if c.inFlight == 0 {
+			c.await()
+		}
 		return false
 	}
 	c.send(r, l)

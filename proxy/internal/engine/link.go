@@ -117,6 +117,9 @@ func (l *link) Writable() {
 
 func (l *link) congested() bool { return l.out.size > maxBacklog }
 
+// fitsIn reports whether a command is small enough not to wait for those that congest the link.
+func (l *link) fitsIn(r *request) bool { return len(r.raw) < directWrite && l.out.size < 2*maxBacklog }
+
 func (l *link) flush() {
 	l.toSend = false
 	if l.state == closed {

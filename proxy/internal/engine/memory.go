@@ -39,7 +39,7 @@ func (c *client) buffered() int {
 }
 
 // buffered is what the link holds for its reader, or is about to. A shared link's output is no one
-// client's doing, and has maxBacklog as its bound.
+// client's doing, and has twice maxBacklog as its bound.
 func (l *link) buffered() int {
 	size := max(l.in.held(), l.framer.Wanted())
 	if l.owner != nil {
@@ -64,6 +64,26 @@ func (w *worker) accountFor(grown *int, bytes int) {
 
 func (w *worker) overdrawn(grown int) bool {
 	return int64(grown) > int64(w.limits.MaxMemory)/ticksPerLimit
+}
+
+// postponeReading leaves the input in the socket until the limit has been looked at.
+func (c *client) postponeReading() {
+	if !c.postponed {
+		c.postponed = true
+		c.worker.postponed = append(c.worker.postponed, c)
+		c.conn.SetReading(false)
+	}
+}
+
+// readPostponed goes by who has waited longest. The poller would name the same clients first in every turn.
+func (w *worker) readPostponed() {
+	for len(w.postponed) > 0 && !w.overdrawn(w.fromClients) {
+		c := w.postponed[0]
+		w.postponed[0], w.postponed = nil, w.postponed[1:]
+		if c.postponed = false; !c.closed {
+			c.read()
+		}
+	}
 }
 
 // exceedsMemory leaves the closing to the loops that hold more than their share.

@@ -33,6 +33,8 @@ type worker struct {
 	sweptIdle time.Time
 	// These are by how much each kind of input may have grown the buffers since the last tick.
 	fromClients, fromLinks int
+	// postponed are the clients whose input waits for a tick.
+	postponed []*client
 
 	// The work left for the end of the turn.
 	awake   []*client
@@ -59,6 +61,7 @@ func (w *worker) EndTurn() (next time.Time, running bool) {
 	if !now.Before(w.nextTick) {
 		w.nextTick = now.Add(tickInterval)
 		w.tick()
+		w.readPostponed()
 	}
 	if !w.alarm.IsZero() && !now.Before(w.alarm) {
 		w.alarm = time.Time{}
