@@ -187,3 +187,24 @@ func TestWaitCoversTheCallersWrites(t *testing.T) {
 	d.waitUntil("the new master", func(m traffic.Master) bool { return m.Writable })
 	a.expect("WAIT 1 0; SET k 4; WAIT 1 0", "0; OK; 1")
 }
+
+func TestAPushDoesNotOvertakeTheReadsBeforeItsCause(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	c := d.connect()
+	c.expect("HELLO 3; CONFIG SET notify-keyspace-events KEA; SUBSCRIBE __keyspace@0__:heard", "{…; OK; >subscribe…")
+	for _, before := range [][2]string{{"GET k", "nil"}, {"SET other v; GET k", "OK; nil"}} {
+		redistest.WaitFor(t, "the replica to serve reads", func() bool {
+			served := d.calls("get", d.replicas[0])
+			c.expect("GET k", "nil")
+			return d.calls("get", d.replicas[0]) > served
+		})
+		d.direct(d.replicas[0], "CLIENT PAUSE 100")
+		c.send(before[0] + "; SET heard v")
+		c.await(before[1])
+		// Versions of Redis differ in which of these comes first.
+		if both := show(c.receive()) + "; " + show(c.receive()); !strings.Contains(both, "OK") || !strings.Contains(both, ">message") {
+			t.Errorf("got %s", both)
+		}
+	}
+}

@@ -242,9 +242,10 @@ func (c *client) mayFollow(l *link, lane lane) bool {
 	}
 }
 
-// overtakesReads reports whether a read that is still on a replica might see this command's effect.
+// overtakesReads reports whether a read that is still on a replica might see this command's effect,
+// or be answered after a push that the command causes.
 func (c *client) overtakesReads(r *request) bool {
-	if r.txn != nil {
+	if r.txn != nil || c.listens() {
 		return true
 	}
 	return !r.access.Repeatable() && (c.service.route.Settings.Reads == config.ReadsAllWrites || c.readDigest&r.keys.Digest() != 0)

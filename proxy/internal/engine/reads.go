@@ -60,7 +60,7 @@ func (c *client) boundToMaster(r *request) (reason traffic.Reason, bound bool) {
 		return traffic.Session, true
 	case r.replicaFailures >= maxReplicaFailures || (r.op == command.Eval || r.op == command.EvalSHA) && c.scriptOf(r) == nil:
 		return traffic.Retry, true
-	case mode == config.ReadsAllWrites && c.onMaster > 0, mode == config.ReadsStaleOK && c.writeDigest&r.keys.Digest() != 0:
+	case c.onMaster > 0 && (mode == config.ReadsAllWrites || c.listens()), mode == config.ReadsStaleOK && c.writeDigest&r.keys.Digest() != 0:
 		return traffic.Pipeline, true
 	default:
 		return traffic.Eviction, s.route.Evicts && s.readTurn%evictionSample == 0 && s.takes(r)
