@@ -9,7 +9,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 )
 
-// Only names that start so are ever listed in a hash table's order.
+// Outside a scan, only names that start so are ever listed in a hash table's order.
 const (
 	keyPrefix    = "k:"
 	memberPrefix = "m:"
@@ -48,11 +48,26 @@ func normaliseValue(v resp.Value) resp.Value {
 	if allStartWith(elements, keyPrefix) || allStartWith(elements, memberPrefix) {
 		slices.SortFunc(elements, compareValues)
 	}
+	if len(elements) == 2 && string(elements[0].Text()) == "0" {
+		elements[1] = sortScannedPairs(elements[1])
+	}
 	const helloID = 7
 	if len(elements) > helloID && string(elements[0].Text()) == "server" && elements[helloID].Int() > 0 {
 		elements[helloID] = resp.AppendInt(nil, 1)
 	}
 	return withElements(v, elements)
+}
+
+// sortScannedPairs orders the page of a ZSCAN. SORT gives even a small sorted set a hash table, whose
+// order differs from server to server.
+func sortScannedPairs(page resp.Value) resp.Value {
+	elements := page.Elements()
+	if len(elements) == 0 || len(elements)%2 != 0 {
+		return page
+	}
+	pairs := slices.Collect(slices.Chunk(elements, 2))
+	slices.SortFunc(pairs, func(a, b []resp.Value) int { return slices.CompareFunc(a, b, compareValues) })
+	return withElements(page, slices.Concat(pairs...))
 }
 
 // sortUnsubscribed orders the names in each run of confirmations, and leaves their counts in place.
@@ -96,6 +111,7 @@ func withElements(aggregate resp.Value, elements []resp.Value) resp.Value {
 
 func TestNormaliseKeepsRealDifferences(t *testing.T) {
 	list := func(words ...string) resp.Value { return resp.AppendCommand(nil, words...) }
+	scan := func(words ...string) resp.Value { return append(resp.Value("*2\r\n$1\r\n0\r\n"), list(words...)...) }
 	for _, c := range []struct {
 		a, b resp.Value
 		same bool
@@ -103,6 +119,8 @@ func TestNormaliseKeepsRealDifferences(t *testing.T) {
 		{list("m:1", "m:2"), list("m:2", "m:1"), true},
 		{list("m:1", "m:2"), list("m:1", "m:3"), false},
 		{list("a", "b"), list("b", "a"), false},
+		{scan("a", "1", "b", "2"), scan("b", "2", "a", "1"), true},
+		{scan("a", "1", "b", "2"), scan("a", "2", "b", "1"), false},
 		{list("m:1"), resp.Value("~1\r\n$3\r\nm:1\r\n"), false},
 		{resp.Value("*-1\r\n"), resp.Value("$-1\r\n"), false},
 		{resp.AppendBulk(nil, "id=1 db=1"), resp.AppendBulk(nil, "id=2 db=1"), true},
