@@ -159,6 +159,18 @@ func TestClientReplyModes(t *testing.T) {
 	c := deploy(t, setup{replicas: 1}).connect()
 	c.expect("CLIENT REPLY OFF; INCR n; GET n; CLIENT REPLY ON; CLIENT REPLY SKIP; INCR n; INCR n; CLIENT REPLY NO", "OK; 3; -ERR syntax error")
 	c.expect("CLIENT REPLY OFF; SUBSCRIBE c; CLIENT REPLY ON; UNSUBSCRIBE; CLIENT REPLY ON", "[subscribe c 1]; [unsubscribe c 0]; OK")
+	c.expect("CLIENT REPLY OFF; MULTI; SUBSCRIBE c; CLIENT REPLY ON; DISCARD; CLIENT REPLY ON; ECHO queued", "OK; queued")
+	c.expect("CLIENT REPLY OFF; RESET; CLIENT REPLY SKIP; RESET; ECHO reset", "RESET; reset")
+}
+
+func TestSilencedClientHearsNoRefusal(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{})
+	d.onAll("ACL SETUSER app on >secret resetchannels +@all")
+	c := d.connect()
+	c.expect("AUTH app secret; SUBSCRIBE c", "OK; -NOPERM…")
+	c.expect("CLIENT REPLY SKIP; SUBSCRIBE c; ECHO skip", "skip")
+	c.expect("CLIENT REPLY OFF; SUBSCRIBE c; CLIENT REPLY ON; ECHO off", "OK; off")
 }
 
 func TestClientsSeeAndKillEachOtherAcrossLoops(t *testing.T) {

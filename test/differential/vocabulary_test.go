@@ -158,8 +158,10 @@ var (
 	beforeLogin = templates(`
 		GET $str | SET $str $word | PING | HELLO 3 | MULTI | SELECT 1 | AUTH wrong | SUBSCRIBE c:0 | CLIENT GETNAME
 		EXEC | NOSUCH | GET`)
+	// A RESP2 subscriber cannot turn replies on again, and Redis never closes a client that it does not answer.
 	whileMuted = templates(`
-		SELECT $db | CLIENT SETNAME $word | HELLO $protocol | NOSUCH | PING | BLPOP $list 0.002 | MULTI ; INCR $str ; EXEC`)
+		SELECT $db | CLIENT SETNAME $word | HELLO 3 | NOSUCH | PING | BLPOP $list 0.002 | MULTI ; INCR $str ; EXEC
+		` + unsubscribeAll + " ; HELLO 2")
 	afterMulti = templates(`MULTI | WATCH $str | NOSUCH | SAVE | BLPOP k:none 0 | SELECT $db | FLUSHDB | CLIENT TRACKING OFF`)
 )
 

@@ -21,16 +21,38 @@ const (
 	skipNextReply
 )
 
+// muting is which replies to a request are kept from the client.
+type muting uint8
+
+const (
+	muteNothing muting = iota
+	muteErrors
+	muteAll
+)
+
+func (m muting) hides(reply resp.Value) bool {
+	return m == muteAll || m == muteErrors && reply.IsError()
+}
+
+// mutingOf follows Redis, where a few commands get past CLIENT REPLY, but only by running.
+func (c *client) mutingOf(r *request) muting {
+	switch {
+	case c.replies == repliesOn, r.op == command.Reset && c.replies == repliesOff:
+		return muteNothing
+	case c.txn != nil:
+		return muteAll
+	case r.op == command.Subscription, r.op == command.ClientReply && command.Is(c.worker.arguments(r.raw)[2], "on"):
+		return muteErrors
+	default:
+		return muteAll
+	}
+}
+
 func (r *request) isClientCommand() bool { return strings.HasPrefix(r.spec.Name, "client") }
 
 // admitModifiers applies the commands that are about the next command.
 func (c *client) admitModifiers(r *request) {
-	switch {
-	case r.op == command.Subscription:
-	case r.op == command.Reset, r.op == command.ClientReply && command.Is(c.worker.arguments(r.raw)[2], "on"):
-	default:
-		r.mute = c.replies != repliesOn
-	}
+	r.muting = c.mutingOf(r)
 	if c.replies == skipNextReply {
 		c.replies = repliesOn
 	}

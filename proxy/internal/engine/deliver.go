@@ -200,7 +200,7 @@ func (c *client) deliver(r *request, reply resp.Value) {
 	if r.isMember() {
 		c.recordMember(r, reply)
 	}
-	if !r.mute {
+	if !r.muting.hides(reply) {
 		c.write(reply)
 	} else if r.op == command.Exec {
 		c.writeNotifications(reply)

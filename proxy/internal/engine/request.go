@@ -57,9 +57,9 @@ type request struct {
 	replicaFailures uint8
 
 	// admitted is set once the connection's state has given the request its meaning, which then
-	// stays through every retry. mute, exclusive, txn and the annex's caching are that meaning.
+	// stays through every retry. muting, exclusive, txn and the annex's caching are that meaning.
 	admitted bool
-	mute     bool
+	muting   muting
 	// exclusive requests run with nothing of their client's before or after them.
 	exclusive bool
 	// blanketed is true of a write in flight whose mark is its loop's blanket.

@@ -86,7 +86,7 @@ func (c *client) newVetting() *request {
 	r := c.worker.newRequest()
 	r.raw = resp.AppendCommand(r.raw, upstream.Credentials{}.Hello(resp.RESP2)...)
 	r.spec, r.op, r.access = command.Invalid, command.Hello, command.Inspect
-	r.vets, r.admitted, r.exclusive, r.mute = true, true, true, true
+	r.vets, r.admitted, r.exclusive, r.muting = true, true, true, muteAll
 	return r
 }
 

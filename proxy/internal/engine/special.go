@@ -87,8 +87,6 @@ func (c *client) finish(r *request, l *link, reply resp.Value) resp.Value {
 		c.finishVetting(r, l, reply)
 		return nil
 	case reply.IsError():
-		// CLIENT REPLY ON and subscriptions get past CLIENT REPLY OFF only if they succeed.
-		r.mute = r.mute || c.replies == repliesOff
 		c.noteRefusal(r.op, r.raw, l, reply)
 		return reply
 	case r.op == command.Subscription:
