@@ -228,13 +228,20 @@ func TestALoginThatOnlyAReplicaCheckedIsJudgedByTheMaster(t *testing.T) {
 	early.expect("GETEX k", "nil")
 }
 
-// fromElsewhere is one end of a pipe that claims to come from another host.
+// fromElsewhere is a loopback connection that claims to come from another host.
 type fromElsewhere struct{ net.Conn }
 
 func (fromElsewhere) RemoteAddr() net.Addr { return &net.TCPAddr{IP: net.IPv4(192, 0, 2, 1), Port: 1} }
 
+// connectFromElsewhere uses sockets because a net.Pipe refuses a deadline once its other end has closed.
 func (d *deployment) connectFromElsewhere() *conn {
-	ours, theirs := net.Pipe()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(d.t, err)
+	defer listener.Close()
+	ours, err := net.Dial("tcp", listener.Addr().String())
+	must(d.t, err)
+	theirs, err := listener.Accept()
+	must(d.t, err)
 	d.proxy.Admit(fromElsewhere{theirs})
 	return newConn(d.t, ours)
 }
