@@ -246,9 +246,7 @@ func (s *Sentinel) reconfigure(c *core.Core, cfg config.Config, specs []core.Mas
 			forgetSupplied(&settings.Options, before[m.Name])
 			_ = c.Configure(spec.Name, overrideSettings(m, m.Named|before[m.Name].Named, settings))
 		} else {
-			// A vote may have been cast for an earlier master of this name.
-			spec.VotedEpoch = c.Epoch()
-			c.Add(spec)
+			c.AddLater(spec)
 		}
 	}
 }

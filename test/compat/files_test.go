@@ -164,6 +164,28 @@ func TestNoVoteWithoutASave(t *testing.T) {
 	}
 }
 
+func TestNoSecondVoteAfterRemoveAndMonitor(t *testing.T) {
+	t.Parallel()
+	master := redistest.Server(t)
+	s := ours.start(t, monitor("m", master, 2))
+	s.awaitView(0, 0)
+	votesFor := func(candidate, epoch string) bool {
+		return strings.Contains(render(s.do("SENTINEL IS-MASTER-DOWN-BY-ADDR "+hostAndPort(master.Addr)+" "+epoch+" "+candidate)), candidate)
+	}
+	if !votesFor(peerID, "1") {
+		t.Fatal("no first vote")
+	}
+	s.expect("+OK", "SENTINEL REMOVE m")
+	s.expect("+OK", "SENTINEL MONITOR m "+hostAndPort(master.Addr)+" 2")
+	rival := strings.Repeat("e", len(peerID))
+	if votesFor(rival, "1") {
+		t.Error("two votes in one epoch")
+	}
+	if !votesFor(rival, "2") {
+		t.Error("no vote in the next epoch")
+	}
+}
+
 func TestAFailedStartGoesToTheLogFile(t *testing.T) {
 	t.Parallel()
 	logFile := filepath.Join(t.TempDir(), "sentinel.log")

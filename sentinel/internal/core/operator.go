@@ -95,8 +95,15 @@ func (c *Core) Monitor(name string, addr Addr, quorum int) error {
 		Quorum: quorum, DownAfter: c.timers.DefaultDownAfter, FailoverTimeout: c.timers.DefaultFailoverTimeout,
 		ParallelSyncs: sentinelconf.DefaultParallelSyncs,
 	}
-	c.Add(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: Settings{Options: options}}})
+	c.AddLater(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: Settings{Options: options}}})
 	return nil
+}
+
+// AddLater is Add for a master that the saved state did not hold. It gets no vote in the current
+// epoch, as one may have been cast for it before it was removed.
+func (c *Core) AddLater(spec MasterSpec) {
+	spec.VotedEpoch = c.epoch
+	c.Add(spec)
 }
 
 // Remove stops monitoring a master. The peers are not told.
