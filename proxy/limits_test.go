@@ -1,6 +1,7 @@
 package proxy_test
 
 import (
+	"log/slog"
 	"strconv"
 	"strings"
 	"testing"
@@ -11,6 +12,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy"
 )
 
 func limits(change func(*config.Proxy)) setup {
@@ -205,6 +207,22 @@ func TestPastMaxLinksOnlyThoseWhoNeedOneAreRefused(t *testing.T) {
 	c.expect("BLPOP list 0.01", "nil")
 	if d.feed.suspects.Load() > 0 {
 		t.Error("the master was suspected")
+	}
+}
+
+func TestMaxLinksMustCoverTheSharedLinks(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxLinks = 2, 10 }))
+	tooFew := d.config
+	tooFew.Proxy.MaxLinks = 9
+	_, startErr := proxy.New(tooFew, nil, slog.New(slog.DiscardHandler))
+	for _, err := range []error{startErr, d.proxy.Reload(tooFew)} {
+		if err == nil || !strings.Contains(err.Error(), "max_links is 9; it must be at least 10") {
+			t.Errorf("got %v", err)
+		}
+	}
+	for range d.config.Proxy.Threads {
+		d.connect().expect(`SET k v; EVAL "return 1" 0; AUTH nobody wrong; GET k`, "OK; 1; -WRONGPASS…; v")
 	}
 }
 

@@ -28,6 +28,7 @@ type Source interface {
 // Proxy serves the masters of one configuration that have a listen address.
 type Proxy struct {
 	log       *slog.Logger
+	loops     int
 	engine    *engine.Engine
 	serverTLS *tlsconf.Server
 	clientTLS *tlsconf.Client
@@ -43,15 +44,18 @@ type master struct {
 
 // New binds the listen addresses. The caller must then call Run, which releases them.
 func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
-	p := &Proxy{log: log}
-	var err error
+	loops := loopCount(cfg)
+	p := &Proxy{log: log, loops: loops}
+	err := checkMaxLinks(cfg, loops)
+	if err != nil {
+		return nil, err
+	}
 	if p.serverTLS, err = tlsconf.NewServer(cfg.Proxy.TLS); err != nil {
 		return nil, err
 	}
 	if p.clientTLS, err = tlsconf.NewClient(cfg.RedisTLS); err != nil {
 		return nil, err
 	}
-	loops := loopCount(cfg)
 	p.engine = engine.New(loops, cfg.Proxy, log)
 	for _, settings := range proxied(cfg) {
 		feed, ok := source.Feed(settings.Name)
@@ -83,6 +87,16 @@ func loopCount(cfg config.Config) int {
 	default:
 		return max(runtime.GOMAXPROCS(0)/2, 1)
 	}
+}
+
+// checkMaxLinks refuses a limit under which some loop could not reach the master.
+func checkMaxLinks(cfg config.Config, loops int) error {
+	// Commands, scripts, the watch on a user's rights, and new clients with and without credentials.
+	const sharedLinks = 5
+	if least := sharedLinks * loops * len(proxied(cfg)); cfg.Proxy.MaxLinks < least {
+		return fmt.Errorf("proxy.max_links is %d; it must be at least %d: %d for each thread and master", cfg.Proxy.MaxLinks, least, sharedLinks)
+	}
+	return nil
 }
 
 func (p *Proxy) add(options upstream.Options) error {
@@ -133,6 +147,9 @@ func (p *Proxy) Reload(cfg config.Config) error {
 		return m.name == settings.Name && slices.Equal(m.listen, settings.Listen)
 	}) {
 		return errors.New("changing which masters are proxied, or where, needs a restart")
+	}
+	if err := checkMaxLinks(cfg, p.loops); err != nil {
+		return err
 	}
 	// Both sets of files are tried before either is used.
 	if _, err := tlsconf.NewClient(cfg.RedisTLS); err != nil {
