@@ -61,7 +61,7 @@ var overrides = []family{
 		acl|whoami acl|list acl|users acl|getuser acl|cat acl|dryrun acl|genpass script|exists function|list
 		function|dump module|list client|help cluster asking readonly readwrite pfselftest`},
 	{access: Act, names: `publish spublish acl config latency memory module script slowlog function
-		save bgsave bgrewriteaof ft.aggregate ft.cursor`},
+		save bgsave bgrewriteaof`},
 
 	{access: Inspect, op: Ping, names: "ping echo"},
 	{access: Inspect, op: Info, names: "info"},
@@ -131,6 +131,7 @@ func Builtin() *Table {
 	table := &Table{commands: map[string]*Spec{}}
 	table.addFamilies(dataCommands)
 	table.addFamilies(overrides)
+	table.addFamilies(moduleOverrides)
 	return table
 }
 

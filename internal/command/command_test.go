@@ -91,16 +91,23 @@ func entry(name string, firstKey int64, category string, flags ...string) []byte
 	return resp.AppendCommand(fields, category)
 }
 
+type routing struct {
+	access command.Access
+	op     command.Op
+	keys   string
+}
+
+func routingOf(table *command.Table, line string) routing {
+	spec := table.Lookup(split(line))
+	return routing{spec.Access, spec.Op, keysOf(table, line)}
+}
+
 func TestNewCommandsAreRoutedByWhatTheServerSays(t *testing.T) {
 	table := command.Described(slices.Concat(resp.AppendHeader(nil, resp.Array, 7),
 		entry("JSON.GET", 1, "@read", "readonly"), entry("json.set", 1, "@write", "write"), entry("x.scan", 1, "@read", "readonly"),
 		entry("x.pop", 1, "@write", "write", "blocking"), entry("x.vague", 1, "@slow"), entry("x.mode", 0, "@connection"),
 		entry("x.moving", 1, "@write", "write", "movablekeys")))
-	for name, want := range map[string]struct {
-		access command.Access
-		op     command.Op
-		keys   string
-	}{
+	for name, want := range map[string]routing{
 		"json.get": {command.Read, command.Plain, "k"},
 		"JSON.SET": {command.Write, command.Plain, "k"},
 		"x.scan":   {command.Inspect, command.Plain, "k"},
@@ -110,8 +117,30 @@ func TestNewCommandsAreRoutedByWhatTheServerSays(t *testing.T) {
 		"x.mode":   {command.Act, command.Setting, "*"},
 		"x.other":  {command.Write, command.Unknown, "*"},
 	} {
-		if spec, keys := table.Lookup(split(name+" k")), keysOf(table, name+" k"); spec.Access != want.access || spec.Op != want.op || keys != want.keys {
-			t.Errorf("%s: got %+v with keys %q, want %+v", name, spec, keys, want)
+		if got := routingOf(table, name+" k"); got != want {
+			t.Errorf("%s: got %+v, want %+v", name, got, want)
+		}
+	}
+}
+
+func TestModulesThatMisdescribeThemselvesAreCorrected(t *testing.T) {
+	for line, want := range map[string]routing{
+		"FT.CREATE index SCHEMA f TEXT": {command.Write, command.Plain, "*"},
+		"FT.ALIASADD alias index":       {command.Write, command.Plain, "*"},
+		"FT.CONFIG SET TIMEOUT 1":       {command.Act, command.Plain, "*"},
+		"FT.HYBRID index SEARCH word":   {command.Act, command.Plain, "*"},
+		"FT.SEARCH index word":          {command.Read, command.Plain, "*"},
+		"FT.SUGGET key prefix":          {command.Read, command.Plain, "key"},
+		"JSON.MGET a b $":               {command.Read, command.Plain, "a b"},
+		"CF.COMPACT filter":             {command.Write, command.Plain, "filter"},
+		"TS.RANGE compacted - +":        {command.Read, command.Plain, "*"},
+		"TS.READ series $ BLOCK 0 1":    {command.Act, command.Blocking, "*"},
+	} {
+		// Some release of its module says of each that it only reads.
+		description := entry(strings.Fields(line)[0], 1, "@read", "readonly")
+		table := command.Described(slices.Concat(resp.AppendHeader(nil, resp.Array, 1), description))
+		if got := routingOf(table, line); got != want {
+			t.Errorf("%s: got %+v, want %+v", line, got, want)
 		}
 	}
 }

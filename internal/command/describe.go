@@ -26,7 +26,7 @@ const (
 func Described(reply resp.Value) *Table {
 	table := Builtin()
 	overridden := map[string]bool{}
-	for _, f := range overrides {
+	for _, f := range slices.Concat(overrides, moduleOverrides) {
 		for name := range strings.FieldsSeq(f.names) {
 			overridden[name] = true
 		}
