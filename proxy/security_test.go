@@ -1,14 +1,11 @@
 package proxy_test
 
 import (
-	"context"
 	"crypto/tls"
-	"io"
 	"net"
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -78,27 +75,14 @@ func TestChangedPasswordAndDeletedUser(t *testing.T) {
 
 // withoutRefusals relays to a node, and leaves out its refusals of logins as Redis 7.2 may.
 func withoutRefusals(t *testing.T, node string) (addr string) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	var relays sync.WaitGroup
-	t.Cleanup(relays.Wait)
-	context.AfterFunc(t.Context(), func() { _ = listener.Close() })
-	relays.Go(func() {
-		for front, err := listener.Accept(); err == nil; front, err = listener.Accept() {
-			back := dial(t, node)
-			context.AfterFunc(t.Context(), func() { _, _ = front.Close(), back.Close() })
-			relays.Go(func() { _, _ = io.Copy(back, front) })
-			relays.Go(func() {
-				replies := redisconn.New(back)
-				for reply, err := replies.Receive(); err == nil; reply, err = replies.Receive() {
-					if !reply.HasCode("WRONGPASS") {
-						_, _ = front.Write(reply)
-					}
-				}
-			})
+	return imitate(t, node, passAll, func(client, node net.Conn) {
+		replies := redisconn.New(node)
+		for reply, err := replies.Receive(); err == nil; reply, err = replies.Receive() {
+			if !reply.HasCode("WRONGPASS") {
+				_, _ = client.Write(reply)
+			}
 		}
 	})
-	return listener.Addr().String()
 }
 
 var withoutReset = localredis.Options{Password: withPassword.Password, Args: []string{"--rename-command", "RESET", ""}}

@@ -81,6 +81,9 @@ var overrides = []family{
 	{access: Inspect, op: Intruder, names: "post host:"},
 	{access: Inspect, op: Flag, arity: -3, names: "client|no-evict client|no-touch client|capa"},
 	{access: Inspect, op: Setting, names: "client script|debug"},
+	{access: Inspect, op: Fieldset, arity: -4, names: "himport|prepare"},
+	{access: Inspect, op: Fieldset, arity: 3, names: "himport|discard"},
+	{access: Inspect, op: Fieldset, arity: 2, names: "himport|discardall"},
 
 	{access: Write, op: Blocking, arity: -3, keys: []keySpec{keyRange(1, -2, 1)}, names: "blpop brpop bzpopmax bzpopmin"},
 	{access: Write, op: Blocking, arity: -4, keys: firstTwoKeys, names: "blmove brpoplpush"},

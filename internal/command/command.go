@@ -44,6 +44,8 @@ const (
 	Flag
 	// Setting commands change the connection in a way that the proxy does not model.
 	Setting
+	// Fieldset commands name or drop a list of hash fields, which belongs to the connection.
+	Fieldset
 	// Blocking commands may wait for data.
 	Blocking
 

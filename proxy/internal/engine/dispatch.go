@@ -94,6 +94,7 @@ var treatments = [command.OpCount]treatment{
 	command.Topology:       {privateLane, true},
 	command.Flag:           {privateLane, true},
 	command.Setting:        {privateLane, true},
+	command.Fieldset:       {privateLane, true},
 	command.Blocking:       {privateLane, true},
 	command.Wait:           {privateLane, true},
 	command.Monitor:        {privateLane, true},

@@ -16,8 +16,8 @@ type pinning struct {
 	// inbox receives the invalidations that the client has redirected.
 	private, inbox *link
 	// adrift is true, since adriftSince, while the client listens and has no link to listen on.
-	adrift      bool
 	adriftSince time.Time
+	adrift      bool
 
 	// watchBroken is true once watches were lost with their link, so that EXEC must abort.
 	watching, watchBroken bool
@@ -25,6 +25,7 @@ type pinning struct {
 	tunnelled             bool
 	subscriptions         *subscriptions
 	tracking              *tracking
+	fieldsets             *fieldsets
 	// caching is a CLIENT CACHING that waits for the command that it applies to.
 	caching []byte
 	// settings holds the last call of each command that has changed the connection.
@@ -42,7 +43,8 @@ type setting struct {
 func (c *client) listens() bool { return c.subscribed() || c.monitoring || c.tracking != nil }
 
 func (c *client) pinned() bool {
-	return c.listens() || c.watching || c.tunnelled || c.txn != nil && !c.txn.whole || len(c.settings) > 0 || c.unknown != nil
+	return c.listens() || c.watching || c.tunnelled || c.txn != nil && !c.txn.whole ||
+		len(c.settings) > 0 || c.fieldsets != nil || c.unknown != nil
 }
 
 // splitsReads reports whether a read means the same on a replica as on the client's private link.
@@ -122,6 +124,7 @@ func (c *client) acquire(group *linkGroup) *link {
 
 // restore sets the client's state up on a link that has logged in, and makes it ready.
 func (c *client) restore(l *link) {
+	c.fieldsets.prepareOn(l)
 	var steps [][]byte
 	for _, name := range slices.Sorted(maps.Keys(c.settings)) {
 		steps = append(steps, c.settings[name].raw)

@@ -127,6 +127,8 @@ func (c *client) apply(op command.Op, spec *command.Spec, args [][]byte, l *link
 		c.monitoring = true
 	case command.Flag, command.Setting:
 		c.remember(op, spec, args)
+	case command.Fieldset:
+		c.applyFieldset(spec, args)
 	case command.Unknown:
 		c.pinForUnknown(args[0], l)
 	case command.Scan:

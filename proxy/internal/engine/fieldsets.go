@@ -1,0 +1,61 @@
+package engine
+
+import (
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+)
+
+// maxFieldsetBytes bounds what is kept to prepare a client's fieldsets again.
+const maxFieldsetBytes = 1 << 20
+
+// fieldsets are the lists of hash fields that HIMPORT PREPARE has named on a client's connection.
+type fieldsets struct {
+	// calls holds the HIMPORT PREPARE of each name.
+	calls map[string][]byte
+	bytes int
+	// partial is true if the link may have some that were too large to keep.
+	partial bool
+}
+
+func (c *client) applyFieldset(spec *command.Spec, args [][]byte) {
+	if spec.Name == "himport|discardall" {
+		c.fieldsets = nil
+		return
+	}
+	if c.fieldsets == nil {
+		c.fieldsets = &fieldsets{calls: map[string][]byte{}}
+	}
+	f, name := c.fieldsets, string(args[2])
+	f.forget(name)
+	if spec.Name == "himport|prepare" {
+		f.keep(name, resp.AppendCommand(nil, args...))
+	}
+	if len(f.calls) == 0 && !f.partial {
+		c.fieldsets = nil
+	}
+}
+
+func (f *fieldsets) forget(name string) {
+	f.bytes -= len(f.calls[name])
+	delete(f.calls, name)
+}
+
+func (f *fieldsets) keep(name string, call []byte) {
+	if f.bytes+len(call) > maxFieldsetBytes {
+		f.partial = true
+		return
+	}
+	f.calls[name] = call
+	f.bytes += len(call)
+}
+
+// prepareOn ignores refusals, so that a node which is out of memory still serves the client. Redis
+// reports a missing fieldset when it is used.
+func (f *fieldsets) prepareOn(l *link) {
+	if f == nil {
+		return
+	}
+	for _, call := range f.calls {
+		l.ask(call, nil)
+	}
+}
