@@ -8,11 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"runtime"
 	"slices"
 	"sync"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
@@ -44,9 +44,9 @@ type master struct {
 
 // New binds the listen addresses. The caller must then call Run, which releases them.
 func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
-	loops := loopCount(cfg)
+	loops := sizing.Loops(cfg)
 	p := &Proxy{log: log, loops: loops}
-	err := checkMaxLinks(cfg, loops)
+	err := sizing.CheckMaxLinks(cfg, loops)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +57,7 @@ func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
 		return nil, err
 	}
 	p.engine = engine.New(loops, cfg.Proxy, log)
-	for _, settings := range proxied(cfg) {
+	for _, settings := range sizing.Proxied(cfg) {
 		feed, ok := source.Feed(settings.Name)
 		if !ok {
 			p.closeListeners()
@@ -72,31 +72,6 @@ func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
 		}
 	}
 	return p, nil
-}
-
-func proxied(cfg config.Config) []config.Master {
-	return slices.DeleteFunc(slices.Clone(cfg.Masters), func(m config.Master) bool { return len(m.Listen) == 0 })
-}
-
-func loopCount(cfg config.Config) int {
-	switch {
-	case len(proxied(cfg)) == 0:
-		return 0
-	case cfg.Proxy.Threads > 0:
-		return cfg.Proxy.Threads
-	default:
-		return max(runtime.GOMAXPROCS(0)/2, 1)
-	}
-}
-
-// checkMaxLinks refuses a limit under which some loop could not reach the master.
-func checkMaxLinks(cfg config.Config, loops int) error {
-	// Commands, scripts, the watch on a user's rights, and new clients with and without credentials.
-	const sharedLinks = 5
-	if least := sharedLinks * loops * len(proxied(cfg)); cfg.Proxy.MaxLinks < least {
-		return fmt.Errorf("proxy.max_links is %d; it must be at least %d: %d for each thread and master", cfg.Proxy.MaxLinks, least, sharedLinks)
-	}
-	return nil
 }
 
 func (p *Proxy) add(options upstream.Options) error {
@@ -142,13 +117,13 @@ func (p *Proxy) Run(ctx context.Context) error {
 // Reload applies new settings and certificates without dropping a connection. The listen
 // addresses, the number of threads and the zone stay as they were. After an error, so does the rest.
 func (p *Proxy) Reload(cfg config.Config) error {
-	masters := proxied(cfg)
+	masters := sizing.Proxied(cfg)
 	if !slices.EqualFunc(p.masters, masters, func(m *master, settings config.Master) bool {
 		return m.name == settings.Name && slices.Equal(m.listen, settings.Listen)
 	}) {
 		return errors.New("changing which masters are proxied, or where, needs a restart")
 	}
-	if err := checkMaxLinks(cfg, p.loops); err != nil {
+	if err := sizing.CheckMaxLinks(cfg, p.loops); err != nil {
 		return err
 	}
 	// Both sets of files are tried before either is used.

@@ -134,9 +134,10 @@ func TestFilesAndAddresses(t *testing.T) {
 	_, port := localredis.HostPort(redistest.FreeAddr(t))
 	certificate := redistest.NewAuthority(t).Issue(t)
 	expect(t, findings(t, "master.address="+redistest.FreeAddr(t), "sentinel.listen=:"+port, "sentinel.state_file=/absent/state",
-		"log.file=/absent/log",
+		"log.file=/absent/log", "proxy.max_links=9", "proxy.threads=2",
 		"proxy.tls.cert_file="+certificate.CertFile, "proxy.tls.key_file="+certificate.KeyFile),
-		"connection refused", "with no password", "cannot be saved in /absent", "log /absent/log cannot be written", "expires on")
+		"connection refused", "with no password", "cannot be saved in /absent", "log /absent/log cannot be written", "expires on",
+		"max_links is 9; it must be at least 10")
 }
 
 func TestOpenSentinelPort(t *testing.T) {

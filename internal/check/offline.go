@@ -14,6 +14,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 )
 
@@ -106,6 +107,9 @@ func examineExpiry(r *report, certFile, keyFile string) {
 func examineSettings(r *report, cfg config.Config) {
 	if len(cfg.Masters) == 0 {
 		r.add(Warning, "add a `sentinel monitor` line", "no master is configured")
+	}
+	if err := sizing.CheckMaxLinks(cfg, sizing.Loops(cfg)); err != nil {
+		r.add(Problem, "raise proxy.max_links, or lower proxy.threads", "%v", err)
 	}
 	s := cfg.Sentinel
 	if speaksTLS := s.TLS != nil; s.Role == config.Voter && speaksTLS != (cfg.RedisTLS != nil) && len(s.TLSListen) == 0 {
