@@ -7,11 +7,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 // fieldsets is what Redis 8.10 keeps for HIMPORT on one connection.
@@ -46,17 +44,13 @@ func (fieldsets) set(key string, fields, values []string) []string {
 }
 
 func translateImports(node, client net.Conn) {
-	commands, prepared := redisconn.New(client), fieldsets{}
-	for command, err := commands.Receive(); err == nil; command, err = commands.Receive() {
-		var args []string
-		for _, arg := range command.Elements() {
-			args = append(args, string(arg.Text()))
-		}
+	prepared := fieldsets{}
+	rewrite(node, client, func(args []string) []string {
 		if args[0] == "HIMPORT" {
-			args = prepared.translate(args[1], args[2:])
+			return prepared.translate(args[1], args[2:])
 		}
-		_, _ = node.Write(resp.AppendCommand(nil, args...))
-	}
+		return args
+	})
 }
 
 // describeImports adds HIMPORT to the reply to COMMAND, which is the only long list in these tests.
@@ -71,18 +65,10 @@ func describeImports(client, node net.Conn) {
 	}
 }
 
-// announceWithImports gives the proxy a master that has HIMPORT.
-func (d *deployment) announceWithImports(t *testing.T) {
-	addr := imitate(t, d.master.Addr, translateImports, describeImports)
-	d.announce(func(s *topology.Snapshot) { s.Master.Addr = addr })
-	c := d.connect()
-	redistest.WaitFor(t, "the master to be used", func() bool { return strings.Contains(c.do("INFO proxy"), addr) })
-}
-
 func deployWithImports(t *testing.T, replicas int) *deployment {
-	d := deploy(t, setup{replicas: replicas, configure: func(c *config.Config, _ *config.Master) { c.Proxy.Threads = 1 }})
+	d := deploy(t, setup{replicas: replicas, configure: oneLoop})
 	asked := d.calls("command", d.master)
-	d.announceWithImports(t)
+	d.announceAt(imitate(t, d.master.Addr, translateImports, describeImports))
 	// Until then HIMPORT would be an unknown command, which also keeps a client on its own link.
 	redistest.WaitFor(t, "the commands to be described", func() bool { return d.calls("command", d.master) > asked })
 	return d
@@ -113,6 +99,6 @@ func TestFieldsetsMoveToTheNewMaster(t *testing.T) {
 
 	d.killMaster()
 	d.promote()
-	d.announceWithImports(t)
+	d.announceAt(imitate(t, d.master.Addr, translateImports, describeImports))
 	c.expect("HIMPORT SET h kept v; HKEYS h; HIMPORT SET h gone v; HIMPORT SET h large v", "OK; [new]; "+noFieldset+"; "+noFieldset)
 }

@@ -102,7 +102,7 @@ func TestARefusalThatRedisSkipsIsStillARefusal(t *testing.T) {
 
 func TestWithoutResetNoClientFindsAnothersLogin(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{redis: withoutReset, configure: func(c *config.Config, _ *config.Master) { c.Proxy.Threads = 1 }})
+	d := deploy(t, setup{redis: withoutReset, configure: oneLoop})
 	admin := d.connect()
 	admin.expect("AUTH pw", "OK")
 	d.connect().expect("GET k", "-NOAUTH…")
@@ -198,7 +198,7 @@ func TestANodeWithAnotherNameGetsNoTraffic(t *testing.T) {
 
 func TestALoginThatOnlyAReplicaCheckedIsJudgedByTheMaster(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{replicas: 1, configure: func(c *config.Config, _ *config.Master) { c.Proxy.Threads = 1 }})
+	d := deploy(t, setup{replicas: 1, configure: oneLoop})
 	d.onAll("ACL SETUSER app on >old ~* +@all")
 	early := d.connect()
 	early.expect("AUTH app old", "OK")
@@ -253,4 +253,28 @@ func TestAUserWhoMayNotSelectKeepsTheDatabaseChosenBefore(t *testing.T) {
 	c := d.connect()
 	c.expect("SELECT 1; SET k one; AUTH getter secret; GETEX k; SET k no; SELECT 0", "OK; OK; OK; one; -NOPERM…; -NOPERM…")
 	d.waitForSplitting(c, "GET k", "one")
+}
+
+// checkNamesUpToNUL judges a client's name as Redis 7.2 does.
+func checkNamesUpToNUL(node, client net.Conn) {
+	rewrite(node, client, func(args []string) []string {
+		if len(args) == 3 && args[1] == "SETNAME" {
+			args[2], _, _ = strings.Cut(args[2], "\x00")
+		}
+		return args
+	})
+}
+
+func TestANameCannotForgeALineOrRenameALink(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.announceAt(imitate(t, d.master.Addr, checkNamesUpToNUL, passAll))
+	c := d.connect()
+	c.expect(`CLIENT SETNAME "mine\x00\nid=forged"; CLIENT GETNAME`, "OK; mine\x00\nid=forged")
+	if list := c.do("CLIENT LIST"); !strings.Contains(list, " name=mine age=") || strings.Contains(list, "forged") {
+		t.Errorf("the proxy's clients: %q", list)
+	}
+	if links := d.direct(d.master, "CLIENT LIST"); strings.Contains(links, "name=mine") {
+		t.Errorf("a link has the client's name:\n%s", links)
+	}
 }

@@ -211,14 +211,20 @@ func (c *client) describe(node *upstream.Node) string {
 	line := fmt.Sprintf("id=%d addr=%s laddr=%s fd=-1 name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=%d "+
 		"multi=%d qbuf=%d qbuf-free=0 argv-mem=%d multi-mem=%d rbs=0 rbp=0 obl=0 oll=%d omem=%d tot-mem=%d events=r "+
 		"cmd=%s user=%s redir=%d resp=%d",
-		c.id, c.addr, c.localAddr, c.name, c.secondsSince(c.connected), c.secondsSince(c.lastRead), c.flags(), c.database,
+		c.id, c.addr, c.localAddr, shown(c.name), c.secondsSince(c.connected), c.secondsSince(c.lastRead), c.flags(), c.database,
 		c.subscriptions.count(channels), c.subscriptions.count(patterns), c.subscriptions.count(shardChannels),
 		queuedCommands, c.in.len(), c.queuedBytes, queuedBytes, len(c.out.full), c.out.size, c.buffered(),
 		lastCommand, c.user(), c.redirectID(), c.protocol)
 	if node.Modern {
-		line += fmt.Sprintf(" lib-name=%s lib-ver=%s", c.libraryName, c.libraryVersion)
+		line += fmt.Sprintf(" lib-name=%s lib-ver=%s", shown(c.libraryName), shown(c.libraryVersion))
 	}
 	return line + "\n"
+}
+
+// shown returns the part of a name that Redis has checked for spaces and line breaks.
+func shown(name string) string {
+	checked, _, _ := strings.Cut(name, "\x00")
+	return checked
 }
 
 func (c *client) flags() string {

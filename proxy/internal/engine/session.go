@@ -184,10 +184,15 @@ func (c *client) probeHello(args [][]byte) []byte {
 
 // probeName keeps the link's name, unless the client's is one that Redis will refuse.
 func probeName(name []byte) []byte {
-	if slices.ContainsFunc(name, func(c byte) bool { return c < '!' || c > '~' }) {
+	switch bad := slices.IndexFunc(name, func(c byte) bool { return c < '!' || c > '~' }); {
+	case bad < 0:
+		return []byte(topology.LinkName)
+	case name[bad] == 0:
+		// Redis 7.0 refuses a NUL. Later versions neither check nor show what follows it.
+		return []byte(topology.LinkName + "\x00")
+	default:
 		return name
 	}
-	return []byte(topology.LinkName)
 }
 
 func (c *client) applyLogin(op command.Op, args [][]byte, l *link, reply resp.Value) resp.Value {
