@@ -52,6 +52,13 @@ func TestSamePendingScripts(t *testing.T) {
 	p.compare("= a SENTINEL PENDING-SCRIPTS ; INFO sentinel")
 }
 
+func TestValkeysUserLines(t *testing.T) {
+	t.Parallel()
+	s := ours.start(t, "user ann on sanitize-payload >pw resetchannels alldbs -@all (resetchannels alldbs -@all +ping)")
+	s.expect("+PONG", "AUTH ann pw", "PING")
+	s.expect("-NOPERM", "AUTH ann pw", "SENTINEL MASTERS")
+}
+
 func TestValkeysNames(t *testing.T) {
 	t.Parallel()
 	master := redistest.Server(t)

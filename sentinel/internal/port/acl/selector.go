@@ -68,6 +68,8 @@ func (s *Selector) apply(rule string, catalog Catalog) error {
 		s.allCommands, s.commands = true, nil
 	case lower == "nocommands" || lower == "-@all":
 		s.allCommands, s.commands = false, nil
+	case lower == "alldbs":
+		// Valkey 9.1 saves it for every user. A Sentinel has no databases.
 	case rule[0] == '~' || rule[0] == '%':
 		return s.addKeys(rule)
 	case rule[0] == '&':
