@@ -27,7 +27,7 @@ func switchoverCommand() *cobra.Command {
 		Short: "Hand the master's role to a replica without losing a write",
 		Long: `Switchover asks a running voter to pause writes, let a replica catch up and promote it.
 The name may be left out if there is one master. The Sentinel port's password and TLS settings come
-from --config; REDISCLI_AUTH gives the password too.`,
+from --config. REDISCLI_AUTH gives the password if the file has none, or with --sentinel.`,
 		Example: `  sentinel-proxy switchover
   sentinel-proxy switchover orders --to 127.0.0.1:6380 --config proxy.toml`,
 		Args:              cobra.MaximumNArgs(1),
@@ -40,7 +40,7 @@ from --config; REDISCLI_AUTH gives the password too.`,
 				return err
 			}
 			outcome, err := request.Run(cmd.Context())
-			if remote.Refused(err, "NOAUTH") {
+			if remote.Refused(err, "NOAUTH", "WRONGPASS") {
 				return fmt.Errorf("%w\ngive the voter's file with --config, or its password in REDISCLI_AUTH", err)
 			}
 			if err != nil {
@@ -76,7 +76,8 @@ func aimAtSentinel(request *remote.Switchover, file string) error {
 	if saved, err := sentinelconf.Load(own.StateFile); err == nil && file != "" {
 		own.Password = cmp.Or(own.Password, config.Secret(saved.Server.RequirePass))
 	}
-	request.Dialer.Password = cmp.Or(config.Secret(os.Getenv("REDISCLI_AUTH")), own.Password)
+	fromShell := config.Secret(os.Getenv("REDISCLI_AUTH"))
+	request.Dialer.Password = cmp.Or(fromShell, own.Password)
 	addrs := slices.Concat(own.Listen, own.TLSListen)
 	plain := own.TLS == nil || len(own.Listen) > 0 && len(own.TLSListen) > 0
 	if request.Sentinel == "" {
@@ -84,6 +85,8 @@ func aimAtSentinel(request *remote.Switchover, file string) error {
 			return errors.New("the configuration has no Sentinel port; give --sentinel")
 		}
 		request.Sentinel = remote.Local(addrs[0])
+		// The file knows its own voter best; the variable is often set for Redis.
+		request.Dialer.Password = cmp.Or(own.Password, fromShell)
 		if plain {
 			return nil
 		}

@@ -231,6 +231,23 @@ func TestTOMLOnAStockFile(t *testing.T) {
 	contains(t, mustRun(t, redistest.Binary(t), "switchover", "--config", proxy.ConfigFile()), "now "+nodes.Replicas[0].Addr)
 }
 
+// An operator's shell often has REDISCLI_AUTH set for Redis, whose password is not the voter's.
+func TestSwitchoverTakesThePasswordFromWhereItTakesTheAddress(t *testing.T) {
+	t.Parallel()
+	nodes := redistest.Replicated(t, 1)
+	proxy := redistest.Proxy(t, strings.Replace(localredis.ProxyTOML(name, nodes.Master.Addr, patient),
+		"[sentinel]", "[sentinel]\npassword = \"secret\"", 1))
+	awaitHealth(t, 1, 1, proxy)
+	switchover := func(password string, args ...string) string {
+		output, _ := run(t, "env", append([]string{"REDISCLI_AUTH=" + password, redistest.Binary(t), "switchover"}, args...)...)
+		return output
+	}
+
+	contains(t, switchover("for-redis", "--sentinel", proxy.SentinelAddr, "--config", proxy.ConfigFile()), "WRONGPASS", "REDISCLI_AUTH")
+	contains(t, switchover("secret", "--sentinel", proxy.SentinelAddr, "--to", nodes.Master.Addr), "is the master already")
+	contains(t, switchover("for-redis", "--config", proxy.ConfigFile()), "now "+nodes.Replicas[0].Addr)
+}
+
 func TestUnderSystemd(t *testing.T) {
 	t.Parallel()
 	master, sentinelAddr, socket := redistest.Server(t), redistest.FreeAddr(t), filepath.Join(t.TempDir(), "notify")
