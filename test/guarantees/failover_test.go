@@ -172,3 +172,24 @@ func TestMasterThatRestartsEmpty(t *testing.T) {
 		}
 	})
 }
+
+func TestMasterThatRestartsInItsFirstRoleIsReplacedAtOnce(t *testing.T) {
+	t.Parallel()
+	for name, quorum := range map[string]rig.Quorum{"alone": {Voters: 3}, "among stock": {Voters: 1, Stock: 2}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			d := rig.Start(t, rig.Options{Quorum: quorum, DownAfter: never})
+			first, second := d.Nodes[0], d.Nodes[1]
+			switchOver(t, d, d.Proxies[0], first, second)
+			d.Settle()
+			client := connect(t, d.Proxies[0])
+			client.expect("OK", "SET", "k", "v")
+			awaitReplication(t, d, second)
+
+			d.RestartNode(second, first)
+			d.AwaitSuccessor(second, d.Proxies...)
+			client.expect("v", "GETEX", "k")
+			awaitStored(t, second, "k", "v")
+		})
+	}
+}

@@ -124,8 +124,8 @@ func (m *master) judgeAgreement() {
 	}
 	agreeing := m.count(func(p *peer) bool {
 		// A stock Sentinel cannot see that a head has lost its data, and is slow to see that a
-		// switchover has left it demoted, so it is not asked to.
-		return p.answered() && (p.standing.Down || ((m.behindSince != 0 || m.head.detached()) && p.breed == stock))
+		// switchover or a restart has left it demoted, so it is not asked to.
+		return p.answered() && (p.standing.Down || (p.breed == stock && (m.headEndangersData() || m.head.detached())))
 	})
 	switch down := m.head.sdownSince != 0 && agreeing >= m.quorum(); {
 	case down && m.odownSince == 0:

@@ -204,7 +204,7 @@ func (n *node) judge() {
 // headIsUnfit reports whether a head that answers must be replaced all the same.
 func (m *master) headIsUnfit() bool {
 	c, head := m.c, m.head
-	if m.behindSince != 0 {
+	if m.headEndangersData() {
 		return true
 	}
 	if limit := m.settings.RebootDownAfter; limit > 0 && head.rebootedAt != 0 && c.due(head.rebootedAt+limit) {

@@ -131,6 +131,19 @@ func (m *master) checkHistory() bool {
 	return false
 }
 
+// headEndangersData reports whether a replica would lose data by copying the head, which has
+// restarted with less, or in an earlier role in which it takes the data of another node.
+func (m *master) headEndangersData() bool {
+	if m.behindSince != 0 {
+		return true
+	}
+	head := m.head
+	if !m.restarted || !head.info.IsReplica || head.infoAskedAt <= m.switchedAt || m.node(head.info.Master) == nil {
+		return false
+	}
+	return slices.ContainsFunc(m.replicas(), func(n *node) bool { return n.inHistory() && n.objection() == "" })
+}
+
 // hasMoreThanHead reports whether the replica has data that the head lost in a restart.
 func (n *node) hasMoreThanHead() bool {
 	m := n.m
