@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"slices"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
@@ -29,7 +30,7 @@ type fault struct {
 }
 
 var catalogue = []fault{
-	{name: "kill the master", class: restarting, inject: func(s scene) func() { return s.killNode(s.master) }},
+	{name: "kill the master", class: restarting, inject: scene.killMaster},
 	{name: "kill the master and wipe it", class: restarting, inject: scene.wipeMaster},
 	{name: "restart the master at once", class: restarting, inject: func(s scene) func() {
 		s.RestartNode(s.master, nil)
@@ -38,14 +39,11 @@ var catalogue = []fault{
 	{name: "cut replication, then kill the master", class: restarting, inject: scene.killUnreplicated},
 	{name: "kill the master, then strike the leader", class: restarting, inject: func(s scene) func() {
 		spring := s.ambush(rig.OrderPromote)
-		restart := s.killNode(s.master)
+		restart := s.killMaster()
 		return both(spring(), restart)
 	}},
-	{name: "kill a replica", class: restarting, inject: func(s scene) func() { return s.killNode(s.replica) }},
-	{name: "kill a replica and wipe it", class: restarting, inject: func(s scene) func() {
-		s.must(s.replica.Wipe())
-		return s.killNode(s.replica)
-	}},
+	{name: "kill a replica", class: restarting, inject: func(s scene) func() { return s.killReplica(keepData) }},
+	{name: "kill a replica and wipe it", class: restarting, inject: func(s scene) func() { return s.killReplica(wipeData) }},
 	{name: "kill a proxy", inject: func(s scene) func() { return s.killSentinel(s.proxy.Member) }},
 
 	{name: "freeze the master", inject: func(s scene) func() { return freeze(s.master.Member) }},
@@ -103,13 +101,43 @@ func freeze(m *rig.Member) (thaw func()) {
 	return m.Thaw
 }
 
-// killNode brings the node back in the role that it had, as its rewritten configuration would.
-func (s scene) killNode(n *rig.Node) (restart func()) {
-	n.Kill()
-	if n == s.master {
-		return func() { s.RestartNode(n, nil) }
+func (s scene) killMaster() (restart func()) {
+	s.master.Kill()
+	return func() { s.RestartNode(s.master, nil) }
+}
+
+// fate is what becomes of a killed replica's files.
+type fate uint8
+
+const (
+	keepData fate = iota
+	wipeData
+)
+
+// killReplica brings the node back in the role that it had, as its rewritten configuration would.
+// The episode's other fault may have made it the master, which must not come back with less.
+func (s scene) killReplica(files fate) (restart func()) {
+	s.replica.Kill()
+	return func() {
+		if s.takenForMaster(s.replica) {
+			s.logf("  %s had been promoted, and restarts as it was", s.replica.Public)
+			s.RestartNode(s.replica, nil)
+			return
+		}
+		if files == wipeData {
+			s.must(s.replica.Wipe())
+		}
+		s.RestartNode(s.replica, s.master)
 	}
-	return func() { s.RestartNode(n, s.master) }
+}
+
+func (s scene) takenForMaster(n *rig.Node) bool {
+	return slices.ContainsFunc(s.Proxies, func(p *rig.Proxy) bool { return s.View(p).Nodes[0].Address == n.Public }) ||
+		slices.ContainsFunc(s.Replicas(n), func(other *rig.Node) bool { return s.follows(other, n) })
+}
+
+func (s scene) follows(n, master *rig.Node) bool {
+	return "127.0.0.1:"+redistest.Info(s.t, n.Server, "master_port") == master.Public
 }
 
 func (s scene) killSentinel(m *rig.Member) (restart func()) {
@@ -123,9 +151,7 @@ func (s scene) wipeMaster() (restart func()) {
 	return func() {
 		s.AwaitSuccessor(s.master, s.Proxies...)
 		for _, n := range s.Replicas(s.master) {
-			redistest.WaitFor(s.t, n.Public+" to leave the wiped master", func() bool {
-				return "127.0.0.1:"+redistest.Info(s.t, n.Server, "master_port") != s.master.Public
-			})
+			redistest.WaitFor(s.t, n.Public+" to leave the wiped master", func() bool { return !s.follows(n, s.master) })
 		}
 		s.RestartNode(s.master, nil)
 	}
@@ -139,7 +165,7 @@ func (s scene) killUnreplicated() (restart func()) {
 	}
 	heal := s.Network.Impair(rig.Damage{Reset: true}, master, cut)
 	time.Sleep(downAfter / 2)
-	restart = s.killNode(s.master)
+	restart = s.killMaster()
 	heal()
 	return restart
 }
