@@ -179,17 +179,24 @@ func TestMasterThatRestartsInItsFirstRoleIsReplacedAtOnce(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			d := rig.Start(t, rig.Options{Quorum: quorum, DownAfter: never})
-			first, second := d.Nodes[0], d.Nodes[1]
+			first, second, third := d.Nodes[0], d.Nodes[1], d.Nodes[2]
+			heal := d.Isolate(reset, first.Member)
 			switchOver(t, d, d.Proxies[0], first, second)
-			d.Settle()
+			d.AwaitSuccessor(first, d.Proxies...)
 			client := connect(t, d.Proxies[0])
 			client.expect("OK", "SET", "k", "v")
-			awaitReplication(t, d, second)
+			awaitStored(t, third, "k", "v")
+			for _, p := range d.Proxies {
+				d.AwaitView(p, "a replica that can take over", func(m status.Master) bool {
+					return slices.ContainsFunc(m.Nodes, func(n status.Node) bool { return n.Address == third.Public && n.InPool })
+				})
+			}
 
 			d.RestartNode(second, first)
 			d.AwaitSuccessor(second, d.Proxies...)
 			client.expect("v", "GETEX", "k")
-			awaitStored(t, second, "k", "v")
+			heal()
+			requireStored(t, d.Settle(), "k", "v")
 		})
 	}
 }

@@ -132,17 +132,23 @@ func (m *master) checkHistory() bool {
 }
 
 // headEndangersData reports whether a replica would lose data by copying the head, which has
-// restarted with less, or in an earlier role in which it takes the data of another node.
+// restarted with less, or in an earlier role in which it copies a former master.
 func (m *master) headEndangersData() bool {
 	if m.behindSince != 0 {
 		return true
 	}
 	head := m.head
-	if !m.restarted || !head.info.IsReplica || head.infoAskedAt <= m.switchedAt || m.node(head.info.Master) == nil {
+	if !m.restarted || !head.info.IsReplica || !head.reachable() || head.infoAskedAt <= m.switchedAt {
 		return false
 	}
-	return slices.ContainsFunc(m.replicas(), func(n *node) bool { return n.inHistory() && n.objection() == "" })
+	source := m.node(head.info.Master)
+	return source != nil && source.servesOtherData() &&
+		slices.ContainsFunc(m.replicas(), func(n *node) bool { return n.inHistory() && n.objection() == "" })
 }
+
+// servesOtherData reports whether the node was last seen as a master that does not continue the head.
+// One last seen as a replica has nothing to copy, or is a successor of which no word has come yet.
+func (n *node) servesOtherData() bool { return n.infoAt != 0 && !n.info.IsReplica && !n.forked() }
 
 // hasMoreThanHead reports whether the replica has data that the head lost in a restart.
 func (n *node) hasMoreThanHead() bool {
