@@ -114,26 +114,33 @@ const (
 	wipeData
 )
 
-// killReplica brings the node back in the role that it had, as its rewritten configuration would.
-// The episode's other fault may have made it the master, which must not come back with less.
+// killReplica brings the node back in its present role, as its rewritten configuration would. The
+// episode's other fault may have deposed its master, or promoted the node itself.
 func (s scene) killReplica(files fate) (restart func()) {
-	s.replica.Kill()
+	victim := s.replica
+	victim.Kill()
 	return func() {
-		if s.takenForMaster(s.replica) {
-			s.logf("  %s had been promoted, and restarts as it was", s.replica.Public)
-			s.RestartNode(s.replica, nil)
+		master := s.agreedMaster()
+		if master == victim || slices.ContainsFunc(s.Replicas(victim), func(n *rig.Node) bool { return s.follows(n, victim) }) {
+			s.logf("  %s had been promoted, and restarts as it was", victim.Public)
+			s.RestartNode(victim, nil)
 			return
 		}
 		if files == wipeData {
-			s.must(s.replica.Wipe())
+			s.must(victim.Wipe())
 		}
-		s.RestartNode(s.replica, s.master)
+		s.RestartNode(victim, master)
 	}
 }
 
-func (s scene) takenForMaster(n *rig.Node) bool {
-	return slices.ContainsFunc(s.Proxies, func(p *rig.Proxy) bool { return s.View(p).Nodes[0].Address == n.Public }) ||
-		slices.ContainsFunc(s.Replicas(n), func(other *rig.Node) bool { return s.follows(other, n) })
+// agreedMaster waits until all proxies name one node, which need not be running.
+func (s scene) agreedMaster() *rig.Node {
+	var addr string
+	redistest.WaitFor(s.t, "the proxies to name one master", func() bool {
+		addr = s.View(s.Proxies[0]).Nodes[0].Address
+		return !slices.ContainsFunc(s.Proxies[1:], func(p *rig.Proxy) bool { return s.View(p).Nodes[0].Address != addr })
+	})
+	return s.Nodes[slices.IndexFunc(s.Nodes, func(n *rig.Node) bool { return n.Public == addr })]
 }
 
 func (s scene) follows(n, master *rig.Node) bool {
