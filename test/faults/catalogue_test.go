@@ -140,7 +140,7 @@ func (s scene) agreedMaster() *rig.Node {
 		addr = s.View(s.Proxies[0]).Nodes[0].Address
 		return !slices.ContainsFunc(s.Proxies[1:], func(p *rig.Proxy) bool { return s.View(p).Nodes[0].Address != addr })
 	})
-	return s.Nodes[slices.IndexFunc(s.Nodes, func(n *rig.Node) bool { return n.Public == addr })]
+	return s.NodeAt(addr)
 }
 
 func (s scene) follows(n, master *rig.Node) bool {

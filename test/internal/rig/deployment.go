@@ -193,6 +193,11 @@ func (d *Deployment) Ask(m *Member, args ...string) (resp.Value, error) {
 	return client.Do(args...)
 }
 
+// NodeAt returns the node that the others know by an address.
+func (d *Deployment) NodeAt(public string) *Node {
+	return d.Nodes[slices.IndexFunc(d.Nodes, func(n *Node) bool { return n.Public == public })]
+}
+
 // RestartNode starts a node again, as a replica of master or, if that is nil, as a master.
 func (d *Deployment) RestartNode(n, master *Node) {
 	d.t.Helper()

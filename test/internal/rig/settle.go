@@ -136,7 +136,7 @@ func (d *Deployment) AwaitSuccessor(former *Node, proxies ...*Proxy) (successor 
 		view := d.AwaitView(p, "a successor to "+former.Public, func(m status.Master) bool {
 			return m.State == "up" && m.Nodes[0].Address != former.Public
 		})
-		successor = d.Nodes[slices.IndexFunc(d.Nodes, func(n *Node) bool { return n.Public == view.Nodes[0].Address })]
+		successor = d.NodeAt(view.Nodes[0].Address)
 	}
 	return successor
 }
