@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sentinel-proxy/sentinel-proxy/internal/check"
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/check"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 )
 

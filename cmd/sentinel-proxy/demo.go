@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sentinel-proxy/sentinel-proxy/internal/demo"
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/demo"
 )
 
 func demoCommand() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/app"
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/daemon"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/app"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/daemon"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 )

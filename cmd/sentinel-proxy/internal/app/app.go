@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/admin"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/admin"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy"

@@ -10,8 +10,8 @@ import (
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
 
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/admin"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/admin"
 )
 
 const (

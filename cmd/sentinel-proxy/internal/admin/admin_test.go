@@ -98,15 +98,15 @@ func TestMetrics(t *testing.T) {
 }
 
 func TestAlertRules(t *testing.T) {
-	promtool(t, "", "check", "config", "../../deploy/prometheus/prometheus.yml")
-	promtool(t, "", "test", "rules", "../../deploy/prometheus/alerts_test.yml")
+	promtool(t, "", "check", "config", "../../../../deploy/prometheus/prometheus.yml")
+	promtool(t, "", "test", "rules", "../../../../deploy/prometheus/alerts_test.yml")
 }
 
 func TestDashboardQueriesParseAndUseRealLabels(t *testing.T) {
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
-	if err := json.Unmarshal([]byte(read(t, "../../deploy/grafana/dashboard.json")), &dashboard); err != nil || len(dashboard.Panels) == 0 {
+	if err := json.Unmarshal([]byte(read(t, "../../../../deploy/grafana/dashboard.json")), &dashboard); err != nil || len(dashboard.Panels) == 0 {
 		t.Fatal("no panels:", err)
 	}
 	served := get(troubled("m"), false, "/metrics").Body.String()
@@ -133,14 +133,14 @@ func TestDashboardQueriesParseAndUseRealLabels(t *testing.T) {
 
 func TestMetricNamesAgreeEverywhere(t *testing.T) {
 	served := get(troubled("m"), false, "/metrics").Body.String()
-	for _, path := range []string{"../../deploy/grafana/dashboard.json", "../../deploy/prometheus/alerts.yml"} {
+	for _, path := range []string{"../../../../deploy/grafana/dashboard.json", "../../deploy/prometheus/alerts.yml"} {
 		for _, name := range regexp.MustCompile(`sentinel_proxy_\w+`).FindAllString(read(t, path), -1) {
 			if !regexp.MustCompile(`(?m)^` + name + `[{ ]`).MatchString(served) {
 				t.Errorf("%s uses %s, which is not served", path, name)
 			}
 		}
 	}
-	manual := read(t, "../../docs/operations.md")
+	manual := read(t, "../../../../docs/operations.md")
 	for _, match := range regexp.MustCompile(`# TYPE sentinel_proxy_(\w+)`).FindAllStringSubmatch(served, -1) {
 		if !strings.Contains(manual, "`"+match[1]+"`") {
 			t.Errorf("%s is not documented", match[1])

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/check"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/check"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 )
