@@ -46,6 +46,7 @@ func (set *feedSet) take(s *Sentinel, name string, settings core.Settings) *feed
 	if first == nil {
 		first = &topology.Snapshot{
 			DownAfter: settings.DownAfter, Username: settings.AuthUser, Password: config.Secret(settings.AuthPass),
+			RenamedCommands: settings.RenamedCommands,
 		}
 	}
 	f.latest.Store(first)

@@ -67,6 +67,8 @@ type Snapshot struct {
 	DownAfter time.Duration
 	Username  string
 	Password  config.Secret
+	// RenamedCommands maps a command's name, in capitals, to the name that the nodes know it by.
+	RenamedCommands map[string]string
 }
 
 // Feed connects the data path of one master to the Sentinel. No method blocks, and all are safe

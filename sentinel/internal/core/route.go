@@ -1,6 +1,7 @@
 package core
 
 import (
+	"maps"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -9,8 +10,9 @@ import (
 
 // route is what the data path was last told.
 type route struct {
-	facts routeFacts
-	nodes []routeNode
+	facts   routeFacts
+	nodes   []routeNode
+	renamed map[string]string
 }
 
 // routeFacts and routeNode hold what a snapshot says, in a form that is cheap to compare.
@@ -51,7 +53,7 @@ func (m *master) publish() {
 		m.record.troubled(m.head.pulse.silentSince, m.c.now)
 	}
 	r := &m.route
-	changed := facts != r.facts || len(r.nodes) != len(m.nodes)
+	changed := facts != r.facts || !maps.Equal(m.settings.RenamedCommands, r.renamed) || len(r.nodes) != len(m.nodes)
 	for i := 0; !changed && i < len(m.nodes); i++ {
 		changed = m.nodes[i].routed() != r.nodes[i]
 	}
@@ -59,7 +61,7 @@ func (m *master) publish() {
 		return
 	}
 	m.c.lastSeq++
-	r.facts, r.nodes = facts, r.nodes[:0]
+	r.facts, r.nodes, r.renamed = facts, r.nodes[:0], m.settings.RenamedCommands
 	for _, n := range m.nodes {
 		r.nodes = append(r.nodes, n.routed())
 	}
@@ -72,6 +74,7 @@ func (m *master) snapshot() *topology.Snapshot {
 		Seq: m.c.lastSeq, Epoch: facts.epoch, State: facts.state,
 		Hold: facts.holdEpoch != 0, HandedOverFrom: facts.handedOverFrom,
 		DownAfter: facts.downAfter, Username: facts.user, Password: config.Secret(facts.password),
+		RenamedCommands: m.route.renamed,
 	}
 	if facts.lease != 0 {
 		snapshot.Lease = m.c.wallTime(facts.lease)
