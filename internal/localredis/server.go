@@ -63,7 +63,7 @@ func (g *Group) newServer(args []string, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	process, err := g.NewProcess("redis-server", addr, slices.Concat(args, opts.listenArgs(addr), opts.Args)...)
+	process, err := g.NewProcess(Program("redis-server"), addr, slices.Concat(args, opts.listenArgs(addr), opts.Args)...)
 	if err != nil {
 		return nil, err
 	}
