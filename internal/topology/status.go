@@ -84,6 +84,7 @@ const (
 	AlarmCommandRefused      AlarmKind = "command-refused"
 	AlarmUnreachableVoter    AlarmKind = "unreachable-voter"
 	AlarmConflictingMaster   AlarmKind = "conflicting-master"
+	AlarmNodeRefuses         AlarmKind = "node-refuses"
 )
 
 // Alarm is a condition that holds now, with a sentence on its cause and cure.
