@@ -1,27 +1,18 @@
 package engine
 
 import (
-	"errors"
 	"net"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/buffer"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
 )
 
-const (
-	// A client's queue takes no more commands once it has this many, or this many bytes.
-	maxQueued      = 1024
-	maxQueuedBytes = 4 << 20
-	// readAhead is how much input is taken beyond a full queue that is moving.
-	readAhead = 256 << 10
-	// pauseBytes of unread replies pause a client.
-	pauseBytes = 1 << 20
-	// blockingGrace is how long a blocking call may take before it counts as blocked.
-	blockingGrace = 20 * time.Millisecond
-)
+// blockingGrace is how long a blocking call may take before it counts as blocked.
+const blockingGrace = 20 * time.Millisecond
 
 // clientID is unique among one master's clients. Its remainder by the number of loops is its loop.
 type clientID int64
@@ -32,284 +23,207 @@ type client struct {
 	worker  *worker
 	conn    eventloop.Conn
 	id      clientID
-	// addr and localAddr are as CLIENT LIST shows them.
+	listed  listed
+	// killed: it must be closed at the end of the turn. closing: it closes once out is written.
+	killed, closing, closed bool
+
+	queue   pipeline.Queue
+	out     buffer.Output
+	session session.State
+	peer    peer
+
+	intake     intake
+	login      login
+	dispatcher dispatcher
+	hold       hold
+	writes     writeTracker
+	receiver   receiver
+	private    privateLink
+	// blocked belongs to the oldest request, once that has been sent as a blocking call.
+	blocked *blockedCall
+}
+
+// listed says on which of its worker's and service's lists a client is, so that it is there only once.
+type listed struct {
+	awake, toWrite, waitingForLink, waitingForProgress, buffering, postponed bool
+}
+
+// peer is what CLIENT LIST and the timeouts need to know of a connection.
+type peer struct {
 	addr, localAddr                  string
 	connected, lastRead, lastWritten time.Time
 	lastCommand                      *command.Spec
-
-	in     input
-	parser resp.RequestParser
-	out    output
-
-	// The queue holds the requests whose replies are not yet in out. Those before cursor have been
-	// dispatched. storedBytes is their replies and pushes.
-	head, cursor, tail       *request
-	queued                   int
-	queuedBytes, storedBytes int
-
-	flight
-	session
-
-	// Each of these is true while the client is on the list of that name.
-	awake, toWrite, parked, awaiting, holding, postponed bool
-	// ended: no more input will come. sealed: no more commands are taken from it.
-	ended, sealed bool
-	// killed: another client wants it gone. closing: the connection closes once out is written.
-	killed, closing, closed bool
 }
 
 func newClient(s *service, id clientID, conn net.Conn) *client {
 	now := s.now()
-	c := &client{service: s, worker: s.worker, id: id, connected: now, lastRead: now, lastWritten: now}
-	c.window, c.protocol = initialWindow, resp.RESP2
-	c.addr, c.localAddr = conn.RemoteAddr().String(), conn.LocalAddr().String()
+	c := &client{service: s, worker: s.worker, id: id, queue: pipeline.NewQueue(s.worker.requests), session: session.New()}
+	c.peer = peer{addr: conn.RemoteAddr().String(), localAddr: conn.LocalAddr().String(), connected: now, lastRead: now, lastWritten: now}
+	c.intake.client, c.login.client, c.dispatcher.client, c.hold.client = c, c, c, c
+	c.writes.client, c.receiver.client, c.private.client, c.private.inbox.client = c, c, c, c
 	if remote, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
-		c.stranger = !remote.IP.IsLoopback()
+		c.login.stranger = !remote.IP.IsLoopback()
 	} else {
-		c.localAddr += ":0"
-		c.addr = c.localAddr
+		// Redis shows a Unix socket's path, with a port of zero, for both ends.
+		c.peer.localAddr += ":0"
+		c.peer.addr = c.peer.localAddr
 	}
 	return c
 }
 
 // Readable implements eventloop.Handler.
 func (c *client) Readable() {
-	// What links bring does not count: in a flood of messages they come first in every turn.
-	if w := c.worker; w.overdrawn(w.fromClients) {
-		c.postponeReading()
-	} else {
-		c.read()
+	if !c.worker.memory.postponeIfOverdrawn(c) {
+		c.intake.read()
 	}
-}
-
-func (c *client) read() {
-	w, before := c.worker, c.buffered()
-	if err := c.in.read(c.conn, &w.buffers, w.scratch[:chunkSize], c.parser.Wanted()); err != nil {
-		// What has arrived is still executed, as on Redis, unless it would have to wait.
-		c.ended = true
-	}
-	c.lastRead = c.service.now()
-	c.parse()
-	w.accountFor(&w.fromClients, c.buffered()-before)
-	c.wake()
 }
 
 // Writable implements eventloop.Handler.
 func (c *client) Writable() { c.scheduleWrite() }
 
+// wake has the client advanced at the end of this turn.
 func (c *client) wake() {
-	if !c.awake {
-		c.awake = true
+	if !c.listed.awake {
+		c.listed.awake = true
 		c.worker.awake = append(c.worker.awake, c)
-		c.mayHold()
+		c.worker.memory.watch(c)
 	}
 }
 
-func (c *client) queueFull() bool { return c.queued >= maxQueued || c.queuedBytes >= maxQueuedBytes }
-
-// takesCommands lets a transaction that is under way finish during shutdown.
-func (c *client) takesCommands() bool {
-	return !c.sealed && (!c.worker.draining() || c.txn != nil || c.watching)
+func (c *client) waitForLink() {
+	if !c.listed.waitingForLink {
+		c.listed.waitingForLink = true
+		c.service.waitingForLink = append(c.service.waitingForLink, c)
+	}
 }
 
-// parse moves whole commands from the input to the queue.
-func (c *client) parse() {
-	w := c.worker
-	limits := resp.Limits{
-		MaxArguments: w.limits.MaxArguments, MaxArgumentSize: int(w.limits.MaxArgumentSize),
-		Unauthenticated: c.identity == nil,
+func (c *client) waitForProgress() {
+	if !c.listed.waitingForProgress {
+		c.listed.waitingForProgress = true
+		c.service.waitingForProgress = append(c.service.waitingForProgress, c)
 	}
-	for c.in.len() > 0 && !c.queueFull() && c.takesCommands() {
-		var size int
-		if w.args, size = c.parser.ParseWhole(w.args[:0], c.in.bytes(), limits); size > 0 {
-			c.takeCommand(c.in.bytes()[:size], w.args, size)
-		} else if !c.parseUnusual(limits) {
-			break
-		}
-	}
-	if c.sealed {
-		c.in.release(&w.buffers)
-	}
-	c.in.keep(&w.buffers)
-}
-
-// parseUnusual takes a command that came in parts, or is inline or flawed. It reports false if it
-// used no input.
-func (c *client) parseUnusual(limits resp.Limits) bool {
-	raw, size, err := c.parser.Parse(c.in.bytes(), limits)
-	switch {
-	case err != nil:
-		c.rejectInput(err)
-	case raw != nil && !c.worker.canSplit(raw):
-		c.rejectInput(errTooManyToSplit)
-	case raw != nil:
-		c.takeCommand(raw, c.worker.arguments(raw), size)
-	default:
-		c.in.start += size
-	}
-	return size > 0
-}
-
-// takeCommand queues a command that took up size bytes of the input.
-func (c *client) takeCommand(raw []byte, args [][]byte, size int) {
-	w := c.worker
-	r := w.newRequest()
-	r.describe(args, c.service.route.Commands)
-	if frame, ok := c.in.detach(&w.buffers, raw); ok {
-		r.raw = frame
-	} else {
-		r.setRaw(&w.buffers, raw)
-		c.in.start += size
-	}
-	c.enqueue(r)
-	c.service.noteArrival(r)
-	c.sealed = r.op == command.Quit || r.op == command.Intruder
-}
-
-func (c *client) enqueue(r *request) {
-	r.client, r.arrived = c, c.lastRead
-	if c.tail == nil {
-		c.head = r
-	} else {
-		c.tail.next = r
-	}
-	if c.tail = r; c.cursor == nil {
-		c.cursor = r
-	}
-	c.queued++
-	c.queuedBytes += len(r.raw)
-}
-
-// rejectInput answers input that cannot be framed, after the commands before it, and closes.
-func (c *client) rejectInput(err error) {
-	if errors.Is(err, resp.ErrUnauthenticatedCount) || errors.Is(err, resp.ErrUnauthenticatedSize) {
-		// The commands before it may yet log in, or no login may be needed.
-		if c.head != nil {
-			return
-		}
-		if !c.mustLogIn {
-			c.enqueue(c.newVetting())
-			return
-		}
-	}
-	c.service.counters.Closed[traffic.Protocol]++
-	r := c.worker.newRequest()
-	r.spec, r.op, r.access = command.Invalid, command.Quit, command.Inspect
-	c.enqueue(r)
-	c.store(r, errorReply("ERR "+err.Error()))
-	c.sealed = true
-	c.wake()
 }
 
 // advance does all that the client can do now. It runs at the end of a turn.
 func (c *client) advance() {
-	c.awake = false
+	c.listed.awake = false
 	if c.closed {
 		return
 	}
-	c.unhold()
+	c.hold.releaseBytes()
 	c.deliverReady()
 	if c.killed {
 		c.hangUp()
 	}
-	if c.rewinding && c.inFlight == 0 {
+	if c.queue.Failed() && c.queue.InFlight() == 0 {
 		c.rewind()
 		c.deliverReady()
 	}
-	if c.in.len() > 0 {
-		c.parse()
+	if c.intake.in.Len() > 0 {
+		c.intake.parse()
 	}
-	c.dispatch()
-	if c.private != nil || c.adrift {
-		c.tendPrivateLink()
+	c.dispatcher.run()
+	if c.private.needsTending() {
+		c.private.tend()
 	}
 	if c.finished() {
 		c.hangUp()
 	}
-	c.conn.SetReading(c.wantsInput())
-	if c.in.len()+c.queuedBytes+c.storedBytes > 0 {
+	c.conn.SetReading(c.intake.wantsInput())
+	if c.intake.in.Len()+c.queue.CommandBytes()+c.queue.ReplyBytes() > 0 {
 		c.enforceSizes()
+	}
+}
+
+// rewind has the queue sort out its failed requests, and takes the consequences.
+func (c *client) rewind() {
+	outcome := c.queue.Rewind()
+	c.service.counters.Retried += outcome.Resent
+	c.service.counters.Uncertain += outcome.Uncertain
+	if outcome.ResentBlocked && c.blocked.wasTaken(c.service.now()) {
+		c.hold.end()
+	}
+	if outcome.ResentToMaster {
+		c.hold.begin()
+	}
+	if outcome.TransactionMoves {
+		c.private.drop()
+	}
+	if outcome.TransactionEnded {
+		c.endTransaction()
 	}
 }
 
 // finished reports whether nothing more will or should be done in the client's name.
 func (c *client) finished() bool {
-	if !c.ended && c.takesCommands() || c.awake {
+	if !c.intake.ended && c.intake.takesCommands() || c.listed.awake {
 		return false
 	}
-	switch r := c.head; {
+	switch r := c.queue.Head(); {
 	case r == nil:
 		return true
-	case !r.mayBlock() || r.state > sent:
+	case !r.MayBlock() || r.State() > pipeline.Sent:
 		return false
 	case c.worker.draining():
 		return true
-	case r.state == queued || !c.ended:
+	case r.State() == pipeline.Queued || !c.intake.ended:
 		return false
 	default:
 		// A call that finds its data at once is served even to a client that has half closed.
-		c.park()
-		return c.service.now().Sub(r.blocking.lastSent) > blockingGrace
+		c.waitForLink()
+		return c.service.now().Sub(c.blocked.lastSent) > blockingGrace
 	}
-}
-
-// wantsInput pushes back on a client only while its queue is moving. One that is stuck must be
-// read on: it may not read replies until it has written everything, or it may have hung up.
-func (c *client) wantsInput() bool {
-	if c.ended || c.postponed {
-		return false
-	}
-	if c.in.len() < readAhead || !c.queueFull() && c.identity != nil && c.takesCommands() {
-		return true
-	}
-	return c.identity != nil && (c.parked || c.paused() || c.head != nil && c.head.mayBlock())
 }
 
 func (c *client) write(data []byte) {
-	if c.out.write(c.conn, &c.worker.buffers, data) > 0 {
-		c.lastWritten = c.service.now()
+	if c.out.Write(c.conn, &c.worker.buffers, data) > 0 {
+		c.peer.lastWritten = c.service.now()
 	}
 	c.scheduleWrite()
 }
 
 func (c *client) scheduleWrite() {
-	if !c.toWrite {
-		c.toWrite = true
+	if !c.listed.toWrite {
+		c.listed.toWrite = true
 		c.worker.toWrite = append(c.worker.toWrite, c)
-		c.mayHold()
+		c.worker.memory.watch(c)
 	}
 }
 
 func (c *client) flush() {
-	c.toWrite = false
+	c.listed.toWrite = false
 	if c.closed {
 		return
 	}
-	wasPaused := c.cursor != nil && c.paused()
-	written, err := c.out.flush(c.conn, &c.worker.buffers)
+	wasPaused := c.queue.HasUnsent() && c.paused()
+	written, err := c.out.Flush(c.conn, &c.worker.buffers)
 	if written > 0 {
-		c.lastWritten = c.service.now()
+		c.peer.lastWritten = c.service.now()
 	}
 	if err != nil {
-		c.out.release(&c.worker.buffers)
+		c.out.Release(&c.worker.buffers)
 	}
 	switch {
-	case c.closing && c.out.size == 0:
+	case c.closing && c.out.Len() == 0:
 		c.close()
 	case wasPaused && !c.paused():
 		c.wake()
-	case c.out.size > 0:
+	case c.out.Len() > 0:
 		c.enforceSizes()
 	}
 }
 
-// hangUp gives up the client's commands and closes once its replies so far are written.
+// hangUp gives up the client's commands, and closes once its replies so far are written. Requests on
+// shared links stay there, to take their replies.
 func (c *client) hangUp() {
-	if !c.closing {
-		c.closing, c.sealed = true, true
-		c.abandon()
-		c.scheduleWrite()
+	if c.closing {
+		return
 	}
+	c.closing, c.intake.sealed = true, true
+	c.hold.releaseBytes()
+	c.queue.Abandon()
+	c.resetSession()
+	c.scheduleWrite()
 }
 
 func (c *client) close() {
@@ -319,17 +233,16 @@ func (c *client) close() {
 	c.hangUp()
 	c.closed = true
 	c.conn.Close()
-	c.in.release(&c.worker.buffers)
-	c.out.release(&c.worker.buffers)
+	c.intake.in.Release(&c.worker.buffers)
+	c.out.Release(&c.worker.buffers)
 	delete(c.service.clients, c.id)
 	c.worker.engine.clients.Add(-1)
 }
 
-// abandon leaves nothing running in the client's name. Requests on shared links stay there, to
-// take their replies.
-func (c *client) abandon() {
-	c.unhold()
-	c.head, c.cursor, c.tail, c.barrier, c.lastAnswered = nil, nil, nil, nil, nil
-	c.queued, c.queuedBytes, c.storedBytes = 0, 0, 0
-	c.resetSession()
+// resetSession makes the connection as new, as RESET does.
+func (c *client) resetSession() {
+	c.private.leave()
+	c.login.reset()
+	c.queue.EndTransaction()
+	c.session.Reset()
 }

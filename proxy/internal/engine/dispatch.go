@@ -1,347 +1,219 @@
 package engine
 
 import (
-	"time"
-
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
-	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
-	"github.com/sentinel-proxy/sentinel-proxy/readpool"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
-const (
-	// A client's window is how many commands it may have on links. It shrinks with the size of its
-	// replies, so that a client which does not read them costs about windowBytes.
-	initialWindow = 16
-	windowBytes   = 4 << 20
-	// bulkyCommand is the least limit that Redis can be given on one command. It closes a connection
-	// that passes its limit, and that must not be a shared one.
-	bulkyCommand = 1 << 20
-	// A client whose last reply was bulkyReply or more gets a link of its own, so that others need
-	// not wait behind its next. It does only while the process has fewer than spareLinks.
-	bulkyReply = 256 << 10
-	spareLinks = 256
-)
-
-// flight is a client's commands on links.
-type flight struct {
-	inFlight, window int
-	bulkyReplies     bool
-	// All of a client's commands on the master share masterLink, which keeps them in order.
-	onMaster   int
-	masterLink *link
-	// These summarise the keys of reads on replicas, and of writes, since there last were none.
-	readDigest, writeDigest uint64
-	// barrier is an exclusive request that is on a link.
-	barrier *request
-	// lastAnswered is the newest undelivered request that the private link has answered.
-	lastAnswered *request
-	// rewinding stops dispatch until all is back and the failed requests have been sorted out.
-	rewinding bool
-
-	// awaited is the link that the next request waits for.
-	awaited *link
-	// heldSince is when the master first failed the client, or zero. heldBytes is its part of max_held.
-	heldSince time.Time
-	heldBytes int
-
-	// wroteAt, wroteTicket and wroteIn describe the last write that has returned.
-	wroteAt     time.Time
-	wroteTicket readpool.Ticket
-	wroteIn     *upstream.Term
-	// unconfirmed is the lineage of the oldest write that no WAIT has confirmed, or zero.
-	unconfirmed upstream.Lineage
+// dispatcher chooses a link for each of a client's requests, and sends it. Its methods that take a
+// request report whether they dealt with it. If not, whatever it waits for will wake the client.
+type dispatcher struct {
+	client *client
+	// masterLink carries all that the client has on the master, which keeps it in order there.
+	masterLink *backend.Link
+	// wholeLink is where a whole transaction is going, from its MULTI to its EXEC.
+	wholeLink *backend.Link
+	// awaited is the link, still opening, that the next request waits for.
+	awaited *backend.Link
+	// bulkyReplies is true if the client's last reply was large.
+	bulkyReplies bool
 }
 
-// lane is the kind of link to the master that a command needs.
-type lane uint8
-
-const (
-	// plainLane is the link that all alike clients share.
-	plainLane lane = iota
-	scriptLane
-	// judgeLane asks the master's verdict on a command that the proxy carries out itself.
-	judgeLane
-	// loginLane is the same for credentials, and for clients that have yet to be accepted.
-	loginLane
-	// privateLane is a link of the client's own, for as long as it is needed.
-	privateLane
-	// noLane is for commands that no node sees.
-	noLane
-)
-
-// treatment is how the commands of one Op are dispatched, outside a transaction.
-type treatment struct {
-	lane      lane
-	exclusive bool
-}
-
-var treatments = [command.OpCount]treatment{
-	command.Eval:         {lane: scriptLane},
-	command.EvalSHA:      {lane: scriptLane},
-	command.FunctionCall: {lane: scriptLane},
-
-	command.ConfigSet:   {plainLane, true},
-	command.ACLChange:   {plainLane, true},
-	command.ScriptLoad:  {plainLane, true},
-	command.ScriptFlush: {plainLane, true},
-	command.ClientKill:  {plainLane, true},
-
-	command.Unknown:        {privateLane, true},
-	command.Solitary:       {privateLane, true},
-	command.Interrupt:      {privateLane, true},
-	command.Topology:       {privateLane, true},
-	command.Flag:           {privateLane, true},
-	command.Setting:        {privateLane, true},
-	command.Fieldset:       {privateLane, true},
-	command.Blocking:       {privateLane, true},
-	command.Wait:           {privateLane, true},
-	command.Monitor:        {privateLane, true},
-	command.Subscription:   {privateLane, true},
-	command.Watch:          {privateLane, true},
-	command.ClientTracking: {privateLane, true},
-
-	command.Auth:          {loginLane, true},
-	command.Hello:         {judgeLane, true},
-	command.Select:        {judgeLane, true},
-	command.Unwatch:       {judgeLane, true},
-	command.ClientID:      {judgeLane, true},
-	command.ClientGetName: {judgeLane, true},
-	command.ClientSetName: {judgeLane, true},
-	command.ClientSetInfo: {judgeLane, true},
-	command.ClientInfo:    {judgeLane, true},
-	command.ClientReply:   {judgeLane, true},
-	command.ClientList:    {plainLane, true},
-
-	command.Reset:    {noLane, true},
-	command.Quit:     {noLane, true},
-	command.Intruder: {noLane, true},
-}
-
-// dispatch sends the client's requests in order, until one has to wait.
-func (c *client) dispatch() {
-	for c.cursor != nil && c.barrier == nil && !c.rewinding {
-		if r := c.cursor; r.state != queued {
-			c.cursor = r.next
-		} else if !c.dispatchOne(r) {
-			return
-		}
+// run sends the client's requests in order, until one has to wait.
+func (d *dispatcher) run() {
+	queue := &d.client.queue
+	for r := queue.NextToSend(); r != nil && d.dispatch(r); {
+		r = queue.NextToSend()
 	}
 }
 
-// dispatchOne reports false if the request has to wait. Whatever it waits for wakes the client.
-func (c *client) dispatchOne(r *request) bool {
-	if r.txn != nil && r.txn.link != nil {
-		c.send(r, r.txn.link)
+func (d *dispatcher) dispatch(r *pipeline.Request) bool {
+	c := d.client
+	if d.wholeLink != nil {
+		d.continueTransaction(r)
 		return true
 	}
-	if c.inFlight >= c.window || c.out.size > 0 && c.paused() || c.storedBytes > pauseBytes && r != c.head {
+	if c.owesReading(r) {
 		return false
 	}
-	if !r.admitted {
-		if c.identity == nil && !c.bypassesVetting(r) {
-			return c.vet(r)
+	if !r.Interpreted {
+		if !c.login.accepted() && !c.login.letsThrough(r) {
+			return c.login.check(r)
 		}
-		c.admit(r)
+		interpret(c, r)
 	}
-	if r.exclusive && r != c.head {
+	if r.Exclusive && r != c.queue.Head() {
 		return false
 	}
-	if (r.op != command.Plain || r.txn != nil || c.tunnelled) && c.answerLocally(r) {
+	ordinary := r.Op == command.Plain && r.Transaction() == nil && !c.session.Tunnelled()
+	if !ordinary && d.answerLocally(r) {
 		return true
 	}
-	if r.access == command.Read && r.txn == nil && !r.exclusive {
-		return c.dispatchRead(r)
+	if r.Access == command.Read && r.Transaction() == nil && !r.Exclusive {
+		return d.dispatchRead(r)
 	}
-	return c.dispatchToMaster(r)
+	return d.dispatchToMaster(r)
 }
 
-// admit gives a request its meaning. No barrier is out, so the connection's state is settled.
-func (c *client) admit(r *request) {
-	r.admitted, r.exclusive = true, treatments[r.op].exclusive
-	c.lastCommand = r.spec
-	if c.replies != repliesOn || c.caching != nil || r.op == command.ClientCaching {
-		c.admitModifiers(r)
+// continueTransaction keeps a whole transaction together. Once its MULTI is on a shared link, nothing
+// may stop the rest, or other clients' commands would be queued in it.
+func (d *dispatcher) continueTransaction(r *pipeline.Request) {
+	if !r.Interpreted {
+		interpret(d.client, r)
 	}
-	if c.txn != nil || r.op == command.Multi {
-		c.admitToTransaction(r)
-	}
+	d.send(r, d.wholeLink)
 }
 
-func (c *client) answerLocally(r *request) bool {
+// answerLocally deals with the requests that no node needs to see.
+func (d *dispatcher) answerLocally(r *pipeline.Request) bool {
+	c := d.client
 	switch {
-	case r.op == command.Reset && !c.tunnelled:
+	case r.Op == command.Reset && !c.session.Tunnelled():
 		c.resetSession()
-		c.complete(r, replyReset)
-	case r.op == command.Quit:
-		c.complete(r, replyOK)
-	case r.op == command.Intruder:
+		c.complete(r, reply.Reset)
+	case r.Op == command.Quit:
+		c.complete(r, reply.OK)
+	case r.Op == command.Intruder:
 		c.hangUp()
-	case c.tunnelled:
-		c.forwardInTunnel(r)
-	case r.txn != nil:
+	case c.session.Tunnelled():
+		c.private.forwardInTunnel(r)
+	case r.Transaction() != nil:
 		return c.answerDoomed(r)
-	case r.op == command.Topology && !c.service.route.Settings.AllowTopologyCommands:
-		c.complete(r, errTopology)
-	case r.blocking != nil && c.ended:
-		// Issued again, it would take an item for nobody.
+	case r.Op == command.Topology && !c.service.route.Settings.AllowTopologyCommands:
+		c.complete(r, reply.Topology)
+	case c.blocked == nil || r != c.queue.Head():
+		return false
+	case c.intake.ended:
+		// The client has gone. Issued again, its blocked pop would take an item for nobody.
 		c.hangUp()
+	case c.blocked.overdue(c.service.now()):
+		c.complete(r, timedOut(r, c.session.Protocol()))
 	default:
-		return r.mayBlock() && c.answerOverdue(r)
+		return false
 	}
 	return true
 }
 
-func (c *client) dispatchToMaster(r *request) bool {
-	if c.inFlight > c.onMaster && c.overtakesReads(r) {
+func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
+	c := d.client
+	if c.queue.OnReplicas() > 0 && d.overtakesReads(r) {
 		return false
 	}
-	lane := c.laneFor(r)
-	if c.awaited != nil && c.answerFailedLink(r) {
+	kind := d.kindFor(r)
+	if d.awaited != nil && d.answerFailedLink(r) {
 		return true
 	}
-	if !c.service.takes(r) {
-		return c.dispatchWithoutMaster(r, lane)
+	if !c.service.masterTakes(r) {
+		return d.dispatchWithoutMaster(r, kind)
 	}
-	l := c.masterLink
-	if c.onMaster == 0 {
-		l = c.linkIn(lane, r)
-	} else if !c.mayFollow(l, lane) {
+	l := d.masterLink
+	if c.queue.OnMaster() == 0 {
+		l = d.linkOf(kind, r)
+	} else if !d.mayFollow(l, kind) {
 		return false
 	}
-	if l.state != ready {
-		c.awaited = l
-		return c.hold(r)
+	if !l.Ready() {
+		d.awaited = l
+		return c.hold.waitOrGiveUp(r)
 	}
-	return c.offer(r, l)
-}
-
-// offer sends a request on a ready link, unless the node is far behind in reading it.
-func (c *client) offer(r *request, l *link) (sent bool) {
-	if l.congested() && (c.inFlight > 0 || !l.fitsIn(r)) {
-		// One that a reply will wake keeps no place in the line, or the first would always be first.
-		if c.inFlight == 0 {
-			c.await()
-		}
-		return false
-	}
-	c.send(r, l)
-	return true
-}
-
-// mayFollow reports whether a command can go behind the client's earlier ones on their link.
-// Otherwise it waits for their replies.
-func (c *client) mayFollow(l *link, lane lane) bool {
-	switch {
-	case l.state != ready:
-		return false
-	case lane == privateLane:
-		return l == c.private
-	default:
-		return lane != scriptLane || l != c.group.plain
-	}
+	return d.offer(r, l)
 }
 
 // overtakesReads reports whether a read that is still on a replica might see this command's effect,
 // or be answered after a push that the command causes.
-func (c *client) overtakesReads(r *request) bool {
-	if r.txn != nil || c.listens() {
+func (d *dispatcher) overtakesReads(r *pipeline.Request) bool {
+	c := d.client
+	if r.Transaction() != nil || c.session.Listens() {
 		return true
 	}
-	return !r.access.Repeatable() && (c.service.route.Settings.Reads == config.ReadsAllWrites || c.readDigest&r.keys.Digest() != 0)
+	return !r.Access.Repeatable() && (c.service.route.Settings.Reads == config.ReadsAllWrites || c.queue.ReadsKeysOf(r))
 }
 
-func (c *client) laneFor(r *request) lane {
+// answerFailedLink passes on why the link that a request waited for could not be set up.
+func (d *dispatcher) answerFailedLink(r *pipeline.Request) bool {
+	c, failure := d.client, d.awaited.Failure()
+	if d.awaited.Closed() {
+		d.awaited = nil
+	}
 	switch {
-	case c.identity == nil:
-		return loginLane
-	case c.pinned() || len(r.raw) >= bulkyCommand || r.txn != nil && r.txn.bulky:
-		return privateLane
-	case r.txn != nil && r.txn.runsScripts:
-		return scriptLane
-	case r.op == command.Hello && parseHello(c.worker.arguments(r.raw)).credentials.Given:
-		return loginLane
-	case c.bulkyReplies && r.op == command.Plain && r.txn == nil && c.canSpareLink():
-		return privateLane
+	case failure == nil || reply.SaysNotMaster(failure):
+		return false
+	case reply.RefusesLogin(failure):
+		// The password has changed since the client logged in, and it needs a link that it lacks.
+		c.hangUp()
+	case r.Transaction() != nil:
+		c.giveUp(r, reply.AbortedBy(failure))
 	default:
-		return treatments[r.op].lane
+		c.giveUp(r, failure)
 	}
+	return true
 }
 
-// canSpareLink reports whether the client may have a link of its own that it could do without.
-func (c *client) canSpareLink() bool {
-	return c.private != nil || len(c.group.idle) > 0 || c.worker.engine.links.Load() < int64(min(spareLinks, c.worker.limits.MaxLinks/2))
-}
-
-// linkIn returns the client's link in a lane, which may still be opening.
-func (c *client) linkIn(lane lane, r *request) *link {
-	s := c.service
-	master := s.route.Term.Master
-	switch lane {
-	case plainLane:
-		return s.open(&c.group.plain, master, c.group)
-	case scriptLane:
-		return s.open(&c.group.scripts, master, c.group)
-	case judgeLane:
-		return s.openAnchor(c.identity)
-	case loginLane:
-		return c.openLogin(&s.login, master, r)
-	default:
-		return c.privateLinkFor(r)
+// offer sends a request on a ready link, unless the node is far behind in reading it.
+func (d *dispatcher) offer(r *pipeline.Request, l *backend.Link) bool {
+	c := d.client
+	if l.Congested() && (c.queue.InFlight() > 0 || !l.Fits(len(r.Raw()))) {
+		// A client with commands in flight is woken by their replies. Only idle clients join the
+		// waiting list, so that a busy one cannot starve them.
+		if c.queue.InFlight() == 0 {
+			c.waitForProgress()
+		}
+		return false
 	}
+	d.send(r, l)
+	return true
 }
 
 // send puts a request on a ready link.
-func (c *client) send(r *request, l *link) {
-	s := c.service
-	wire := r.raw
-	if r.op != command.Plain || r.txn != nil || l.owner != nil {
-		if wire = c.prepare(r, l); wire == nil {
+func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
+	c, wire := d.client, r.Raw()
+	if r.Op != command.Plain || r.Transaction() != nil || l.Private() {
+		wire = d.prepare(r, l)
+		if wire == nil {
 			return
 		}
 	}
-	if l.group == nil {
-		l.sendLogin(r, wire)
-	} else {
-		l.send(r, wire)
-	}
-	r.state, c.awaited = sent, nil
-	if c.inFlight++; r.exclusive {
-		c.barrier = r
-	}
-	if l.toReplica() {
-		r.route = traffic.ToReplica
-		c.readDigest |= r.keys.Digest()
+	l.Send(&c.receiver, r, wire)
+	d.awaited = nil
+	if l.ToReplica() {
+		c.queue.Sent(r, traffic.ToReplica)
 		return
 	}
-	r.route, c.masterLink = traffic.ToMaster, l
-	if c.onMaster++; !r.mayBlock() {
-		s.busy++
+	c.queue.Sent(r, traffic.ToMaster)
+	d.masterLink = l
+	if !r.MayBlock() {
+		c.service.commandsOnMaster++
 	}
-	if r.writes() {
-		c.beginWrite(r)
+	if r.Writes() {
+		c.writes.begin(r)
 	}
 }
 
-// land undoes send, when the reply has come or the link has died.
-func (c *client) land(r *request, l *link) {
-	if c.inFlight--; c.barrier == r {
-		c.barrier = nil
-	}
-	if !l.toReplica() {
-		if c.onMaster--; !r.mayBlock() {
-			c.service.busy--
+// returned undoes send, when the reply has come or the link has died.
+func (d *dispatcher) returned(r *pipeline.Request) {
+	c := d.client
+	c.queue.Returned(r)
+	if r.Route() == traffic.ToMaster {
+		if !r.MayBlock() {
+			c.service.commandsOnMaster--
 		}
-		if r.writes() {
-			c.endWrite(r)
+		if r.Writes() {
+			c.writes.end(r)
 		}
-	}
-	if c.onMaster == 0 {
-		c.writeDigest, c.masterLink = 0, nil
-	}
-	if c.inFlight == c.onMaster {
-		c.readDigest = 0
+		if c.queue.OnMaster() == 0 {
+			d.masterLink = nil
+		}
 	}
 	c.wake()
+}
+
+// privateLinkLost lets a command that only wanted the link for its large replies do without.
+func (d *dispatcher) privateLinkLost(l *backend.Link) {
+	if d.bulkyReplies && d.awaited == l && !d.client.session.Pinned() {
+		d.bulkyReplies, d.awaited = false, nil
+	}
 }

@@ -1,10 +1,3 @@
-// Package engine is the data path: event loops that read clients' commands, choose a link for
-// each, and return the replies in order, whatever happens to the nodes meanwhile.
-//
-// A worker is one loop. It has a service for each master, which owns clients and links. A client's
-// commands are requests in a queue; each is dispatched in order, answered in any order, and
-// delivered in order. Handlers for input only note what happened. All sending and writing is done
-// at the end of the loop's turn.
 package engine
 
 import (
@@ -16,6 +9,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
@@ -33,10 +27,9 @@ type Engine struct {
 	draining   atomic.Bool
 	nextWorker atomic.Uint64
 	clients    atomic.Int64
-	links      atomic.Int64
 	heldBytes  atomic.Int64
 
-	dials sync.WaitGroup
+	links backend.Budget
 }
 
 // New returns an engine with the given number of loops.
@@ -101,7 +94,7 @@ func (e *Engine) Run(ctx context.Context, stopUpstreams func()) error {
 	<-ctx.Done()
 	loops.Wait()
 	stopUpstreams()
-	e.dials.Wait()
+	e.links.Wait()
 	failures <- nil
 	return <-failures
 }
@@ -129,11 +122,12 @@ func (n Entrance) Admit(conn net.Conn) {
 		_ = conn.Close()
 		n.Release()
 	}
-	if !w.loop.Post(func() {
+	posted := w.loop.Post(func() {
 		if !w.services[n.index].accept(conn) {
 			reject()
 		}
-	}) {
+	})
+	if !posted {
 		reject()
 	}
 }

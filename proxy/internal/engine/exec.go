@@ -5,101 +5,69 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
 )
 
-func isNotification(frame resp.Value) bool {
-	return frame.Kind() == resp.Push && !isConfirmation(frame)
-}
-
-// collectExec gathers the reply to an EXEC on a private link, and returns nil until it is whole.
-// Before 7.2, a push that a transaction causes takes a place in EXEC's array, and as many results
-// as were crowded out follow the array.
-func (c *client) collectExec(r *request, frame resp.Value) (whole resp.Value) {
-	if r.displaced == 0 {
-		for result, rest := frame.Open().Cut(); result != nil; result, rest = rest.Cut() {
-			if isNotification(result) {
-				r.displaced++
-			}
-		}
-		if r.displaced == 0 {
-			return frame
-		}
-	} else if !isNotification(frame) {
-		r.displaced--
-	}
-	if c.keep(r, frame); r.displaced > 0 {
-		return nil
-	}
-	whole = slices.Clone(r.reply)
-	c.discardReply(r)
-	return whole
-}
-
-// writeNotifications saves the pushes in a reply to EXEC that CLIENT REPLY has turned off.
-func (c *client) writeNotifications(reply resp.Value) {
-	for _, frame := range reply.Elements() {
-		if isNotification(frame) {
-			c.write(frame)
-		}
-	}
-}
-
-// finishTransaction takes the reply to the EXEC or DISCARD of an interactive transaction.
-func (c *client) finishTransaction(r *request, l *link, reply resp.Value) resp.Value {
-	txn := r.txn
-	if r.op == command.Discard && reply.IsError() {
-		txn.end = nil
-		return reply
+// finishTransaction takes the reply to the EXEC or DISCARD of an interactive transaction. Members
+// that concern the connection take effect only now, and their results are rewritten as usual.
+func finishTransaction(c *client, r *pipeline.Request, l *backend.Link, answer resp.Value) resp.Value {
+	if r.Op == command.Discard && answer.IsError() {
+		r.Transaction().StayOpen()
+		return answer
 	}
 	defer c.endTransaction()
-	if len(txn.special) == 0 || reply.Kind() != resp.Array || reply.IsNull() {
-		return reply
+	special := c.session.Transaction().Special()
+	if len(special) == 0 || answer.Kind() != resp.Array || answer.IsNull() {
+		return answer
 	}
-	frames := reply.Elements()
+	frames := answer.Elements()
 	var results []*resp.Value
 	for i := range frames {
 		if !isNotification(frames[i]) {
 			results = append(results, &frames[i])
 		}
 	}
-	c.finishMembers(txn.special, l, results)
-	rewritten := slices.Clone(reply[:len(reply)-len(reply.Open())])
+	finishMembers(c, special, l, results)
+	rewritten := slices.Clone(answer[:len(answer)-len(answer.Open())])
 	for _, frame := range frames {
 		rewritten = append(rewritten, frame...)
 	}
 	return rewritten
 }
 
-func (c *client) finishMembers(members []member, l *link, results []*resp.Value) {
+func finishMembers(c *client, members []session.Member, l *backend.Link, results []*resp.Value) {
 	// A subscription to several channels puts several confirmations in the place of one result.
 	var extra int
 	for _, m := range members {
-		at := m.index + extra
-		if at >= len(results) || m.op != command.Subscription && c.subscribed() && c.protocol == resp.RESP2 {
+		at := m.Index + extra
+		if at >= len(results) || m.Op != command.Subscription && c.session.InSubscribedMode() {
 			// The reply is out of step on Redis too, and what the command did cannot be told.
-			c.killed, l.tainted = true, true
+			c.killed = true
+			l.Taint()
 			return
 		}
-		extra += c.finishMember(m, l, results[at:])
+		extra += finishMember(c, m, l, results[at:])
 	}
 }
 
 // finishMember rewrites the first of results, and returns how many more were the member's.
-func (c *client) finishMember(m member, l *link, results []*resp.Value) (extra int) {
-	args, result := resp.Arguments(nil, m.raw), results[0]
+func finishMember(c *client, m session.Member, l *backend.Link, results []*resp.Value) (extra int) {
+	args, result := resp.Arguments(nil, m.Raw), results[0]
 	switch {
 	case result.IsError():
-		c.noteRefusal(m.op, m.raw, l, *result)
-	case m.op == command.Subscription:
-		count := c.confirmationsFor(m.spec, args)
+		applyFailed(c, m.Op, m.Raw, l, *result)
+	case m.Op == command.Subscription:
+		count := c.session.ConfirmationsFor(m.Spec, args)
 		for _, confirmation := range results[:min(count, len(results))] {
-			c.confirm(*confirmation)
+			c.session.Confirm(*confirmation)
 		}
 		return count - 1
-	case m.op == command.Wait:
-		*result = c.waitInTransaction(m.spec, l, *result)
+	case m.Op == command.Wait:
+		*result = waitInTransaction(c, m.Spec, l, *result)
 	default:
-		if own := c.apply(m.op, m.spec, args, l, *result); len(own) > 0 {
+		if own := apply(c, m.Op, m.Spec, args, l, *result); len(own) > 0 {
 			*result = own
 		}
 	}

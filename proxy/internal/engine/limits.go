@@ -2,68 +2,30 @@ package engine
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
-// idleSweeps is the least number of looks at every client within one idle_timeout.
-const idleSweeps = 10
-
-// tick enforces the bounds on time and memory.
-func (w *worker) tick() {
-	total := w.reviewHolders()
-	for _, s := range w.services {
-		s.tick()
-		for l := range s.links {
-			l.in.compact(&w.buffers)
-			total += int64(l.buffered())
-		}
-	}
-	if limit := w.limits.IdleTimeout; limit > 0 && w.loop.Now.Sub(w.sweptIdle) >= min(limit/idleSweeps, time.Second) {
-		w.sweptIdle = w.loop.Now
-		w.closeIdleClients()
-	}
-	// These point into buffers that may be large, and done with.
-	w.args = nil
-	w.spare.tidy()
-	w.buffered.Store(total)
-	if w.fromClients, w.fromLinks = 0, 0; w.exceedsMemory() {
-		w.enforceMemory()
-	}
-}
-
-func (c *client) pendingInput() int {
-	size := c.in.len() + c.queuedBytes
-	if c.txn != nil {
-		size += len(c.txn.replay)
-	}
-	return size
-}
-
-// reviewHolders closes the stalled clients, and returns what the others have buffered.
-func (w *worker) reviewHolders() (total int64) {
-	for _, c := range w.holders {
-		stalled := c.out.size > 0 && (c.paused() || c.closing)
-		if stalled && w.loop.Now.Sub(c.lastWritten) > w.limits.StalledClientTimeout {
-			c.expel(traffic.Stalled, "the client has not read its replies for stalled_client_timeout")
-		}
-	}
-	w.holders = slices.DeleteFunc(w.holders, func(c *client) bool {
-		if c.holding = !c.closed && c.buffered() > 0; c.holding {
-			total += int64(c.buffered())
-		}
-		return !c.holding
-	})
-	return total
-}
+const (
+	// idleSweeps is the least number of looks at every client within one idle_timeout.
+	idleSweeps = 10
+	// pauseBytes of unread replies pause a client.
+	pauseBytes = 1 << 20
+)
 
 func (w *worker) closeIdleClients() {
+	now, limit := w.loop.Now, w.limits.IdleTimeout
+	if limit <= 0 || now.Sub(w.sweptIdle) < min(limit/idleSweeps, time.Second) {
+		return
+	}
+	w.sweptIdle = now
 	for _, s := range w.services {
 		for _, c := range s.clients {
-			idle := c.head == nil && c.out.size == 0 && !c.listens()
-			if idle && w.loop.Now.Sub(later(c.lastRead, c.lastWritten)) > w.limits.IdleTimeout {
+			idle := c.queue.Head() == nil && c.out.Len() == 0 && !c.session.Listens()
+			if idle && now.Sub(later(c.peer.lastRead, c.peer.lastWritten)) > limit {
 				s.counters.Closed[traffic.Idle]++
 				c.close()
 			}
@@ -71,8 +33,19 @@ func (w *worker) closeIdleClients() {
 	}
 }
 
+// pendingInput is the size of what the client has sent and has no answer to.
+func (c *client) pendingInput() int {
+	return c.intake.in.Len() + c.queue.CommandBytes() + c.session.Transaction().Size()
+}
+
+// buffered is the memory that the client takes up beyond an idle one.
+func (c *client) buffered() int {
+	commands := c.intake.in.Memory() + c.queue.CommandBytes() + c.session.Transaction().Size()
+	return commands + c.queue.Len()*pipeline.RequestSize + c.queue.ReplyBytes() + c.out.Memory()
+}
+
 func (c *client) outputLimit() (limit int, key string) {
-	if c.subscribed() || c.monitoring {
+	if c.session.Subscribed() || c.session.Monitoring() {
 		return int(c.worker.limits.MaxSubscriberOutput), "max_subscriber_output"
 	}
 	return int(c.worker.limits.MaxClientOutput), "max_client_output"
@@ -81,11 +54,16 @@ func (c *client) outputLimit() (limit int, key string) {
 // paused reports whether the client has so much unread that it gets no more commands executed.
 func (c *client) paused() bool {
 	limit, _ := c.outputLimit()
-	return c.out.size > min(pauseBytes, limit/2)
+	return c.out.Len() > min(pauseBytes, limit/2)
+}
+
+// owesReading reports whether a request must wait until earlier replies have come or been read.
+func (c *client) owesReading(r *pipeline.Request) bool {
+	return c.queue.WindowFull() || c.out.Len() > 0 && c.paused() || c.queue.ReplyBytes() > pauseBytes && r != c.queue.Head()
 }
 
 func (c *client) enforceSizes() {
-	if limit, key := c.outputLimit(); c.out.size+c.storedBytes > limit {
+	if limit, key := c.outputLimit(); c.out.Len()+c.queue.ReplyBytes() > limit {
 		c.expel(traffic.Output, fmt.Sprintf("unread replies exceed %s (%d bytes)", key, limit))
 	} else if limit := int(c.worker.limits.MaxClientInput); c.pendingInput() > limit {
 		c.expel(traffic.Input, fmt.Sprintf("unanswered commands exceed max_client_input (%d bytes)", limit))
@@ -96,13 +74,9 @@ func (c *client) enforceSizes() {
 // for the reply to a command that may have been executed.
 func (c *client) expel(limit traffic.Limit, cause string) {
 	c.service.counters.Closed[limit]++
-	c.worker.engine.log.Warn("closing a client", "client", c.addr, "cause", cause)
-	if c.out.size == 0 && (c.head == nil || c.head == c.cursor && c.head.state == queued) {
-		_, _ = c.conn.Write(errorReply("ERR " + cause))
-	}
-	// Requests that are on shared links would keep these until they are answered.
-	for r := c.head; r != nil; r = r.next {
-		r.raw, r.reply = nil, nil
+	c.worker.engine.log.Warn("closing a client", "client", c.peer.addr, "cause", cause)
+	if c.out.Len() == 0 && c.queue.NothingSent() {
+		_, _ = c.conn.Write(reply.Error("ERR " + cause))
 	}
 	c.close()
 }

@@ -1,244 +1,245 @@
 package engine
 
 import (
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
 )
 
-// pinning is the part of a session that lives in a connection to the master, and so ties the
-// client to a private link. All of it is set up again when that link is replaced.
-type pinning struct {
-	// inbox receives the invalidations that the client has redirected.
-	private, inbox *link
-	// adrift is true, since adriftSince, while the client listens and has no link to listen on.
-	adriftSince time.Time
-	adrift      bool
+// privateLink borrows a link to the master for one client, for as long as the client needs it. When
+// the link is lost it gets another, and sets the session up there again. It is that link's backend.Owner.
+type privateLink struct {
+	client *client
+	// link is nil while the client has none.
+	link  *backend.Link
+	inbox inbox
+	// detachedSince is when a client that listens lost its link. It is zero once it has another.
+	detachedSince time.Time
 
-	// watchBroken is true once watches were lost with their link, so that EXEC must abort.
-	watching, watchBroken bool
-	monitoring            bool
-	tunnelled             bool
-	subscriptions         *subscriptions
-	tracking              *tracking
-	fieldsets             *fieldsets
-	// caching is a CLIENT CACHING that waits for the command that it applies to.
-	caching []byte
-	// settings holds the last call of each command that has changed the connection.
-	settings map[string]setting
-	// unknown is the name of a command that Redis accepted and the table lacks.
-	unknown []byte
+	// confirmationsDue is how many frames the subscription command in flight has yet to get.
+	confirmationsDue int
+	// displaced is how many of EXEC's results have yet to follow its array.
+	displaced int
+	// cachingSent is true while a CLIENT CACHING waits on the node for its command.
+	cachingSent bool
 }
 
-type setting struct {
-	raw []byte
-	op  command.Op
+func (p *privateLink) detached() bool { return !p.detachedSince.IsZero() }
+
+// canBeSpared reports whether the client may have a link that it could do without.
+func (p *privateLink) canBeSpared() bool {
+	return p.link != nil || p.client.login.group.HasLinkToSpare()
 }
 
-// listens reports whether the master sends the client things that it has not asked for.
-func (c *client) listens() bool { return c.subscribed() || c.monitoring || c.tracking != nil }
-
-func (c *client) pinned() bool {
-	return c.listens() || c.watching || c.tunnelled || c.txn != nil && !c.txn.whole ||
-		len(c.settings) > 0 || c.fieldsets != nil || c.unknown != nil
-}
-
-// splitsReads reports whether a read means the same on a replica as on the client's private link.
-func (c *client) splitsReads() bool {
-	if !c.pinned() {
-		return true
-	}
-	for _, s := range c.settings {
-		if s.op != command.Flag {
-			return false
+// linkFor returns the link that a request goes on, or the one that it has to wait for first.
+func (p *privateLink) linkFor(r *pipeline.Request) *backend.Link {
+	c := p.client
+	if r.Op == command.ClientTracking {
+		_, redirectAt := session.ParseTracking(c.worker.arguments(r.Raw()))
+		if redirectAt > 0 && !p.inbox.open().Ready() {
+			return p.inbox.link
 		}
 	}
-	return !c.watching && !c.monitoring && c.unknown == nil &&
-		(!c.subscribed() || c.protocol == resp.RESP3) && (c.tracking == nil || c.tracking.optIn)
+	if r.Op == command.Interrupt && !c.session.Pinned() {
+		// A busy server refuses SELECT, so the link stays in the first database.
+		return p.open(c.login.identity.BaseGroup(c.session.Protocol()))
+	}
+	return p.open(c.login.group)
 }
 
-func (c *client) remember(op command.Op, spec *command.Spec, args [][]byte) {
-	name := spec.Name
-	if name == "client" && len(args) > 1 {
-		name += "|" + string(args[1])
+func (p *privateLink) open(group *backend.Group) *backend.Link {
+	if p.link != nil && p.link.Group() != group {
+		p.giveBack()
 	}
-	if last := args[len(args)-1]; len(args) == 3 && (command.Is(last, "off") || command.Is(last, "no")) {
-		delete(c.settings, name)
-		return
+	if p.link != nil {
+		return p.link
 	}
-	if c.settings == nil {
-		c.settings = map[string]setting{}
+	if p.client.session.Tracking().Redirect != 0 && !p.inbox.open().Ready() {
+		return p.inbox.link
 	}
-	c.settings[name] = setting{resp.AppendCommand(nil, args...), op}
-}
-
-// pinForUnknown keeps the client on its link until the server has said what the command is.
-func (c *client) pinForUnknown(name []byte, l *link) {
-	c.unknown, l.tainted = slices.Clone(name), true
-	c.service.upstream.RefreshCommands()
-}
-
-// privateLinkFor returns the link that a request waits for or goes on.
-func (c *client) privateLinkFor(r *request) *link {
-	if r.op == command.ClientTracking && parseTracking(c.worker.arguments(r.raw)).redirectAt > 0 {
-		if inbox := c.openInbox(); inbox.state != ready {
-			return inbox
-		}
-	}
-	if r.op == command.Interrupt && !c.pinned() {
-		// A busy server refuses SELECT.
-		return c.openPrivateLink(c.service.baseGroup(c.identity, c.protocol))
-	}
-	return c.openPrivateLink(c.group)
-}
-
-func (c *client) openPrivateLink(group *linkGroup) *link {
-	if c.private != nil && c.private.group != group {
-		c.releasePrivateLink()
-	}
-	if c.private != nil {
-		return c.private
-	}
-	if c.tracking != nil && c.tracking.redirect != 0 {
-		if inbox := c.openInbox(); inbox.state != ready {
-			return inbox
-		}
-	}
-	return c.acquire(group)
-}
-
-func (c *client) acquire(group *linkGroup) *link {
-	if len(group.idle) == 0 {
-		return c.openOwn(&c.private, group)
-	}
-	l := group.idle[len(group.idle)-1]
-	group.takeIdle(l)
-	c.private, l.owner, l.slot, l.state = l, c, &c.private, opening
-	c.restore(l)
-	return l
-}
-
-// restore sets the client's state up on a link that has logged in, and makes it ready.
-func (c *client) restore(l *link) {
-	c.fieldsets.prepareOn(l)
-	var steps [][]byte
-	for _, name := range slices.Sorted(maps.Keys(c.settings)) {
-		steps = append(steps, c.settings[name].raw)
-	}
-	steps = append(steps, c.trackingSteps()...)
-	if c.monitoring {
-		steps = append(steps, encode("MONITOR"))
-	}
-	steps = append(steps, c.subscriptions.steps()...)
-	l.runSteps(func() { c.restored(l) }, steps...)
-}
-
-func (c *client) restored(l *link) {
-	if c.adrift && c.tracking != nil {
-		// Others may have filled the cache while nothing was tracked.
-		c.invalidateAll()
-	}
-	c.setAdrift(false)
-	if c.txn != nil && c.txn.opened && c.txn.doom == nil {
-		c.reopenTransaction(l)
+	p.displaced, p.cachingSent = 0, false
+	p.link = group.ReuseIdle(p)
+	if p.link == nil {
+		p.link = group.OpenPrivate(p)
 	} else {
-		l.becomeReady()
+		p.SetUp(p.link)
+	}
+	return p.link
+}
+
+// Caller implements backend.Owner.
+func (p *privateLink) Caller() backend.Caller { return &p.client.receiver }
+
+// Subscribed implements backend.Owner.
+func (p *privateLink) Subscribed() bool { return p.client.session.Subscribed() }
+
+// SetUp implements backend.Owner.
+func (p *privateLink) SetUp(l *backend.Link) {
+	state := &p.client.session
+	// Refusals of these are ignored, so that a node which is out of memory still serves the client.
+	// Redis reports a missing fieldset when it is used.
+	for _, call := range state.Fieldsets() {
+		l.Ask(call, nil)
+	}
+	var steps [][]byte
+	for _, step := range state.Steps(p.inbox.id()) {
+		steps = append(steps, l.Encode(step...))
+	}
+	l.RunSteps(func() { p.restored(l) }, steps...)
+}
+
+func (p *privateLink) restored(l *backend.Link) {
+	c := p.client
+	if p.detached() && c.session.Tracks() {
+		// Others may have filled the client's cache while nothing was tracked.
+		invalidateAll(c)
+	}
+	p.setDetached(false)
+	if txn := c.queue.Transaction(); c.session.Transaction().Opened() && txn.Doomed() == nil {
+		p.reopenTransaction(l, txn)
+	} else {
+		p.markReady(l)
 	}
 }
 
-func (c *client) setAdrift(adrift bool) {
-	if c.adrift == adrift {
+// reopenTransaction queues what the client has sent so far on a new link. The commands wait for
+// MULTI's reply, because without it they would run.
+func (p *privateLink) reopenTransaction(l *backend.Link, txn *pipeline.Transaction) {
+	record := p.client.session.Transaction()
+	txn.Restart()
+	if record.Caching() != nil {
+		l.Ask(record.Caching(), nil)
+	}
+	noteRefusal := func(answer resp.Value) {
+		if reply.SaysNotMaster(answer) {
+			txn.NoteRefusal()
+		}
+	}
+	l.RunSteps(func() {
+		wire, replies := record.Replay()
+		l.Write(wire)
+		for range replies {
+			l.Ask(nil, noteRefusal)
+		}
+		p.markReady(l)
+	}, l.Encode("MULTI"))
+}
+
+func (p *privateLink) markReady(l *backend.Link) {
+	l.MarkReady()
+	p.client.wake()
+}
+
+func (p *privateLink) setDetached(detached bool) {
+	if p.detached() == detached {
 		return
 	}
-	change := -1
-	if c.adrift = adrift; adrift {
-		change, c.adriftSince = 1, c.service.now()
+	s, change := p.client.service, -1
+	p.detachedSince = time.Time{}
+	if detached {
+		p.detachedSince, change = s.now(), 1
 	}
-	c.service.adrift += change
-	c.service.upstream.Adrift.Add(int64(change))
+	s.detachedListeners += change
+	s.upstream.DetachedListeners.Add(int64(change))
 }
 
-// tendPrivateLink gives up a link that the client no longer needs, and replaces one that it lost.
-func (c *client) tendPrivateLink() {
-	if c.adrift {
-		c.resumeListening()
+func (p *privateLink) needsTending() bool { return p.link != nil || p.detached() }
+
+// tend gives back a link that the client no longer needs, and replaces one that it lost.
+func (p *privateLink) tend() {
+	if p.detached() {
+		p.resumeListening()
 		return
 	}
-	if c.unknown != nil && c.service.route.Commands.Lookup([][]byte{c.unknown}).Op != command.Unknown {
-		c.unknown = nil
+	c := p.client
+	c.session.LearnCommands(c.service.route.Commands)
+	atRest := !c.queue.HasUnsent() && c.queue.InFlight() == 0 && c.queue.Transaction() == nil
+	if atRest && !c.session.Tracks() {
+		p.inbox.close()
 	}
-	if c.tracking == nil && c.inbox != nil && c.cursor == nil && c.inFlight == 0 && c.txn == nil {
-		c.closeInbox()
-	}
-	if l := c.private; l.state == ready && l.first == nil && !c.pinned() && c.awaited != l {
-		c.releasePrivateLink()
+	unused := p.link.Ready() && p.link.Idle() && c.dispatcher.awaited != p.link
+	if unused && !c.session.Pinned() {
+		p.giveBack()
 	}
 }
 
-func (c *client) resumeListening() {
-	s := c.service
-	if s.now().Sub(c.adriftSince) >= s.route.HoldTimeout() {
+func (p *privateLink) resumeListening() {
+	c, s := p.client, p.client.service
+	if s.now().Sub(p.detachedSince) >= s.route.HoldTimeout() {
 		// Silence would look like nothing being published.
 		c.hangUp()
 		return
 	}
-	if c.park(); s.masterReachable() {
-		c.openPrivateLink(c.group)
-	} else if s.now().Before(s.retryAt) {
-		s.worker.wakeAt(s.retryAt)
-	}
-}
-
-func (c *client) releasePrivateLink() {
-	l := c.private
-	c.private, l.owner, l.slot = nil, nil, nil
-	if l.tainted || l.state != ready || l.first != nil || c.pinned() {
-		l.close()
+	c.waitForLink()
+	if s.links.MasterReachable() {
+		p.open(c.login.group)
 	} else {
-		l.group.putIdle(l)
+		s.links.WakeAfterBackOff()
 	}
 }
 
-// leavePrivateLink ends all that the client has on the master. Closing the link does that.
-func (c *client) leavePrivateLink() {
-	c.setAdrift(false)
-	if c.inbox != nil {
-		c.closeInbox()
-	}
-	if c.private != nil {
-		c.releasePrivateLink()
+func (p *privateLink) giveBack() {
+	l := p.link
+	p.link = nil
+	l.GiveBack(!p.client.session.Pinned())
+}
+
+// leave ends all that the client has on the master.
+func (p *privateLink) leave() {
+	p.setDetached(false)
+	p.inbox.close()
+	if p.link != nil {
+		p.giveBack()
 	}
 }
 
-func (c *client) dropPrivateLink() {
-	if c.private != nil {
-		c.private.close()
+// drop closes the link, so that the session is set up afresh on another.
+func (p *privateLink) drop() {
+	if p.link != nil {
+		p.link.Close()
 	}
 }
 
-// losePrivateLink takes the consequences of a closed private link or inbox.
-func (c *client) losePrivateLink(l *link) {
+// Closed implements backend.Owner.
+func (p *privateLink) Closed(l *backend.Link) {
+	c := p.client
+	p.link = nil
 	c.wake()
-	if l.slot == &c.inbox {
-		c.dropPrivateLink()
-		return
-	}
-	if c.bulkyReplies && c.awaited == l && !c.pinned() {
-		// The command may well do without the link.
-		c.bulkyReplies, c.awaited = false, nil
-	}
-	moves := c.service.route.Settings.Subscribers == config.MoveSubscribers
-	refused := l.failure != nil && (refusesForGood(l.failure) || l.failure.HasCode("ERR"))
-	if c.tunnelled || c.subscribed() && !moves || c.pinned() && refused && c.awaited != l {
+	c.dispatcher.privateLinkLost(l)
+	if p.endsWithLink(l) {
 		c.killed = true
 	}
-	c.watchBroken, c.watching, c.unknown = c.watchBroken || c.watching, false, nil
-	if c.tracking != nil && !c.adrift {
-		c.invalidateAll()
+	c.session.LoseLink()
+	if c.session.Tracks() && !p.detached() {
+		invalidateAll(c)
 	}
-	c.setAdrift(c.listens())
+	p.setDetached(c.session.Listens())
+}
+
+// endsWithLink reports whether the client's state cannot or may not be set up on another link.
+func (p *privateLink) endsWithLink(l *backend.Link) bool {
+	c, failure := p.client, l.Failure()
+	staysBehind := c.session.Subscribed() && c.service.route.Settings.Subscribers != config.MoveSubscribers
+	refused := reply.RefusesUser(failure) || failure.HasCode("ERR")
+	// A request that waits for the link is answered with the refusal instead.
+	return c.session.Tunnelled() || staysBehind || c.session.Pinned() && refused && c.dispatcher.awaited != l
+}
+
+// repeatCaching sends a CLIENT CACHING again whose link was lost before its command was answered.
+// Otherwise the client would cache a value that nobody tracks.
+func (p *privateLink) repeatCaching(r *pipeline.Request) {
+	switch {
+	case r.Op == command.ClientCaching:
+		p.cachingSent = true
+	case r.Caching() != nil && !p.cachingSent && p.client.session.Tracks():
+		p.link.Ask(r.Caching(), nil)
+	case !isClientCommand(r):
+		p.cachingSent = false
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -19,94 +20,78 @@ const (
 	catchUpWait = 25 * time.Millisecond
 )
 
-// noteArrival gives a read under all-writes the first ticket after its arrival.
-func (s *service) noteArrival(r *request) {
-	if r.access == command.Read && s.route.Settings.Reads == config.ReadsAllWrites && s.route.Term != nil {
-		r.term, r.ticket = s.route.Term, s.route.Term.Pool.Next()
-	}
-}
-
-func (c *client) dispatchRead(r *request) bool {
-	s := c.service
-	reason, bound := c.boundToMaster(r)
+// dispatchRead sends a read to a replica that is fresh enough for it, or else to the master.
+func (d *dispatcher) dispatchRead(r *pipeline.Request) bool {
+	s := d.client.service
+	reason, bound := d.boundToMaster(r)
 	if !bound {
-		replica, found := c.chooseReplica(r)
+		replica, mastersTurn := d.chooseReplica(r)
 		if replica != nil {
-			return c.sendToReplica(r, c.group.replica(replica))
+			return d.sendToReplica(r, replica)
 		}
-		if reason = traffic.Balancing; !found {
-			reason = c.whyNoReplica()
+		reason = traffic.Balancing
+		if !mastersTurn {
+			reason = d.whyNoReplica()
 		}
-		if c.awaitsCatchUp(r, reason) {
+		if reason == traffic.RecentWrite && d.awaitsCatchUp(r) {
 			return false
 		}
 	}
-	progressed := c.dispatchToMaster(r)
-	if r.state == sent {
+	dealtWith := d.dispatchToMaster(r)
+	if r.State() == pipeline.Sent {
 		s.readTurn++
 		s.counters.MasterReads[reason]++
 	}
-	return progressed
+	return dealtWith
 }
 
-func (c *client) boundToMaster(r *request) (reason traffic.Reason, bound bool) {
-	s := c.service
-	switch mode := s.route.Settings.Reads; {
-	case mode == config.ReadsMaster:
+// boundToMaster reports whether no replica may serve the read, however fresh.
+func (d *dispatcher) boundToMaster(r *pipeline.Request) (reason traffic.Reason, bound bool) {
+	c, s := d.client, d.client.service
+	switch {
+	case s.route.Settings.Reads == config.ReadsMaster:
 		return traffic.ReadMode, true
 	case len(s.route.Replicas) == 0 || !s.route.Leased(s.now()):
 		return traffic.NoReplica, true
-	case !c.splitsReads() || r.caching() != nil || len(r.raw) >= bulkyCommand:
+	case !c.session.SplitsReads() || r.Caching() != nil || len(r.Raw()) >= bulkyCommand:
 		return traffic.Session, true
-	case r.replicaFailures >= maxReplicaFailures || (r.op == command.Eval || r.op == command.EvalSHA) && c.scriptOf(r) == nil:
+	case r.Failures.OnReplicas >= maxReplicaFailures:
 		return traffic.Retry, true
-	case c.onMaster > 0 && (mode == config.ReadsAllWrites || c.listens()), mode == config.ReadsStaleOK && c.writeDigest&r.keys.Digest() != 0:
+	case (r.Op == command.Eval || r.Op == command.EvalSHA) && scriptOf(c, r) == nil:
+		return traffic.Retry, true
+	case c.queue.OnMaster() > 0 && d.followsCommandsOnMaster(r):
 		return traffic.Pipeline, true
 	default:
-		return traffic.Eviction, s.route.Evicts && s.readTurn%evictionSample == 0 && s.takes(r)
+		return traffic.Eviction, s.route.Evicts && s.readTurn%evictionSample == 0 && s.masterTakes(r)
 	}
 }
 
-// needs returns the ticket that a replica must cover to serve the read.
-func (c *client) needs(r *request) readpool.Ticket {
-	route := c.service.route
-	switch term := route.Term; route.Settings.Reads {
-	case config.ReadsOwnWrites:
-		return term.Pool.Needs(&r.keys)
-	case config.ReadsAllWrites:
-		if r.term != term {
-			c.service.noteArrival(r)
-		}
-		if c.wroteIn == term {
-			return max(r.ticket, c.wroteTicket)
-		}
-		return r.ticket
-	default:
-		return 0
-	}
+// followsCommandsOnMaster reports whether a read must stay behind what its client has on the master.
+func (d *dispatcher) followsCommandsOnMaster(r *pipeline.Request) bool {
+	c, mode := d.client, d.client.service.route.Settings.Reads
+	return mode == config.ReadsAllWrites || c.session.Listens() || mode == config.ReadsStaleOK && c.queue.WritesKeysOf(r)
 }
 
-// chooseReplica returns no replica but found when it is the master's turn.
-func (c *client) chooseReplica(r *request) (replica *readpool.Replica, found bool) {
-	s := c.service
-	pool, need := s.route.Term.Pool, c.needs(r)
-	replica, found = pool.Pick(need, s.now(), s.readTurn, c.group.allows)
+// chooseReplica returns nil if no replica can serve the read, or if it is the master's turn.
+func (d *dispatcher) chooseReplica(r *pipeline.Request) (replica *readpool.Replica, mastersTurn bool) {
+	c, s := d.client, d.client.service
+	pool, need, allows := s.route.Term.Pool, c.writes.neededBy(r), c.login.group.Allows()
+	replica, found := pool.Pick(need, s.now(), s.readTurn, allows)
 	if replica != nil || !found {
-		return replica, found
+		return replica, false
 	}
-	if !s.takes(r) {
-		replica = pool.PickReplica(need, s.now(), s.readTurn, c.group.allows)
-		return replica, replica != nil
+	if !s.masterTakes(r) {
+		return pool.PickReplica(need, s.now(), s.readTurn, allows), false
 	}
 	// The master may have been picked only because no replica is fresh enough yet.
-	unhindered, _ := pool.Pick(0, s.now(), s.readTurn, c.group.allows)
+	unhindered, _ := pool.Pick(0, s.now(), s.readTurn, allows)
 	return nil, unhindered == nil
 }
 
-func (c *client) whyNoReplica() traffic.Reason {
-	s := c.service
+func (d *dispatcher) whyNoReplica() traffic.Reason {
+	s := d.client.service
 	switch pool := s.route.Term.Pool; {
-	case pool.PickReplica(0, s.now(), 0, c.group.allows) != nil:
+	case pool.PickReplica(0, s.now(), 0, d.client.login.group.Allows()) != nil:
 		return traffic.RecentWrite
 	case pool.PickReplica(0, s.now(), 0, nil) != nil:
 		return traffic.ACL
@@ -115,39 +100,33 @@ func (c *client) whyNoReplica() traffic.Reason {
 	}
 }
 
-func (c *client) awaitsCatchUp(r *request, reason traffic.Reason) bool {
-	s := c.service
-	if reason != traffic.RecentWrite || s.route.Settings.Reads != config.ReadsAllWrites {
+// awaitsCatchUp gives the replicas a moment under all-writes, where they are never fresh enough at first.
+func (d *dispatcher) awaitsCatchUp(r *pipeline.Request) bool {
+	c, s := d.client, d.client.service
+	if s.route.Settings.Reads != config.ReadsAllWrites {
 		return false
 	}
-	deadline := later(r.arrived, c.wroteAt).Add(catchUpWait)
+	deadline := later(r.Arrived, c.writes.lastEnded).Add(catchUpWait)
 	if !s.now().Before(deadline) {
 		return false
 	}
-	s.route.Term.Await(c.needs(r))
+	s.route.Term.Await(c.writes.neededBy(r))
 	s.worker.wakeAt(deadline)
-	c.await()
+	c.waitForProgress()
 	return true
 }
 
-func (c *client) sendToReplica(r *request, standing *replicaLink) bool {
-	s := c.service
-	l := s.open(&standing.link, standing.node, c.group)
-	if l.state != ready {
-		c.park()
+func (d *dispatcher) sendToReplica(r *pipeline.Request, replica *readpool.Replica) bool {
+	c := d.client
+	l := c.login.group.ReplicaLink(replica)
+	if !l.Ready() {
+		c.waitForLink()
 		return false
 	}
-	if !c.offer(r, l) {
+	if !d.offer(r, l) {
 		return false
 	}
-	s.readTurn++
-	standing.node.Reads.Add(1)
+	c.service.readTurn++
+	l.Node().Reads.Add(1)
 	return true
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
 }

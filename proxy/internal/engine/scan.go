@@ -22,9 +22,9 @@ func cursorTag(node *upstream.Node) uint64 {
 	return uint64(crc32.ChecksumIEEE([]byte(node.RunID)))%(1<<tagBits-1) + 1
 }
 
-func probeScan(args [][]byte, node *upstream.Node) []byte {
+func probeScan(spec *command.Spec, args [][]byte, node *upstream.Node) []byte {
 	at := 2
-	if command.Is(args[0], "scan") {
+	if spec.Name == "scan" {
 		at = 1
 	}
 	cursor, err := strconv.ParseUint(string(args[at]), 10, cursorBits+tagBits)

@@ -2,53 +2,43 @@ package engine
 
 import (
 	"net"
-	"slices"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
-// service is one master's clients and links in one loop.
+// service is one master's clients and links in one loop. It is their backend.Host.
 type service struct {
 	worker   *worker
 	upstream *upstream.Upstream
 	route    *upstream.Route
+	links    *backend.Pool
 	counters traffic.Counters
 
 	clients    map[clientID]*client
 	nextClient uint64
-	identities map[identityKey]*identity
-	// outage numbers the times that replicas have judged logins, from one.
-	outage uint64
-	links  map[*link]struct{}
-	// login judges credentials, on the master and on a replica while the master is away.
-	login, replicaLogin loginLinks
-	idleLinks           int
+	// waitingForLink are woken by a new route or a link that has opened. waitingForProgress are
+	// woken when replicas or a congested link catch up. Every tick wakes both.
+	waitingForLink, waitingForProgress []*client
 
-	// parked clients wait for a route or a link, awaiting ones for replicas or a link to catch up.
-	parked, awaiting []*client
-	// retryAt is when the master is tried again after it failed or refused.
-	retryAt time.Time
 	// termBegan is when this loop learned of the present master.
 	termBegan time.Time
 	// readTurn counts reads, for balancing.
-	readTurn uint
-	blanket  blanket
+	readTurn   uint
+	sharedMark sharedMark
 
-	// What a switchover waits for: commands on the master, links to a former one, and subscribers
-	// that have no link.
-	busy, retiring, adrift int
-	settledSeq             uint64
+	// A switchover waits until no command is on the master and no listening client lacks its link.
+	commandsOnMaster, detachedListeners int
+	settledSeq                          uint64
 }
 
 func newService(w *worker, u *upstream.Upstream) *service {
-	return &service{
-		worker: w, upstream: u, route: u.Route(), outage: 1,
-		clients:    map[clientID]*client{},
-		identities: map[identityKey]*identity{},
-		links:      map[*link]struct{}{},
-	}
+	s := &service{worker: w, upstream: u, route: u.Route(), clients: map[clientID]*client{}}
+	s.links = backend.NewPool(&w.links, u, s.route, s)
+	return s
 }
 
 func (s *service) now() time.Time { return s.worker.loop.Now }
@@ -60,11 +50,12 @@ func (s *service) accept(conn net.Conn) (accepted bool) {
 	}
 	s.nextClient++
 	c := newClient(s, clientID(s.nextClient*uint64(len(w.engine.workers))+uint64(w.index)), conn)
-	var err error
-	if c.conn, err = w.loop.Adopt(conn, c); err != nil {
-		w.engine.log.Warn("cannot take a client", "client", c.addr, "cause", err)
+	adopted, err := w.loop.Adopt(conn, c)
+	if err != nil {
+		w.engine.log.Warn("cannot take a client", "client", c.peer.addr, "cause", err)
 		return false
 	}
+	c.conn = adopted
 	s.clients[c.id] = c
 	s.counters.Accepted++
 	return true
@@ -72,69 +63,73 @@ func (s *service) accept(conn net.Conn) (accepted bool) {
 
 // refresh adopts the upstream's newest route.
 func (s *service) refresh() {
-	s.wakeAwaiting()
-	old := s.route
-	if s.route = s.upstream.Route(); s.route == old {
+	s.wakeOnProgress()
+	route := s.upstream.Route()
+	if route == s.route {
 		return
 	}
-	if s.route.Term != old.Term {
-		s.termBegan, s.retryAt = s.now(), time.Time{}
-		s.leave(old.Term)
-	} else if !slices.Equal(s.route.Replicas, old.Replicas) {
-		s.dropLostReplicas()
+	if route.Term != s.route.Term {
+		s.termBegan = s.now()
 	}
-	s.anchorIdentities()
+	s.route = route
+	s.links.Follow(route)
 	s.wakeWaiting()
 }
 
-// leave ends all links of a former term. After a handover they may finish what they were doing.
-// Otherwise they are cut: a deposed master's acknowledgement would be a lie.
-func (s *service) leave(former *upstream.Term) {
-	for l := range s.links {
-		if former.Lineage == s.route.Term.Lineage {
-			l.retire()
-		} else {
-			l.close()
-		}
-	}
-}
-
-func (s *service) dropLostReplicas() {
-	for l := range s.links {
-		if l.toReplica() && l.state != retiring && !slices.Contains(s.route.Replicas, l.node) {
-			l.close()
-		}
-	}
-}
-
-func (s *service) wakeParked() { wakeAll(&s.parked, func(c *client) { c.parked = false }) }
-
-func (s *service) wakeAwaiting() { wakeAll(&s.awaiting, func(c *client) { c.awaiting = false }) }
-
-func (s *service) wakeWaiting() {
-	s.wakeParked()
-	s.wakeAwaiting()
-}
-
-func wakeAll(list *[]*client, unlist func(*client)) {
-	drain(list, func(c *client) {
-		unlist(c)
+func (s *service) wakeOnLink() {
+	drain(&s.waitingForLink, func(c *client) {
+		c.listed.waitingForLink = false
 		c.wake()
 	})
 }
 
-func (s *service) tick() {
-	s.wakeWaiting()
-	s.anchorIdentities()
-	s.forgetIdentities()
-	for l := range s.links {
-		l.tick()
-	}
+func (s *service) wakeOnProgress() {
+	drain(&s.waitingForProgress, func(c *client) {
+		c.listed.waitingForProgress = false
+		c.wake()
+	})
 }
 
+func (s *service) wakeWaiting() {
+	s.wakeOnLink()
+	s.wakeOnProgress()
+}
+
+// reportSettled tells a switchover that this loop has nothing left on the master.
 func (s *service) reportSettled() {
-	if s.route.Current && s.settledSeq != s.route.Seq && s.busy+s.retiring+s.adrift == 0 {
+	quiet := s.commandsOnMaster+s.links.Retiring()+s.detachedListeners == 0
+	if quiet && s.route.Current && s.settledSeq != s.route.Seq {
 		s.settledSeq = s.route.Seq
 		s.upstream.Settled(s.worker.index, s.settledSeq)
 	}
 }
+
+// countOwnReply counts the errors that the proxy gives in a node's place.
+func (s *service) countOwnReply(reply resp.Value) {
+	if reply.HasCode("UNCERTAIN") {
+		s.counters.Uncertain++
+	} else if reply.HasCode("MASTERDOWN") {
+		s.counters.MasterDown++
+	}
+}
+
+// LinkSettled implements backend.Host.
+func (s *service) LinkSettled() { s.wakeOnLink() }
+
+// LinkDrained implements backend.Host.
+func (s *service) LinkDrained() { s.wakeOnProgress() }
+
+// Revoked implements backend.Host. Redis closes the clients of a deleted user too.
+func (s *service) Revoked(id *backend.Identity) {
+	for _, c := range s.clients {
+		if c.login.identity == id {
+			c.hangUp()
+		}
+	}
+}
+
+// InputGrew implements backend.Host.
+func (s *service) InputGrew(bytes int) { s.worker.memory.linkInputGrew(bytes) }
+
+// WakeAt implements backend.Host.
+func (s *service) WakeAt(when time.Time) { s.worker.wakeAt(when) }

@@ -45,16 +45,16 @@ func describeRoute(route *upstream.Route) traffic.Master {
 func (s *service) addTo(master *traffic.Master) {
 	master.Add(&s.counters)
 	master.Clients += len(s.clients)
-	master.Links += len(s.links)
-	for _, c := range s.parked {
-		if c.heldBytes > 0 {
-			master.Holding += c.queued - c.inFlight
+	master.Links += s.links.Len()
+	for _, c := range s.waitingForLink {
+		if c.hold.bytes > 0 {
+			master.Holding += c.queue.Len() - c.queue.InFlight()
 		}
 	}
 }
 
 // addProxyInfo appends the proxy's own section to the master's INFO, if it was asked for.
-func (c *client) addProxyInfo(args [][]byte, reply resp.Value) resp.Value {
+func addProxyInfo(c *client, args [][]byte, reply resp.Value) resp.Value {
 	if !slices.ContainsFunc(args[1:], func(section []byte) bool {
 		return command.Is(section, "proxy") || command.Is(section, "all") || command.Is(section, "everything")
 	}) {
@@ -66,7 +66,8 @@ func (c *client) addProxyInfo(args [][]byte, reply resp.Value) resp.Value {
 		s.borrow(w, func(other *service) { other.addTo(&master) })
 	}
 	var text strings.Builder
-	if text.Write(reply.Text()); text.Len() > 0 {
+	text.Write(reply.Text())
+	if text.Len() > 0 {
 		text.WriteString("\r\n")
 	}
 	fmt.Fprintf(&text, "# Proxy\r\nproxy_master:%s\r\nproxy_reads:%s\r\nproxy_clients:%d\r\nproxy_links:%d\r\n",
@@ -82,5 +83,5 @@ func (c *client) addProxyInfo(args [][]byte, reply resp.Value) resp.Value {
 		}
 		fmt.Fprintf(&text, "proxy_replica%d:address=%s,state=%s,lag_ms=%d,reads=%d\r\n", i, replica.Addr, state, replica.Lag.Milliseconds(), replica.Reads)
 	}
-	return c.protocol.AppendVerbatim(nil, text.String())
+	return c.session.Protocol().AppendVerbatim(nil, text.String())
 }

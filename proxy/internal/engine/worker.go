@@ -1,12 +1,14 @@
 package engine
 
 import (
-	"sync/atomic"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/buffer"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
 
 // tickInterval is how precisely timeouts and the memory limit are kept.
@@ -22,56 +24,39 @@ type worker struct {
 	limits   *config.Proxy
 	revision uint64
 	nextTick time.Time
-	// alarm is when parked clients must be looked at before the next tick, or zero.
+	// alarm is when waiting clients must be looked at before the next tick, or zero.
 	alarm time.Time
 	// drainBy is zero until the process shuts down.
-	drainBy time.Time
-	// buffered is what the worker's clients held at the last tick.
-	buffered atomic.Int64
-	// holders are the clients that may have something buffered. Idle ones cost a tick nothing.
-	holders   []*client
+	drainBy   time.Time
 	sweptIdle time.Time
-	// These are by how much each kind of input may have grown the buffers since the last tick.
-	fromClients, fromLinks int
-	// postponed are the clients whose input waits for a tick.
-	postponed []*client
+	memory    memoryWatch
 
-	// The work left for the end of the turn.
-	awake   []*client
-	toWrite []*client
-	toSend  []*link
+	// awake and toWrite are the clients with work left for the end of the turn.
+	awake, toWrite []*client
 
-	buffers bufferPool
-	scratch []byte
-	args    [][]byte
-	spare   spares
+	links    backend.Loop
+	requests *pipeline.Store
+	buffers  buffer.Pool
+	scratch  []byte
+	args     [][]byte
 }
 
 func newWorker(e *Engine, index int, loop *eventloop.Loop) *worker {
-	return &worker{engine: e, index: index, loop: loop, limits: e.limits.Load(), scratch: make([]byte, scratchSize)}
+	w := &worker{engine: e, index: index, loop: loop, limits: e.limits.Load(), scratch: make([]byte, buffer.ScratchSize)}
+	w.memory.worker = w
+	w.requests = pipeline.NewStore(&w.buffers)
+	w.links = backend.Loop{
+		Events: loop, Buffers: &w.buffers, Scratch: w.scratch, Budget: &e.links, MaxLinks: w.limits.MaxLinks, Log: e.log,
+	}
+	return w
 }
 
 // EndTurn implements eventloop.Owner.
 func (w *worker) EndTurn() (next time.Time, running bool) {
-	now := w.loop.Now
-	if revision := w.engine.revision.Load(); revision != w.revision {
-		w.revision = revision
-		w.refresh()
-	}
-	if !now.Before(w.nextTick) {
-		w.nextTick = now.Add(tickInterval)
-		w.tick()
-		w.readPostponed()
-	}
-	if !w.alarm.IsZero() && !now.Before(w.alarm) {
-		w.alarm = time.Time{}
-		for _, s := range w.services {
-			s.wakeWaiting()
-		}
-	}
-	for len(w.awake)+len(w.toSend)+len(w.toWrite) > 0 {
+	w.keepTime()
+	for len(w.awake)+len(w.toWrite) > 0 || w.links.HasOutput() {
 		drain(&w.awake, (*client).advance)
-		drain(&w.toSend, (*link).flush)
+		w.links.Flush()
 		drain(&w.toWrite, (*client).flush)
 	}
 	for _, s := range w.services {
@@ -80,12 +65,46 @@ func (w *worker) EndTurn() (next time.Time, running bool) {
 		}
 	}
 	if w.draining() && w.finishDrain() {
-		return now, false
+		return w.loop.Now, false
 	}
 	if !w.alarm.IsZero() && w.alarm.Before(w.nextTick) {
 		return w.alarm, true
 	}
 	return w.nextTick, true
+}
+
+// keepTime does what a new route, the tick or the alarm calls for.
+func (w *worker) keepTime() {
+	now := w.loop.Now
+	if revision := w.engine.revision.Load(); revision != w.revision {
+		w.revision = revision
+		w.refresh()
+	}
+	if !now.Before(w.nextTick) {
+		w.nextTick = now.Add(tickInterval)
+		w.tick()
+	}
+	if !w.alarm.IsZero() && !now.Before(w.alarm) {
+		w.alarm = time.Time{}
+		for _, s := range w.services {
+			s.wakeWaiting()
+		}
+	}
+}
+
+// tick enforces the bounds on time and memory.
+func (w *worker) tick() {
+	w.memory.closeStalledClients()
+	for _, s := range w.services {
+		s.wakeWaiting()
+		s.links.Tick()
+	}
+	w.closeIdleClients()
+	// The arguments point into buffers that may be large, and done with.
+	w.args = nil
+	w.requests.Tidy()
+	w.memory.enforceLimit()
+	w.memory.readPostponed()
 }
 
 // drain empties a list, to which serve may add.
@@ -99,13 +118,14 @@ func drain[T any](list *[]*T, serve func(*T)) {
 
 func (w *worker) refresh() {
 	w.limits = w.engine.limits.Load()
-	starting := w.engine.draining.Load() && !w.draining()
-	if starting {
+	w.links.MaxLinks = w.limits.MaxLinks
+	startsDraining := w.engine.draining.Load() && !w.draining()
+	if startsDraining {
 		w.drainBy = w.loop.Now.Add(w.limits.DrainTimeout)
 	}
 	for _, s := range w.services {
 		s.refresh()
-		if starting {
+		if startsDraining {
 			for _, c := range s.clients {
 				c.wake()
 			}
@@ -132,9 +152,7 @@ func (w *worker) finishDrain() (finished bool) {
 		for _, c := range s.clients {
 			c.close()
 		}
-		for l := range s.links {
-			l.close()
-		}
+		s.links.Close()
 	}
 	return true
 }

@@ -34,8 +34,8 @@ type Options struct {
 type Upstream struct {
 	// Carried is what applications have set up on the master, for its successors.
 	Carried Carried
-	// Adrift counts, over all loops, the subscribers that have yet to get a new link.
-	Adrift atomic.Int64
+	// DetachedListeners counts, over all loops, the subscribers that have yet to get a new link.
+	DetachedListeners atomic.Int64
 
 	options      Options
 	route        atomic.Pointer[Route]

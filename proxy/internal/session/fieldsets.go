@@ -1,6 +1,9 @@
-package engine
+package session
 
 import (
+	"maps"
+	"slices"
+
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 )
@@ -17,21 +20,29 @@ type fieldsets struct {
 	partial bool
 }
 
-func (c *client) applyFieldset(spec *command.Spec, args [][]byte) {
+// Fieldsets returns the encoded calls that prepare the client's fieldsets again.
+func (s *State) Fieldsets() [][]byte {
+	if s.fieldsets == nil {
+		return nil
+	}
+	return slices.Collect(maps.Values(s.fieldsets.calls))
+}
+
+func (s *State) applyFieldset(spec *command.Spec, args [][]byte) {
 	if spec.Name == "himport|discardall" {
-		c.fieldsets = nil
+		s.fieldsets = nil
 		return
 	}
-	if c.fieldsets == nil {
-		c.fieldsets = &fieldsets{calls: map[string][]byte{}}
+	if s.fieldsets == nil {
+		s.fieldsets = &fieldsets{calls: map[string][]byte{}}
 	}
-	f, name := c.fieldsets, string(args[2])
+	f, name := s.fieldsets, string(args[2])
 	f.forget(name)
 	if spec.Name == "himport|prepare" {
 		f.keep(name, resp.AppendCommand(nil, args...))
 	}
 	if len(f.calls) == 0 && !f.partial {
-		c.fieldsets = nil
+		s.fieldsets = nil
 	}
 }
 
@@ -47,15 +58,4 @@ func (f *fieldsets) keep(name string, call []byte) {
 	}
 	f.calls[name] = call
 	f.bytes += len(call)
-}
-
-// prepareOn ignores refusals, so that a node which is out of memory still serves the client. Redis
-// reports a missing fieldset when it is used.
-func (f *fieldsets) prepareOn(l *link) {
-	if f == nil {
-		return
-	}
-	for _, call := range f.calls {
-		l.ask(call, nil)
-	}
 }

@@ -1,0 +1,94 @@
+package backend
+
+import (
+	"slices"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+)
+
+// maxIdleLinks bounds the private links that a pool keeps for later owners.
+const maxIdleLinks = 1024
+
+// Owner is who has borrowed a private link.
+type Owner interface {
+	// Caller returns the client on whose behalf the link is borrowed.
+	Caller() Caller
+	// SetUp is called once the link has logged in. The owner sends what it needs, and calls MarkReady.
+	SetUp(*Link)
+	// Intercept sees each frame first, because pushes and replies of several frames depend on the
+	// owner's state. It returns the reply to the oldest request, or nil if that is yet to come.
+	Intercept(l *Link, frame resp.Value) resp.Value
+	// Subscribed reports whether the node may still have messages to send on the link.
+	Subscribed() bool
+	// Closed is called when the link has closed, after its requests were reported lost.
+	Closed(*Link)
+}
+
+// HasLinkToSpare reports whether a client may have a private link that it could do without.
+func (g *Group) HasLinkToSpare() bool { return len(g.idle) > 0 || g.pool.loop.hasLinksToSpare() }
+
+// OpenPrivate starts a new link to the master for the owner.
+func (g *Group) OpenPrivate(owner Owner) *Link {
+	return g.pool.start(&Link{node: g.pool.route.Term.Master, group: g, owner: owner}, g.pool.loop.maxPrivateLinks())
+}
+
+// ReuseIdle lends the owner a link that has logged in already, or returns nil. The caller sets it up.
+func (g *Group) ReuseIdle(owner Owner) *Link {
+	if len(g.idle) == 0 {
+		return nil
+	}
+	l := g.idle[len(g.idle)-1]
+	g.takeIdle(l)
+	l.owner, l.state = owner, opening
+	return l
+}
+
+// GiveBack ends the loan of a private link. It is kept for another owner if this one has left no
+// state on it, and closed otherwise. The owner hears no more of it.
+func (l *Link) GiveBack(stateless bool) {
+	l.owner = nil
+	reusable := stateless && !l.tainted && l.state == ready && l.Idle()
+	if !reusable || l.pool.idle >= maxIdleLinks {
+		l.Close()
+		return
+	}
+	l.idleSince = l.pool.now()
+	l.group.idle = append(l.group.idle, l)
+	l.pool.idle++
+}
+
+// Taint keeps a private link from going to another owner, who would not expect the state that it has.
+func (l *Link) Taint() { l.tainted = true }
+
+// Regroup records that the owner has changed the link's user, database or protocol.
+func (l *Link) Regroup(g *Group) { l.group = g }
+
+// Tunnel stops framing: whatever the node sends from now on goes to the owner as it comes.
+func (l *Link) Tunnel() { l.tunnelled = true }
+
+func (l *Link) awaitsOwner() bool { return !l.idleSince.IsZero() }
+
+func (g *Group) takeIdle(l *Link) {
+	for at, other := range slices.Backward(g.idle) {
+		if other == l {
+			g.idle = slices.Delete(g.idle, at, at+1)
+			break
+		}
+	}
+	l.idleSince = time.Time{}
+	g.pool.idle--
+}
+
+func (p *Pool) closeIdleLink() (closed bool) {
+	if p.idle == 0 {
+		return false
+	}
+	for l := range p.links {
+		if l.awaitsOwner() {
+			l.Close()
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,89 @@
+package backend
+
+import (
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/buffer"
+)
+
+// maxBacklog of unsent commands makes clients wait for a link. What waits then stays in their own
+// queues, where it counts towards their limits and can still be sent elsewhere.
+const maxBacklog = 4 << 20
+
+// Send queues a client's request on a ready link. wire is the command to send for it.
+func (l *Link) Send(caller Caller, r Request, wire []byte) {
+	if l.group == nil {
+		l.sendLogin(call{caller: caller, request: r}, wire)
+	} else {
+		l.enqueue(call{caller: caller, request: r}, wire)
+	}
+}
+
+// Ask sends a command of the proxy's own. onReply may be nil, and is not called if the link dies.
+func (l *Link) Ask(wire []byte, onReply func(resp.Value)) { l.enqueue(call{onReply: onReply}, wire) }
+
+// Encode returns a command of the proxy's own, ready to send.
+func (l *Link) Encode(args ...string) []byte { return l.pool.Encode(args...) }
+
+func (l *Link) enqueue(c call, wire []byte) {
+	l.Write(wire)
+	if l.Idle() {
+		l.active = l.pool.now()
+	}
+	c.wireEnd = l.socket.queued
+	l.calls.push(c)
+}
+
+// Write queues bytes for which the link expects no reply.
+func (l *Link) Write(wire []byte) {
+	s := &l.socket
+	s.written += int64(s.out.Write(s.conn, l.pool.loop.Buffers, wire))
+	s.queued += int64(len(wire))
+	l.Writable()
+}
+
+// Writable implements eventloop.Handler.
+func (l *Link) Writable() {
+	if !l.socket.toFlush {
+		l.socket.toFlush = true
+		l.pool.loop.toFlush = append(l.pool.loop.toFlush, l)
+	}
+}
+
+// Congested reports whether the node is far behind in reading the link.
+func (l *Link) Congested() bool { return l.socket.out.Len() > maxBacklog }
+
+// Fits reports whether a command is small enough not to wait for those that congest the link.
+func (l *Link) Fits(size int) bool {
+	return size < buffer.DirectWrite && l.socket.out.Len() < 2*maxBacklog
+}
+
+func (l *Link) flush() {
+	s := &l.socket
+	s.toFlush = false
+	if l.state == closed {
+		return
+	}
+	wasCongested, before := l.Congested(), s.written
+	written, err := s.out.Flush(s.conn, l.pool.loop.Buffers)
+	s.written += int64(written)
+	if wasCongested && !l.Congested() {
+		l.pool.host.LinkDrained()
+	}
+	if err != nil {
+		l.readLastWords()
+	} else if written > 0 && !l.Idle() && l.calls.at(0).wireEnd > before {
+		// The oldest command is still going out, so the node's silence is no sign of trouble.
+		l.active = l.pool.now()
+	}
+}
+
+// readLastWords takes the replies that arrived before the node closed, such as its reason.
+func (l *Link) readLastWords() {
+	const maxReads = 16
+	for range maxReads {
+		if l.state != closed {
+			l.Readable()
+		}
+	}
+	l.fail()
+}

@@ -1,0 +1,132 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
+	"github.com/sentinel-proxy/sentinel-proxy/readpool"
+)
+
+var everyKey = func() (keys readpool.Keys) {
+	keys.AddAll()
+	return keys
+}()
+
+// sharedMark is one mark on every key, shared by a loop's writes while there is no replica. No read
+// is then kept from a replica by it, and marking key by key would only cost cache misses.
+type sharedMark struct {
+	pool   *readpool.Pool
+	writes int
+}
+
+// join adds a write. It reports false while writes to a former master still share the mark.
+func (m *sharedMark) join(pool *readpool.Pool) bool {
+	if m.writes == 0 {
+		m.pool = pool
+		pool.Mark(&everyKey)
+	} else if m.pool != pool {
+		return false
+	}
+	m.writes++
+	return true
+}
+
+func (m *sharedMark) leave() {
+	m.writes--
+	if m.writes == 0 {
+		m.pool.Settle(&everyKey)
+		m.pool = nil
+	}
+}
+
+// writeTracker records a client's writes, so that reads avoid the replicas that lack them.
+type writeTracker struct {
+	client *client
+	// Under all-writes, these describe the last write that has returned.
+	lastEnded  time.Time
+	lastTicket readpool.Ticket
+	lastPool   *readpool.Pool
+	// unconfirmed is the lineage of the oldest write that no WAIT has confirmed, or zero.
+	unconfirmed upstream.Lineage
+}
+
+// begin is called when a write goes to the master.
+func (t *writeTracker) begin(r *pipeline.Request) {
+	s, state := t.client.service, &r.Replication
+	if t.unconfirmed == 0 {
+		t.unconfirmed = s.route.Term.Lineage
+	}
+	if s.route.Settings.Reads != config.ReadsOwnWrites {
+		return
+	}
+	state.MarkedIn = s.route.Term.Pool
+	// A call that blocks would keep the shared mark on long after a replica has come.
+	state.SharesMark = len(s.route.Replicas) == 0 && r.Op == command.Plain && s.sharedMark.join(state.MarkedIn)
+	if !state.SharesMark {
+		state.MarkedIn.Mark(&r.Keys)
+	}
+}
+
+// end is called when the write has its reply, or has lost its link.
+func (t *writeTracker) end(r *pipeline.Request) {
+	s, state := t.client.service, &r.Replication
+	term, marked := s.route.Term, state.MarkedIn
+	if state.SharesMark {
+		s.sharedMark.leave()
+	} else if marked != nil {
+		marked.Settle(&r.Keys)
+	}
+	state.MarkedIn, state.SharesMark = nil, false
+	switch s.route.Settings.Reads {
+	case config.ReadsOwnWrites:
+		if marked != term.Pool {
+			// The mode or the master changed while the write was out.
+			term.Pool.Mark(&r.Keys)
+			term.Pool.Settle(&r.Keys)
+		}
+		if len(s.route.Replicas) > 0 {
+			term.Written()
+		}
+	case config.ReadsAllWrites:
+		t.lastEnded, t.lastPool, t.lastTicket = s.now(), term.Pool, term.Pool.Next()
+	default:
+	}
+}
+
+// neededBy returns the ticket that a replica must cover to serve the read.
+func (t *writeTracker) neededBy(r *pipeline.Request) readpool.Ticket {
+	route := t.client.service.route
+	switch pool := route.Term.Pool; route.Settings.Reads {
+	case config.ReadsOwnWrites:
+		return pool.Needs(&r.Keys)
+	case config.ReadsAllWrites:
+		if r.Replication.Pool != pool {
+			takeNextTicket(r, route.Term)
+		}
+		if t.lastPool == pool {
+			return max(r.Replication.Ticket, t.lastTicket)
+		}
+		return r.Replication.Ticket
+	default:
+		return 0
+	}
+}
+
+// takeNextTicket gives a request the ticket that covers all that the master has done so far.
+func takeNextTicket(r *pipeline.Request, term *upstream.Term) {
+	r.Replication.Pool, r.Replication.Ticket = term.Pool, term.Pool.Next()
+}
+
+// mayHaveBeenLost reports, once, that a failover came between the client's writes and its WAIT.
+func (t *writeTracker) mayHaveBeenLost() bool {
+	if t.unconfirmed == 0 || t.unconfirmed == t.client.service.route.Term.Lineage {
+		return false
+	}
+	t.confirm()
+	return true
+}
+
+func (t *writeTracker) confirm() { t.unconfirmed = 0 }

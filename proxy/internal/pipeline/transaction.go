@@ -1,0 +1,134 @@
+package pipeline
+
+import (
+	"bytes"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/readpool"
+)
+
+// Transaction is the requests from a MULTI to its EXEC or DISCARD.
+//
+// A whole one has arrived complete and holds only ordinary commands. It travels in one piece on any
+// link, and the client sees none of its replies until EXEC's is certain. Any other is interactive:
+// it runs on a private link, and the session records it so that it can be queued again on another.
+type Transaction struct {
+	whole       bool
+	runsScripts bool
+	// largest is the size of a whole transaction's largest command.
+	largest int
+	// begin and end are the first and the last request, while they are in the queue.
+	begin, end *Request
+	access     command.Access
+	keys       readpool.Keys
+
+	// refused is set when a node would not queue a command because it is not the master.
+	refused bool
+	// void is set when MULTI itself failed, so that the commands ran one by one.
+	void bool
+	// doom is EXEC's reply once the transaction can no longer run. No node sees any more of it.
+	doom resp.Value
+}
+
+// Transaction returns the transaction that the next request joins, or nil.
+func (q *Queue) Transaction() *Transaction { return q.open }
+
+// Begin opens a transaction at a MULTI. It is whole if its EXEC has arrived, and ordinary accepts
+// MULTI and every command up to there.
+func (q *Queue) Begin(multi *Request, ordinary func(*Request) bool) *Transaction {
+	t := &Transaction{begin: multi, access: command.Inspect}
+	for r := multi; r != nil && ordinary(r); r = r.next {
+		t.runsScripts = t.runsScripts || r.Op.RunsScript()
+		t.largest = max(t.largest, len(r.raw))
+		if r.next != nil && r.next.Op == command.Exec {
+			t.whole = true
+			break
+		}
+	}
+	q.open, multi.txn, multi.Exclusive = t, t, !t.whole
+	return t
+}
+
+// Join makes a request part of the open transaction, unless Redis would run it at once.
+func (q *Queue) Join(r *Request) {
+	t := q.open
+	switch r.Op {
+	case command.Reset, command.Quit, command.Intruder:
+		return
+	case command.Exec:
+		r.Access = t.access
+		r.Keys.Merge(&t.keys)
+		fallthrough
+	case command.Discard:
+		t.end, r.Exclusive = r, !t.whole
+		if t.whole {
+			q.open = nil
+		}
+	default:
+		// CLIENT TRACKING with REDIRECT has to wait for a second link.
+		r.Exclusive = r.Op == command.ClientTracking
+		t.access = min(t.access, r.Access)
+		if r.Access != command.Act {
+			t.keys.Merge(&r.Keys)
+		}
+	}
+	r.txn = t
+}
+
+// EndTransaction closes the open transaction.
+func (q *Queue) EndTransaction() { q.open = nil }
+
+// Whole reports whether the transaction travels in one piece.
+func (t *Transaction) Whole() bool { return t.whole }
+
+// RunsScripts reports whether a whole transaction holds a script.
+func (t *Transaction) RunsScripts() bool { return t.runsScripts }
+
+// LargestCommand returns the size of a whole transaction's largest command.
+func (t *Transaction) LargestCommand() int { return t.largest }
+
+// BeginsWith reports whether r is the transaction's MULTI.
+func (t *Transaction) BeginsWith(r *Request) bool { return r == t.begin }
+
+// Restart is for when the transaction goes to a node anew.
+func (t *Transaction) Restart() { t.refused = false }
+
+// NoteRefusal records that the node would not queue a command because it is not the master.
+func (t *Transaction) NoteRefusal() { t.refused = true }
+
+// Void records that MULTI itself failed.
+func (t *Transaction) Void() { t.void = true }
+
+// StayOpen records that DISCARD failed, so that the transaction goes on.
+func (t *Transaction) StayOpen() { t.end = nil }
+
+// Doom settles that the transaction will not run, and what EXEC then replies.
+func (t *Transaction) Doom(execReply resp.Value) { t.doom = execReply }
+
+// Doomed returns the reply that Doom was given, or nil.
+func (t *Transaction) Doomed() resp.Value { return t.doom }
+
+// AbortedByRefusal reports whether EXEC's error proves that nothing ran, for a cause that passes.
+// waitedOut says which refusals do.
+func (t *Transaction) AbortedByRefusal(execReply resp.Value, waitedOut func(resp.Value) bool) bool {
+	if !execReply.HasCode("EXECABORT") || t.void {
+		return false
+	}
+	_, cause, _ := bytes.Cut(execReply, []byte("because of: "))
+	return t.refused || waitedOut(append([]byte{byte(resp.Error)}, cause...))
+}
+
+// RevealsMembers reports whether the client may see the replies to MULTI and the queued commands.
+func (t *Transaction) RevealsMembers() bool {
+	return !t.whole || t.doom != nil || t.end != nil && t.end.state >= Withheld
+}
+
+// MemberReply returns what Redis says to a member that it accepts.
+func (t *Transaction) MemberReply(r *Request) resp.Value {
+	if r == t.begin {
+		return reply.OK
+	}
+	return reply.Queued
+}
