@@ -124,9 +124,11 @@ func (c *conversation) play(next turn) {
 	c.connect(next.who)
 	c.history = append(c.history, next)
 	p := c.pairs[next.who]
-	p.plain.send(c.t, next.encode(func(who int) int64 { return c.pairs[who].plainID }), next.cuts)
-	c.plain.settle(c.t, next.ending == mayBlock)
-	p.proxied.send(c.t, next.encode(func(who int) int64 { return c.pairs[who].proxiedID }), next.cuts)
+	for _, batch := range next.batches() {
+		p.plain.send(c.t, encode(batch, func(who int) int64 { return c.pairs[who].plainID }), nil)
+		c.plain.settle(c.t, next.ending == mayBlock)
+	}
+	p.proxied.send(c.t, encode(next.commands, func(who int) int64 { return c.pairs[who].proxiedID }), next.cuts)
 	for who, other := range c.pairs {
 		if other != nil {
 			c.compare(who, next.ending == tellsID && who == next.who)

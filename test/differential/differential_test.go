@@ -43,7 +43,7 @@ func TestRepliesMatchPlainRedis(t *testing.T) {
 			bed := d.start(t)
 			for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 				t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-					bed.converse(t, newGenerator(seed, uint64(i), d.password))
+					bed.converse(t, newGenerator(seed, uint64(i), vocabularyOf(redistest.Version(t)), d.password))
 				})
 			}
 			for _, replica := range bed.nodes.Replicas {

@@ -28,6 +28,7 @@ type phrase func() []command
 // generator makes one conversation's turns.
 type generator struct {
 	*rand.Rand
+	vocabulary
 	password string
 	// phrases holds each kind as often as this seed favours it. Seeds that lack some kinds
 	// altogether reach states that an even mix would keep disturbing.
@@ -36,14 +37,14 @@ type generator struct {
 	entries int
 }
 
-func newGenerator(seed, stream uint64, password string) *generator {
-	g := &generator{Rand: rand.New(rand.NewPCG(seed, stream)), password: password}
+func newGenerator(seed, stream uint64, words vocabulary, password string) *generator {
+	g := &generator{Rand: rand.New(rand.NewPCG(seed, stream)), vocabulary: words, password: password}
 	g.tracks = g.chance(40)
 	from := func(templates []string) phrase { return func() []command { return g.expand(pick(g, templates)) } }
 	g.phrases = slices.Repeat([]phrase{g.read, g.read, g.write}, 4)
 	for _, optional := range []phrase{
 		g.write, g.transaction, g.watched, g.muted, g.resetMidway, g.blank, g.sweep,
-		from(session), from(session), from(scripting), from(briefBlocks), from(publishing), from(subscribing),
+		from(g.session), from(g.session), from(scripting), from(g.briefBlocks), from(publishing), from(subscribing),
 		from(tracking), from(oddities),
 	} {
 		g.phrases = append(g.phrases, slices.Repeat([]phrase{optional}, pick(g, []int{0, 0, 1, 1, 3}))...)
@@ -195,8 +196,8 @@ func (g *generator) wake(who int, states []state) turn {
 }
 
 func (g *generator) anyPhrase() []command { return pick(g, g.phrases)() }
-func (g *generator) read() []command      { return g.mangle(g.expand(pick(g, reads))) }
-func (g *generator) write() []command     { return g.mangle(g.expand(pick(g, writes))) }
+func (g *generator) read() []command      { return g.mangle(g.expand(pick(g, g.reads))) }
+func (g *generator) write() []command     { return g.mangle(g.expand(pick(g, g.writes))) }
 func (g *generator) data() []command      { return pick(g, []phrase{g.read, g.write})() }
 func (g *generator) blank() []command     { return []command{{raw: pick(g, blanks)}} }
 
@@ -283,7 +284,7 @@ func (g *generator) queued() []command {
 	if g.chance(70) {
 		return g.data()
 	}
-	return g.expand(pick(g, pick(g, [][]string{session, session, scripting, briefBlocks, publishing, afterMulti})))
+	return g.expand(pick(g, pick(g, [][]string{g.queueable, g.queueable, scripting, g.briefBlocks, publishing, afterMulti})))
 }
 
 func (g *generator) expand(template string) (commands []command) {

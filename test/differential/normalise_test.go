@@ -33,6 +33,10 @@ func normalise(replies []resp.Value) []resp.Value {
 func normaliseValue(v resp.Value) resp.Value {
 	if text := v.Text(); bytes.HasPrefix(text, []byte("id=")) {
 		kept, fields := []string{string(v.Kind())}, clientFields(string(text))
+		// Valkey goes on showing an empty transaction once a client has had one.
+		if fields["multi"] == "0" {
+			fields["multi"] = "-1"
+		}
 		for _, name := range sessionFields {
 			kept = append(kept, name+"="+fields[name])
 		}

@@ -2,6 +2,7 @@ package differential_test
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -38,8 +39,35 @@ type turn struct {
 	ending ending
 }
 
-func (t turn) encode(idOf func(who int) int64) (data []byte) {
-	for _, c := range t.commands {
+// name is in upper case, and empty for raw bytes.
+func (c command) name() string {
+	if len(c.args) == 0 {
+		return ""
+	}
+	return strings.ToUpper(c.args[0])
+}
+
+// batches divides the pipeline where the plain server must come to rest, because some releases
+// leave commands unanswered:
+//   - Redis from 7.2, a wrong password that comes while other replies wait to be sent.
+//   - Redis 8.8, a malformed request that comes in pieces or behind a blocking call.
+//   - Valkey 9.1, a command of which only a part comes together with a blocking call.
+//
+// The proxy gets the pipeline undivided, and must answer it all.
+func (t turn) batches() (batches [][]command) {
+	start := 0
+	for i, c := range t.commands {
+		mustLead := c.name() == "AUTH" || c.name() == "HELLO" || slices.Contains(malformed, c.raw)
+		if i > 0 && (mustLead || slices.Contains(blockingNames, t.commands[i-1].name())) {
+			batches = append(batches, t.commands[start:i])
+			start = i
+		}
+	}
+	return append(batches, t.commands[start:])
+}
+
+func encode(commands []command, idOf func(who int) int64) (data []byte) {
+	for _, c := range commands {
 		args := make([]string, len(c.args))
 		for i, arg := range c.args {
 			if number, isID := strings.CutPrefix(arg, idMark); isID {

@@ -106,6 +106,8 @@ var briefBlocks = templates(`
 	XREAD BLOCK 2 STREAMS $stream 0 | XREAD BLOCK 2 STREAMS $stream $ | XREADGROUP GROUP g c BLOCK 2 STREAMS $stream >
 	BLPOP $list -1 | BLPOP $list soon | XREAD BLOCK soon STREAMS $stream 0 | WAIT soon 0`)
 
+var blockingNames = strings.Fields("BLPOP BRPOP BLMOVE BRPOPLPUSH BLMPOP BZPOPMIN BZPOPMAX BZMPOP XREAD XREADGROUP VSIM")
+
 // longBlocks wait for one of wakeUps.
 var (
 	longBlocks = templates(`BLPOP k:listq 0 | BRPOP k:none k:listq 600 | BLMOVE k:listq k:list0q LEFT LEFT 0 | BLMPOP 0 1 k:listq LEFT`)
@@ -127,13 +129,15 @@ const unsubscribeAll = "UNSUBSCRIBE ; PUNSUBSCRIBE ; SUNSUBSCRIBE"
 var session = templates(`
 	SELECT $db | SELECT $db | SELECT 0 | SELECT 99 | SELECT one | SELECT
 	HELLO | HELLO 2 | HELLO 3 | HELLO 3 | HELLO 4 | HELLO three | HELLO 3 SETNAME $word | HELLO 2 SETNAME $value | HELLO 3 NOSUCH
-	HELLO $protocol AUTH $login | HELLO $protocol AUTH $login SETNAME $word | HELLO $protocol AUTH admin wrong | HELLO 3 AUTH admin
-	AUTH $login | AUTH $login | AUTH admin admin-password | AUTH admin wrong | AUTH nobody wrong | AUTH wrong | AUTH | AUTH a b c
+	HELLO $protocol AUTH $login | HELLO $protocol AUTH $login SETNAME $word | HELLO 3 AUTH admin
+	AUTH $login | AUTH $login | AUTH admin admin-password | AUTH | AUTH a b c
 	ACL WHOAMI | PING | PING $value | PING a b | ECHO $value | READONLY | READWRITE | ASKING
 	CLIENT SETNAME $word | CLIENT SETNAME $value | CLIENT SETNAME | CLIENT GETNAME | CLIENT GETNAME | CLIENT INFO
 	CLIENT NO-EVICT ON | CLIENT NO-EVICT OFF | CLIENT NO-EVICT maybe | CLIENT NO-TOUCH ON | CLIENT SETINFO LIB-NAME $word
 	CLIENT | CLIENT NOSUCH | CLIENT HELP | CLIENT UNPAUSE | CLIENT REPLY maybe | CLIENT UNBLOCK 999999999 | CLIENT KILL ID 999999999
 	CLIENT KILL | CLIENT LIST ID 999999999 | CLIENT LIST TYPE nosuch | UNWATCH`)
+
+var wrongLogins = templates(`HELLO $protocol AUTH admin wrong | AUTH admin wrong | AUTH nobody wrong | AUTH wrong`)
 
 // trackingStarts leave out BCAST on keys that other templates write, because Redis batches those
 // invalidations by the turns of its event loop.
