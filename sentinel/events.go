@@ -34,7 +34,8 @@ type eventLog struct {
 func (l *eventLog) add(event topology.Event) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.events = append(l.events, event); len(l.events) > recentEvents {
+	l.events = append(l.events, event)
+	if len(l.events) > recentEvents {
 		l.events = l.events[1:]
 	}
 }

@@ -62,7 +62,8 @@ func (set *feedSet) publish(publications []core.Publication) {
 		set.latest = map[string]*topology.Snapshot{}
 	}
 	for _, p := range publications {
-		if set.latest[p.Master] = p.Snapshot; p.Snapshot.State == topology.MasterUnknown {
+		set.latest[p.Master] = p.Snapshot
+		if p.Snapshot.State == topology.MasterUnknown {
 			// A removed master's last snapshot says so, and must not be kept for ever.
 			delete(set.latest, p.Master)
 		}

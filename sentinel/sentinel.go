@@ -57,13 +57,16 @@ func New(cfg config.Config, log *slog.Logger) (*Sentinel, error) {
 	}
 	s.stop = sync.OnceFunc(func() { close(s.stopping) })
 	var err error
-	if s.file, err = loadFile(cfg); err != nil {
+	s.file, err = loadFile(cfg)
+	if err != nil {
 		return nil, err
 	}
-	if s.tls, err = tlsconf.NewClient(cfg.RedisTLS); err != nil {
+	s.tls, err = tlsconf.NewClient(cfg.RedisTLS)
+	if err != nil {
 		return nil, fmt.Errorf("TLS to Redis: %w", err)
 	}
-	if s.port, err = newPort(s); err != nil {
+	s.port, err = newPort(s)
+	if err != nil {
 		return nil, err
 	}
 	if err := s.start(); err != nil {

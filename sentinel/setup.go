@@ -149,7 +149,7 @@ func specsFor(cfg config.Config, state *sentinelconf.State) ([]core.MasterSpec, 
 		m, configured := byName[saved.Name]
 		switch {
 		case cfg.Stock != nil:
-			spec.Settings.Brisk = len(m.Listen) > 0
+			spec.Settings.FastProbes = len(m.Listen) > 0
 		case configured:
 			spec.Settings = overrideSettings(m, m.Named, spec.Settings)
 			spec.Hint = saved.ConfigEpoch == 0 && len(saved.Replicas) == 0
@@ -215,7 +215,7 @@ func overrideSettings(m config.Master, named config.Settings, settings core.Sett
 	override(named.Has(config.SettingRenamedCommands), &settings.RenamedCommands, m.RenamedCommands)
 	settings.DownAfterRefused = m.DownAfterRefused
 	settings.WriteAcks, settings.RequireMajority = m.WriteAcks, m.RequireMajority
-	settings.AllowedNetworks, settings.Brisk = m.AllowedNetworks, true
+	settings.AllowedNetworks, settings.FastProbes = m.AllowedNetworks, true
 	return settings
 }
 

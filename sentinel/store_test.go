@@ -41,7 +41,7 @@ func firstReleaseState() core.State {
 		Name: "orders", Addr: core.Addr{Host: "127.0.0.1", Port: 6380}, QuorumInForce: 2,
 		ConfigEpoch: 9, VotedEpoch: 11, History: strings.Repeat("4", 40),
 		Settings: core.Settings{
-			Brisk: true, Options: sentinelconf.Options{DownAfter: 5 * time.Second, FailoverTimeout: time.Minute, ParallelSyncs: 1},
+			FastProbes: true, Options: sentinelconf.Options{DownAfter: 5 * time.Second, FailoverTimeout: time.Minute, ParallelSyncs: 1},
 		},
 		Replicas: []core.Addr{{Host: "127.0.0.1", Port: 6379}, {Host: "::1", Port: 6381}},
 		Peers: []core.Peer{

@@ -66,7 +66,8 @@ func TestSwitchoverLosesNoWrite(t *testing.T) {
 			set, setting := restrictedSet(t)
 			if name != "minimal ACL" {
 				setting = withMaster(func(m *config.Master) {
-					if m.RequireMajority = name != "full rights"; m.RequireMajority {
+					m.RequireMajority = name != "full rights"
+					if m.RequireMajority {
 						m.WriteAcks = 1
 					}
 				})

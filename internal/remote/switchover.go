@@ -37,12 +37,14 @@ func (s Switchover) Run(ctx context.Context) (Outcome, error) {
 	}
 	defer client.Close()
 	if s.Name == "" {
-		if s.Name, err = soleMaster(client); err != nil {
+		s.Name, err = soleMaster(client)
+		if err != nil {
 			return Outcome{}, err
 		}
 	}
 	outcome := Outcome{Name: s.Name}
-	if outcome.From, err = client.MasterAddr(s.Name); err != nil {
+	outcome.From, err = client.MasterAddr(s.Name)
+	if err != nil {
 		return outcome, fmt.Errorf("ask %s for %q: %w", s.Sentinel, s.Name, err)
 	}
 	if s.To == outcome.From {

@@ -27,7 +27,8 @@ func TestSwitchoverUnderLoadIsFlawless(t *testing.T) {
 			return exec.CommandContext(t.Context(), redistest.Binary(t),
 				"switchover", "--sentinel", d.Proxies[i].SentinelAddr(), "--to", target.Public).Run()
 		})
-		if master = d.Settle(); master != target {
+		master = d.Settle()
+		if master != target {
 			t.Fatalf("the master is %s, want %s", master.Public, target.Public)
 		}
 	}
@@ -115,7 +116,8 @@ func TestFailoverIsForcedWhenTheMasterIsUnreachable(t *testing.T) {
 	heal := d.Isolate(stall, old.Member)
 
 	reply, err := d.Ask(d.Proxies[0].Member, "SENTINEL", "FAILOVER", rig.MasterName)
-	if must(t, err); string(reply.Text()) != "OK" {
+	must(t, err)
+	if string(reply.Text()) != "OK" {
 		t.Fatalf("SENTINEL FAILOVER = %q", reply)
 	}
 	master := d.AwaitSuccessor(old, d.Proxies...)

@@ -15,33 +15,33 @@ type mistake struct {
 // settleConflict handles two masters in one epoch. If both may be real, as after two forced
 // failovers, everyone takes the lower address. In epoch zero it is a matter of configuration,
 // and only reported.
-func (m *master) settleConflict(theirs Addr, from *peer) {
-	c := m.c
-	ownIP, theirIP := c.ipOf(m.head.addr.Host), c.ipOf(theirs.Host)
-	if m.hint || ownIP == "" || theirIP == "" {
+func (g *group) settleConflict(theirs Addr, from *peer) {
+	c := g.c
+	ownIP, theirIP := c.ipOf(g.master.addr.Host), c.ipOf(theirs.Host)
+	if g.hint || ownIP == "" || theirIP == "" {
 		return
 	}
-	m.record.conflictAt = c.now
-	switch n := m.node(theirs); {
-	case m.configEpoch == 0:
+	g.record.conflictAt = c.now
+	switch n := g.node(theirs); {
+	case g.configEpoch == 0:
 	case n != nil && n.plainlyReplica():
-		if m.mistake.epoch != m.configEpoch || m.mistake.node != n {
-			m.mistake = mistake{m.configEpoch, n, c.now}
+		if g.mistake.epoch != g.configEpoch || g.mistake.node != n {
+			g.mistake = mistake{g.configEpoch, n, c.now}
 		}
-		m.touch()
-	case (Addr{theirIP, theirs.Port}).String() < (Addr{ownIP, m.head.addr.Port}).String():
-		m.follow(theirs, from)
+		g.touch()
+	case (Addr{theirIP, theirs.Port}).String() < (Addr{ownIP, g.master.addr.Port}).String():
+		g.follow(theirs, from)
 	}
 }
 
 func (n *node) plainlyReplica() bool {
-	head := n.m.head
-	return n.reachable() && n.follows() && head.reachable() && !head.info.IsReplica
+	master := n.group.master
+	return n.reachable() && n.follows() && master.reachable() && !master.info.IsReplica
 }
 
 // peerIsMistaken reports whether a mistake has lasted, and both nodes have confirmed that it is one.
-func (m *master) peerIsMistaken() bool {
-	n, lasted := m.mistake.node, m.mistake.since+m.c.timers.PublishPeriod
-	return n != nil && m.mistake.epoch == m.configEpoch && m.record.conflictAt >= lasted && m.losses < maxCorrections &&
-		m.c.now-m.record.conflictAt < sightingMemory && n.toldSince(lasted) && m.head.toldSince(lasted) && n.plainlyReplica()
+func (g *group) peerIsMistaken() bool {
+	n, lasted := g.mistake.node, g.mistake.since+g.c.timers.PublishPeriod
+	return n != nil && g.mistake.epoch == g.configEpoch && g.record.conflictAt >= lasted && g.losses < maxCorrections &&
+		g.c.now-g.record.conflictAt < sightingMemory && n.infoSince(lasted) && g.master.infoSince(lasted) && n.plainlyReplica()
 }

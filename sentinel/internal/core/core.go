@@ -41,8 +41,8 @@ type Core struct {
 	timers      Timers
 	crashPoints CrashPoints
 
-	masters []*master
-	byName  map[string]*master
+	groups  []*group
+	byName  map[string]*group
 	remotes []*remote
 	links   map[LinkID]*link
 	lastID  LinkID
@@ -57,7 +57,7 @@ type Core struct {
 	// whatever is being stepped.
 	wake, soonest instant
 	tiltSince     instant
-	touched       []*master
+	touched       []*group
 
 	changes, savedChanges uint64
 	saveErr               error
@@ -66,8 +66,8 @@ type Core struct {
 	justSaved   bool
 	saveRetryAt instant
 
-	// fed holds the masters whose snapshots a data path takes.
-	fed     map[string]bool
+	// proxied holds the groups whose snapshots a data path takes.
+	proxied map[string]bool
 	lastSeq uint64
 
 	stepped bool
@@ -75,7 +75,7 @@ type Core struct {
 	drained bool
 }
 
-// New returns a Sentinel with the identity and globals of state. Its masters are given to Add.
+// New returns a Sentinel with the identity and globals of state. Its groups are given to Add.
 func New(cfg Config, state State, now time.Time) *Core {
 	return &Core{
 		cfg:     cfg,
@@ -83,8 +83,8 @@ func New(cfg Config, state State, now time.Time) *Core {
 		epoch:   state.Epoch,
 		globals: state.Globals,
 		timers:  DefaultTimers(),
-		byName:  map[string]*master{},
-		fed:     map[string]bool{},
+		byName:  map[string]*group{},
+		proxied: map[string]bool{},
 		links:   map[LinkID]*link{},
 		hosts:   hostTable{byName: map[string]*host{}},
 		origin:  now,
@@ -122,20 +122,20 @@ func (c *Core) Advance(now time.Time) {
 // forgiveStall keeps time in which this process did not run from counting as another's silence.
 func (c *Core) forgiveStall(late time.Duration) {
 	for _, r := range c.remotes {
-		r.pulse.forgive(late, c.now)
+		r.liveness.forgive(late, c.now)
 	}
-	for _, m := range c.masters {
-		for _, n := range m.nodes {
+	for _, g := range c.groups {
+		for _, n := range g.nodes {
 			if n.sdownSince == 0 {
-				n.pulse.forgive(late, c.now)
+				n.liveness.forgive(late, c.now)
 			}
 		}
-		if f := m.failover; f != nil && f.stage == aligning && f.offset < 0 {
-			// A head that seemed not to answer would be replaced without a pause.
+		if f := g.failover; f != nil && f.stage == aligning && f.offset < 0 {
+			// A master that seemed not to answer would be replaced without a pause.
 			f.stageAt = min(f.stageAt+late, c.now)
 		}
-		if late > min(longStall, m.settings.DownAfter) {
-			m.distrustView()
+		if late > min(longStall, g.settings.DownAfter) {
+			g.distrustView()
 		}
 	}
 }
@@ -148,29 +148,29 @@ func (c *Core) Step() {
 	if c.now >= c.wake {
 		c.wake = farFuture
 		c.stepShared()
-		for _, m := range c.masters {
-			if c.now >= m.wake {
-				m.touch()
+		for _, g := range c.groups {
+			if c.now >= g.wake {
+				g.touch()
 			} else {
-				c.wake = min(c.wake, m.wake)
+				c.wake = min(c.wake, g.wake)
 			}
 		}
 	}
-	for i := 0; i < len(c.touched); i++ { //nolint:intrange // A step may touch further masters.
-		m := c.touched[i]
-		m.touched = false
-		if m.removed {
+	for i := 0; i < len(c.touched); i++ { //nolint:intrange // A step may touch further groups.
+		g := c.touched[i]
+		g.touched = false
+		if g.removed {
 			continue
 		}
 		c.soonest = farFuture
-		m.step()
-		m.wake = c.soonest
-		c.wake = min(c.wake, m.wake)
+		g.step()
+		g.wake = c.soonest
+		c.wake = min(c.wake, g.wake)
 	}
 	c.touched = c.touched[:0]
 }
 
-// stepShared steps what belongs to no one master.
+// stepShared steps what belongs to no one group.
 func (c *Core) stepShared() {
 	c.soonest = farFuture
 	for _, r := range c.remotes {
@@ -196,7 +196,7 @@ func (c *Core) due(t instant) bool {
 }
 
 // periodic is due for work that was last done at last. Periods lie on one grid, so that the
-// work for many masters shares one wake-up.
+// work for many groups shares one wake-up.
 func (c *Core) periodic(last instant, period time.Duration) bool {
 	if c.due(last - last%period + period) {
 		c.due(c.now - c.now%period + period)
@@ -249,12 +249,12 @@ func (c *Core) Saved(err error) {
 		c.saveRetryAt = c.now + saveRetryGap
 		c.wake = min(c.wake, c.saveRetryAt)
 	}
-	for _, m := range c.masters {
-		if m.failover != nil || recovered {
-			m.touch()
+	for _, g := range c.groups {
+		if g.failover != nil || recovered {
+			g.touch()
 		}
 		if err == nil {
-			m.vote.saved, m.record.historyUnsaved = true, false
+			g.vote.saved, g.record.historyUnsaved = true, false
 		}
 	}
 }
@@ -262,26 +262,26 @@ func (c *Core) Saved(err error) {
 // State returns what must be saved.
 func (c *Core) State() State {
 	state := State{ID: c.id, Epoch: c.epoch, Globals: c.globals}
-	for _, m := range c.masters {
-		if !m.joining() {
-			state.Masters = append(state.Masters, m.state())
+	for _, g := range c.groups {
+		if !g.joining() {
+			state.Masters = append(state.Masters, g.state())
 		}
 	}
 	return state
 }
 
-func (c *Core) raiseEpoch(m *master, epoch uint64) {
+func (c *Core) raiseEpoch(g *group, epoch uint64) {
 	if epoch > c.epoch {
 		c.epoch = epoch
 		c.Flush()
-		c.emit(m, Warning, "+new-epoch", formatEpoch(epoch))
+		c.emit(g, Warning, "+new-epoch", formatEpoch(epoch))
 	}
 }
 
 func (c *Core) touchAll() {
 	c.wakeShared()
-	for _, m := range c.masters {
-		m.touch()
+	for _, g := range c.groups {
+		g.touch()
 	}
 }
 

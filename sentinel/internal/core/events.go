@@ -23,41 +23,41 @@ type Event struct {
 }
 
 // emit reports one of stock's events, with its notification script.
-func (c *Core) emit(m *master, level Level, name, payload string) {
-	c.report(m, level, name, payload)
-	if m != nil && level == Warning && m.settings.NotificationScript != "" {
-		c.out.Scripts = append(c.out.Scripts, Script{m.settings.NotificationScript, []string{name, payload}})
+func (c *Core) emit(g *group, level Level, name, payload string) {
+	c.report(g, level, name, payload)
+	if g != nil && level == Warning && g.settings.NotificationScript != "" {
+		c.out.Scripts = append(c.out.Scripts, Script{g.settings.NotificationScript, []string{name, payload}})
 	}
 }
 
 // report is emit for events that stock lacks, which existing scripts do not expect.
-func (c *Core) report(m *master, level Level, name, payload string) {
+func (c *Core) report(g *group, level Level, name, payload string) {
 	event := Event{Level: level, Name: name, Payload: payload}
-	if m != nil {
-		event.Master = m.name
+	if g != nil {
+		event.Master = g.name
 	}
 	c.out.Events = append(c.out.Events, event)
 }
 
-func (m *master) emit(name string) { m.c.emit(m, Warning, name, m.describe()) }
+func (g *group) emit(name string) { g.c.emit(g, Warning, name, g.describe()) }
 
-func (n *node) emit(level Level, name string) { n.m.c.emit(n.m, level, name, n.describe()) }
+func (n *node) emit(level Level, name string) { n.group.c.emit(n.group, level, name, n.describe()) }
 
-func (p *peer) emit(level Level, name string) { p.m.c.emit(p.m, level, name, p.describe()) }
+func (p *peer) emit(level Level, name string) { p.group.c.emit(p.group, level, name, p.describe()) }
 
-func (m *master) describe() string { return "master " + m.locate() }
+func (g *group) describe() string { return "master " + g.locate() }
 
-func (m *master) locate() string { return m.name + " " + m.c.spell(m.head.addr) }
+func (g *group) locate() string { return g.name + " " + g.c.spell(g.master.addr) }
 
 func (n *node) describe() string {
-	if n.isHead() {
-		return n.m.describe()
+	if n.isMaster() {
+		return n.group.describe()
 	}
-	return "slave " + n.m.c.shown(n.addr).String() + " " + n.m.c.spell(n.addr) + " @ " + n.m.locate()
+	return "slave " + n.group.c.shown(n.addr).String() + " " + n.group.c.spell(n.addr) + " @ " + n.group.locate()
 }
 
 func (p *peer) describe() string {
-	return "sentinel " + p.id + " " + p.m.c.spell(p.addr) + " @ " + p.m.locate()
+	return "sentinel " + p.id + " " + p.group.c.spell(p.addr) + " @ " + p.group.locate()
 }
 
 // spell writes an address as events do.
@@ -65,11 +65,11 @@ func (c *Core) spell(addr Addr) string {
 	return c.shown(addr).Host + " " + strconv.Itoa(addr.Port)
 }
 
-func (m *master) runReconfigScript(role string, from, to Addr) {
-	if path := m.settings.ClientReconfigScript; path != "" {
-		from, to = m.c.shown(from), m.c.shown(to)
-		args := []string{m.name, role, "start", from.Host, strconv.Itoa(from.Port), to.Host, strconv.Itoa(to.Port)}
-		m.c.out.Scripts = append(m.c.out.Scripts, Script{path, args})
+func (g *group) runReconfigScript(role string, from, to Addr) {
+	if path := g.settings.ClientReconfigScript; path != "" {
+		from, to = g.c.shown(from), g.c.shown(to)
+		args := []string{g.name, role, "start", from.Host, strconv.Itoa(from.Port), to.Host, strconv.Itoa(to.Port)}
+		g.c.out.Scripts = append(g.c.out.Scripts, Script{path, args})
 	}
 }
 

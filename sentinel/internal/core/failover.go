@@ -5,19 +5,19 @@ import (
 	"time"
 )
 
-// surveyTimeout bounds the wait for a replica's state, and for its detachment.
-const surveyTimeout = time.Second
+// nodeTimeout bounds the wait for a replica's state, and for its detachment.
+const nodeTimeout = time.Second
 
 type failoverKind uint8
 
 const (
-	// automatic replaces a head that a quorum finds down.
+	// automatic replaces a master that a quorum finds down.
 	automatic failoverKind = iota
-	// forced is an operator's failover of a head that does not answer.
+	// forced is an operator's failover of a master that does not answer.
 	forced
-	// planned is an operator's failover of a head that does: a switchover.
+	// planned is an operator's failover of a master that does: a switchover.
 	planned
-	// reaffirming is an election that keeps the head. See needsReaffirming.
+	// reaffirming is an election that keeps the master. See needsReaffirming.
 	reaffirming
 )
 
@@ -27,7 +27,7 @@ type stage uint8
 const (
 	aligning stage = iota // planned only
 	electing
-	surveying
+	selecting
 	detaching  // with write_acks only
 	draining   // planned only
 	pausing    // planned only
@@ -48,7 +48,7 @@ type failover struct {
 	// refusedAt is when a vote was first refused. contested is true if one went to a rival.
 	contested bool
 	refusedAt instant
-	// detached holds the replicas that have been told to leave the head.
+	// detached holds the replicas that have been told to leave the master.
 	detached []*node
 	// offset is what the target of a switchover must reach, or -1 while that is unknown.
 	offset int64
@@ -63,121 +63,121 @@ const (
 	abortReplicaTimeout = "-failover-abort-slave-timeout"
 )
 
-func (m *master) begin(kind failoverKind, wanted *node) {
-	c := m.c
-	c.raiseEpoch(m, c.epoch+1)
+func (g *group) begin(kind failoverKind, wanted *node) {
+	c := g.c
+	c.raiseEpoch(g, c.epoch+1)
 	f := &failover{kind: kind, epoch: c.epoch, wanted: wanted, offset: -1}
-	m.failover = f
+	g.failover = f
 	if kind != reaffirming {
-		m.repointingSince = 0
-		m.emit(eventTryFailover)
+		g.repointingSince = 0
+		g.emit(eventTryFailover)
 	}
 	if kind == planned {
-		m.enter(aligning)
+		g.enter(aligning)
 	} else {
-		m.stand()
+		g.stand()
 	}
 }
 
-func (m *master) enter(next stage) {
-	m.failover.stage, m.failover.stageAt = next, m.c.now
-	m.touch()
+func (g *group) enter(next stage) {
+	g.failover.stage, g.failover.stageAt = next, g.c.now
+	g.touch()
 }
 
-func (m *master) stand() {
-	f := m.failover
-	if m.vote.epoch >= f.epoch {
-		m.abort(abortNotElected, "another election has begun")
+func (g *group) stand() {
+	f := g.failover
+	if g.vote.epoch >= f.epoch {
+		g.abort(abortNotElected, "another election has begun")
 		return
 	}
-	m.enter(electing)
-	m.castVote(m.c.id, f.epoch, f.gentle())
-	m.wantPolls(m.c.now)
+	g.enter(electing)
+	g.castVote(g.c.id, f.epoch, f.gentle())
+	g.wantPolls(g.c.now)
 }
 
-func (m *master) stepFailover() {
-	f := m.failover
-	if f.epoch <= m.configEpoch && f.stage < promoting {
-		m.abort(abortNotElected, "a newer configuration has arrived")
+func (g *group) stepFailover() {
+	f := g.failover
+	if f.epoch <= g.configEpoch && f.stage < promoting {
+		g.abort(abortNotElected, "a newer configuration has arrived")
 		return
 	}
-	if f.kind == automatic && f.stage <= surveying && (m.head.sdownSince == 0 || m.c.tilted()) {
-		m.abort(abortNotElected, "the master is no longer known to be down")
+	if f.kind == automatic && f.stage <= selecting && (g.master.sdownSince == 0 || g.c.tilted()) {
+		g.abort(abortNotElected, "the master is no longer known to be down")
 		return
 	}
 	switch f.stage {
 	case electing:
-		m.stepElection(f)
-	case surveying:
-		m.stepSurvey(f)
+		g.stepElection(f)
+	case selecting:
+		g.stepSelection(f)
 	case detaching:
-		m.stepDetach(f)
+		g.stepDetach(f)
 	case promoting:
-		m.stepPromotion(f)
+		g.stepPromotion(f)
 	default:
-		m.stepHandover(f)
+		g.stepSwitchover(f)
 	}
 }
 
-func (m *master) stepElection(f *failover) {
-	result := m.tally(f)
+func (g *group) stepElection(f *failover) {
+	result := g.tally(f)
 	switch {
-	case f.kind == forced && (result != undecided || !m.leased()):
+	case f.kind == forced && (result != undecided || !g.leased()):
 		// An operator's word stands in for the votes. They are asked for only to end the leases.
 	case result == undecided:
 		return
-	case result == lost && (f.kind != planned || f.contested || m.leased() || m.c.saveErr != nil):
-		m.losses++
-		m.abort(abortNotElected, "")
+	case result == lost && (f.kind != planned || f.contested || g.leased() || g.c.saveErr != nil):
+		g.losses++
+		g.abort(abortNotElected, "")
 		return
 	}
 	if f.kind == reaffirming {
-		m.failover, m.losses = nil, 0
-		m.reaffirm(f.epoch)
+		g.failover, g.losses = nil, 0
+		g.reaffirm(f.epoch)
 		return
 	}
-	m.emit(eventElectedLeader)
-	if m.c.crashesAt(CrashAfterElection) {
+	g.emit(eventElectedLeader)
+	if g.c.crashesAt(CrashAfterElection) {
 		return
 	}
-	m.emit("+failover-state-select-slave")
+	g.emit("+failover-state-select-slave")
 	if f.kind == planned {
-		m.beginHold(f)
+		g.beginHold(f)
 	} else {
-		m.enter(surveying)
+		g.enter(selecting)
 	}
 }
 
-// reaffirm closes an epoch with the head unchanged.
-func (m *master) reaffirm(epoch uint64) {
-	if epoch > m.configEpoch {
-		m.configEpoch = epoch
-		m.c.Flush()
-		m.c.report(m, Notice, "+config-reaffirmed", m.describe()+" epoch "+formatEpoch(epoch))
-		m.announceSoon()
+// reaffirm closes an epoch with the master unchanged.
+func (g *group) reaffirm(epoch uint64) {
+	if epoch > g.configEpoch {
+		g.configEpoch = epoch
+		g.c.Flush()
+		g.c.report(g, Notice, "+config-reaffirmed", g.describe()+" epoch "+formatEpoch(epoch))
+		g.announceSoon()
 	}
 }
 
-// surveyed reports whether every node that answers has told its state since the stage began.
+// nodesAnswered reports whether every node that answers has told its state since the stage began.
 // One that is slow is waited for briefly if another would do.
-func (m *master) surveyed(f *failover) bool {
+func (g *group) nodesAnswered(f *failover) bool {
 	complete := true
-	for _, n := range m.nodes {
-		if n.cmd.up && !n.silent() && !n.toldSince(f.stageAt) {
+	for _, n := range g.nodes {
+		if n.cmd.up && !n.silent() && !n.infoSince(f.stageAt) {
 			complete = false
 		}
 	}
-	if complete || m.c.due(f.stageAt+surveyTimeout) {
+	if complete || g.c.due(f.stageAt+nodeTimeout) {
 		return true
 	}
-	best, _ := m.pick(f)
-	return best != nil && best.infoAskedAt >= f.stageAt && m.c.due(f.stageAt+answerPatience/2)
+	best, _ := g.pick(f)
+	return best != nil && best.infoAskedAt >= f.stageAt && g.c.due(f.stageAt+answerPatience/2)
 }
 
 // pick returns the node to promote, or else why there is none.
-func (m *master) pick(f *failover) (*node, string) {
+func (g *group) pick(f *failover) (*node, string) {
 	if f.wanted == nil {
-		return m.choose(f.kind == forced)
+		return g.choose(f.kind == forced)
 	}
 	if reason := f.wanted.unavailability(); reason != "" {
 		return nil, f.wanted.addr.String() + ": " + reason
@@ -185,139 +185,139 @@ func (m *master) pick(f *failover) (*node, string) {
 	return f.wanted, ""
 }
 
-func (m *master) stepSurvey(f *failover) {
-	if !m.surveyed(f) {
+func (g *group) stepSelection(f *failover) {
+	if !g.nodesAnswered(f) {
 		return
 	}
-	best, reason := m.pick(f)
+	best, reason := g.pick(f)
 	switch {
 	case best == nil:
-		m.notBefore = m.c.now + 2*m.settings.FailoverTimeout
-		m.abort(abortNoGoodReplica, reason)
+		g.notBefore = g.c.now + 2*g.settings.FailoverTimeout
+		g.abort(abortNoGoodReplica, reason)
 	case best.infoAskedAt < f.stageAt:
-		m.losses++
-		m.abort(abortReplicaTimeout, best.addr.String()+" does not answer")
-	case m.settings.WriteAcks > 0:
-		for _, n := range m.replicas() {
+		g.losses++
+		g.abort(abortReplicaTimeout, best.addr.String()+" does not answer")
+	case g.settings.WriteAcks > 0:
+		for _, n := range g.replicas() {
 			if n.unavailability() == "" {
 				n.detach()
 				f.detached = append(f.detached, n)
 			}
 		}
-		m.enter(detaching)
+		g.enter(detaching)
 	default:
-		m.selectTarget(f, best)
-		m.promote(f)
+		g.selectTarget(f, best)
+		g.promote(f)
 	}
 }
 
 // stepDetach compares offsets only when they can no longer grow. A replica that has not confirmed
 // is disconnected, so that it counts for nothing.
-func (m *master) stepDetach(f *failover) {
-	if slices.ContainsFunc(f.detached, (*node).busy) && !m.c.due(f.stageAt+surveyTimeout) {
+func (g *group) stepDetach(f *failover) {
+	if slices.ContainsFunc(f.detached, (*node).busy) && !g.c.due(f.stageAt+nodeTimeout) {
 		return
 	}
-	for _, n := range m.replicas() {
-		if n.greetedAt != 0 && (!n.detached() || n.infoAskedAt < f.stageAt) {
+	for _, n := range g.replicas() {
+		if n.firstInfoAt != 0 && (!n.detached() || n.infoAskedAt < f.stageAt) {
 			n.disconnect()
 		}
 	}
-	best, reason := m.pick(f)
+	best, reason := g.pick(f)
 	if best == nil {
-		m.losses++
-		m.abort(abortNoGoodReplica, reason)
+		g.losses++
+		g.abort(abortNoGoodReplica, reason)
 		return
 	}
-	m.selectTarget(f, best)
-	m.promote(f)
+	g.selectTarget(f, best)
+	g.promote(f)
 }
 
-func (m *master) selectTarget(f *failover, target *node) {
+func (g *group) selectTarget(f *failover, target *node) {
 	f.target, f.targetRunID = target, target.info.RunID
 	target.emit(Warning, "+selected-slave")
 	target.emit(Notice, "+failover-state-send-slaveof-noone")
 }
 
-func (m *master) promote(f *failover) {
+func (g *group) promote(f *failover) {
 	f.target.replicaOf(Addr{})
 	f.target.emit(Notice, "+failover-state-wait-promotion")
-	m.enter(promoting)
+	g.enter(promoting)
 }
 
-func (m *master) stepPromotion(f *failover) {
+func (g *group) stepPromotion(f *failover) {
 	target := f.target
 	promoted := target.infoAskedAt >= f.stageAt && !target.info.IsReplica && !target.busy()
 	switch {
 	case target.info.RunID != f.targetRunID:
-		m.abort(abortReplicaTimeout, target.addr.String()+" has restarted")
+		g.abort(abortReplicaTimeout, target.addr.String()+" has restarted")
 	case promoted && target.order != orderRefused:
-		m.commit(f)
+		g.commit(f)
 	case target.order == orderRefused:
-		m.losses++
-		m.abort(abortNoGoodReplica, target.addr.String()+" refuses to be promoted")
-	case target.silent() || m.c.due(f.stageAt+m.promotionTimeout(f)):
-		m.losses++
-		m.abort(abortReplicaTimeout, target.addr.String()+" does not answer")
+		g.losses++
+		g.abort(abortNoGoodReplica, target.addr.String()+" refuses to be promoted")
+	case target.silent() || g.c.due(f.stageAt+g.promotionTimeout(f)):
+		g.losses++
+		g.abort(abortReplicaTimeout, target.addr.String()+" does not answer")
 	case target.order == orderNone && target.reachable():
 		target.replicaOf(Addr{})
 	}
 }
 
-func (m *master) promotionTimeout(f *failover) time.Duration {
+func (g *group) promotionTimeout(f *failover) time.Duration {
 	if f.kind == planned {
-		return surveyTimeout
+		return nodeTimeout
 	}
-	return m.settings.FailoverTimeout
+	return g.settings.FailoverTimeout
 }
 
 // commit makes the promotion the configuration. The replicas are moved afterwards.
-func (m *master) commit(f *failover) {
-	former, target := m.head, f.target
-	if f.epoch <= m.configEpoch {
-		m.abort(abortNotElected, "a newer configuration has arrived")
+func (g *group) commit(f *failover) {
+	former, target := g.master, f.target
+	if f.epoch <= g.configEpoch {
+		g.abort(abortNotElected, "a newer configuration has arrived")
 		return
 	}
-	m.failover, m.configEpoch = nil, f.epoch
+	g.failover, g.configEpoch = nil, f.epoch
 	target.emit(Warning, "+promoted-slave")
-	crashes := m.c.crashesAt(CrashAfterPromotion)
+	crashes := g.c.crashesAt(CrashAfterPromotion)
 	if !crashes {
-		m.emit("+failover-state-reconf-slaves")
+		g.emit("+failover-state-reconf-slaves")
 	}
 	target.unsynced = false
 	if target == former {
-		m.setHead(target.addr)
-		m.fork(m.c.now)
+		g.setMaster(target.addr)
+		g.fork(g.c.now)
 	} else {
-		m.runReconfigScript("leader", former.addr, target.addr)
-		m.switchTo(target.addr)
+		g.runReconfigScript("leader", former.addr, target.addr)
+		g.switchTo(target.addr)
 	}
-	// The reply to the promotion is all the check that the new head needs.
-	m.checkSince, m.repointingSince = target.infoAskedAt, m.c.now
-	m.stepTrust()
+	// The reply to the promotion is all the check that the new master needs.
+	g.checkSince, g.repointingSince = target.infoAskedAt, g.c.now
+	g.stepTrust()
 }
 
-func (m *master) abort(event, reason string) {
-	f := m.failover
+func (g *group) abort(event, reason string) {
+	f := g.failover
 	if f.kind != reaffirming {
-		m.emit(event)
+		g.emit(event)
 		if reason != "" {
-			m.c.report(m, Warning, "-failover-reason", m.describe()+" #"+reason)
+			g.c.report(g, Warning, "-failover-reason", g.describe()+" #"+reason)
 		}
 	}
-	m.failover = nil
+	g.failover = nil
 	if f.kind == planned {
-		m.undoHandover(f)
+		g.undoSwitchover(f)
 	}
-	m.touch()
+	g.touch()
 }
 
-// dropFailover ends an attempt whose head has been replaced by another leader.
-func (m *master) dropFailover() {
-	if f := m.failover; f != nil {
-		m.failover = nil
+// dropFailover ends an attempt whose master has been replaced by another leader.
+func (g *group) dropFailover() {
+	if f := g.failover; f != nil {
+		g.failover = nil
 		if f.kind == planned && f.stage > electing {
-			m.head.unpause()
-			m.release()
+			g.master.unpause()
+			g.release()
 		}
 	}
 }

@@ -13,25 +13,25 @@ const (
 	minHelloGap = 50 * time.Millisecond
 )
 
-// announces reports whether this process publishes hellos for the master. It does not spread an
+// announces reports whether this process publishes hellos for the group. It does not spread an
 // address that may yet turn out to be a replica's.
-func (m *master) announces() bool { return m.c.cfg.Voter && !m.hint }
+func (g *group) announces() bool { return g.c.cfg.Voter && !g.hint }
 
-func (m *master) announceSoon() {
-	for _, n := range m.nodes {
+func (g *group) announceSoon() {
+	for _, n := range g.nodes {
 		n.helloAt = 0
 	}
-	for _, p := range m.peers {
+	for _, p := range g.peers {
 		p.helloAt = 0
 	}
-	m.touch()
+	g.touch()
 }
 
 // introduceSelf spares a newcomer the wait for the next hello.
-func (m *master) introduceSelf() {
-	if m.c.now-m.introducedAt >= minHelloGap {
-		m.introducedAt = m.c.now
-		m.announceSoon()
+func (g *group) introduceSelf() {
+	if g.c.now-g.introducedAt >= minHelloGap {
+		g.introducedAt = g.c.now
+		g.announceSoon()
 	}
 }
 
@@ -51,12 +51,12 @@ func (c *Core) ownAddr(l *link) Addr {
 	return own
 }
 
-func (m *master) sayHello(l *link, to Addr) {
-	c := m.c
+func (g *group) sayHello(l *link, to Addr) {
+	c := g.c
 	own := c.ownAddr(l)
 	if own.Host != l.localIP && c.isLoopback(own.Host) && !c.isLoopback(to.Host) {
 		// Peers would remember for ever a voter that they cannot reach.
-		m.record.unreachableAt = c.now
+		g.record.unreachableAt = c.now
 		return
 	}
 	if !slices.Contains(c.announced, own) {
@@ -64,7 +64,7 @@ func (m *master) sayHello(l *link, to Addr) {
 	}
 	hello := &Hello{
 		From: Peer{c.id, own}, Epoch: c.epoch,
-		Master: m.name, MasterAddr: c.shown(m.head.addr), ConfigEpoch: m.configEpoch,
+		Master: g.name, MasterAddr: c.shown(g.master.addr), ConfigEpoch: g.configEpoch,
 	}
 	c.send(l, Request{Op: OpPublish, Channel: HelloChannel, Message: &Message{Hello: hello}})
 }
@@ -79,53 +79,54 @@ func (c *Core) HearHello(hello *Hello) {
 	if hello == nil {
 		return
 	}
-	m := c.monitored(hello.Master)
-	if m == nil {
+	g := c.monitored(hello.Master)
+	if g == nil {
 		return
 	}
 	if hello.From.ID == c.id {
 		if !c.isOwn(hello.From.Addr) {
 			c.duplicateAt = c.now
-			m.learnConfig(hello.MasterAddr, hello.ConfigEpoch, nil)
+			g.learnConfig(hello.MasterAddr, hello.ConfigEpoch, nil)
 		}
 		return
 	}
-	p := m.peer(hello.From.ID)
+	p := g.peer(hello.From.ID)
 	known := p != nil && c.same(p.addr, hello.From.Addr)
-	sameHead := c.same(hello.MasterAddr, m.head.addr)
-	if (!known && !m.admitsHello(hello, hello.From.Addr)) || (!sameHead && !m.admitsHello(hello, hello.MasterAddr)) {
+	sameMaster := c.same(hello.MasterAddr, g.master.addr)
+	if (!known && !g.acceptsHello(hello, hello.From.Addr)) || (!sameMaster && !g.acceptsHello(hello, hello.MasterAddr)) {
 		return
 	}
 	if !known {
-		if p = m.meet(hello.From); p == nil {
+		p = g.meet(hello.From)
+		if p == nil {
 			return
 		}
 	}
 	p.heardAt = c.now
 	if hello.Epoch > c.epoch {
-		c.raiseEpoch(m, hello.Epoch)
+		c.raiseEpoch(g, hello.Epoch)
 		p.askAboutNewEpoch()
 	}
-	if hello.ConfigEpoch == m.configEpoch && !sameHead {
-		m.settleConflict(hello.MasterAddr, p)
+	if hello.ConfigEpoch == g.configEpoch && !sameMaster {
+		g.settleConflict(hello.MasterAddr, p)
 	}
-	m.learnConfig(hello.MasterAddr, hello.ConfigEpoch, p)
+	g.learnConfig(hello.MasterAddr, hello.ConfigEpoch, p)
 }
 
-// admitsHello judges one address in a hello, and puts the hello off if that needs a lookup.
-func (m *master) admitsHello(hello *Hello, addr Addr) bool {
-	verdict := m.admit(addr)
-	if hosts := &m.c.hosts; verdict == unresolved && len(hosts.deferred) < maxDeferredHellos {
+// acceptsHello judges one address in a hello, and puts the hello off if that needs a lookup.
+func (g *group) acceptsHello(hello *Hello, addr Addr) bool {
+	verdict := g.checkAddr(addr)
+	if hosts := &g.c.hosts; verdict == unresolved && len(hosts.deferred) < maxDeferredHellos {
 		hosts.deferred = append(hosts.deferred, hello)
 	}
-	return verdict == admitted
+	return verdict == accepted
 }
 
-// meet records a peer that is new to this master, or has a new address.
-func (m *master) meet(identity Peer) *peer {
-	c := m.c
-	p := m.peer(identity.ID)
-	if c.isOwn(identity.Addr) || (p == nil && len(m.peers) >= maxPeers) {
+// meet records a peer that is new to this group, or has a new address.
+func (g *group) meet(identity Peer) *peer {
+	c := g.c
+	p := g.peer(identity.ID)
+	if c.isOwn(identity.Addr) || (p == nil && len(g.peers) >= maxPeers) {
 		return nil
 	}
 	for _, r := range c.remotes {
@@ -137,42 +138,42 @@ func (m *master) meet(identity Peer) *peer {
 		}
 	}
 	if r := c.remote(identity.ID); r != nil && !c.same(r.addr, identity.Addr) {
-		r.move(m, identity.Addr)
+		r.move(g, identity.Addr)
 	}
 	if p == nil {
-		p = m.addPeer(identity)
+		p = g.addPeer(identity)
 		p.emit(Notice, "+sentinel")
-		m.introduceSelf()
+		g.introduceSelf()
 	}
 	return p
 }
 
-func (r *remote) move(m *master, addr Addr) {
+func (r *remote) move(g *group, addr Addr) {
 	c := r.c
 	r.disconnect()
-	r.addr, r.pulse = canonical(addr), newPulse(c.now)
+	r.addr, r.liveness = canonical(addr), newLiveness(c.now)
 	c.Flush()
-	p := m.peer(r.id)
+	p := g.peer(r.id)
 	if p == nil {
 		return
 	}
-	c.emit(m, Notice, "+sentinel-address-switch",
-		m.describe()+" ip "+c.shown(addr).Host+" port "+strconv.Itoa(addr.Port)+" for "+r.id)
+	c.emit(g, Notice, "+sentinel-address-switch",
+		g.describe()+" ip "+c.shown(addr).Host+" port "+strconv.Itoa(addr.Port)+" for "+r.id)
 	if others := len(r.users) - 1; others > 0 {
-		c.emit(m, Notice, "+sentinel-address-update",
+		c.emit(g, Notice, "+sentinel-address-update",
 			p.describe()+" "+strconv.Itoa(others)+" additional matching instances")
 	}
 }
 
 // askAboutNewEpoch finds out whether a stock peer's new epoch is that of a forced failover.
 func (p *peer) askAboutNewEpoch() {
-	if p.breed != stock {
+	if p.kind != stockPeer {
 		return
 	}
 	for _, user := range p.users {
-		if user.m.settings.Brisk {
-			user.m.wantPolls(p.c.now)
-			user.m.touch()
+		if user.group.settings.FastProbes {
+			user.group.wantPolls(p.c.now)
+			user.group.touch()
 		}
 	}
 }

@@ -13,7 +13,7 @@ const (
 	maxHold     = 8 * time.Second
 	// maxFollowers bounds the answers that a leader keeps.
 	maxFollowers = 4096
-	// countsListeners tags the note whose receivers on the head are the processes to wait for.
+	// countsListeners tags the note whose receivers on the master are the processes to wait for.
 	countsListeners = 1
 )
 
@@ -23,7 +23,7 @@ type hold struct {
 	target      Addr
 	formerRunID string
 	since       instant
-	// moved is true from movedAt, when the target became the head.
+	// moved is true from movedAt, when the target became the master.
 	moved   bool
 	movedAt instant
 	// settled is true once the data path has answered a snapshot numbered firstSeq or later.
@@ -36,69 +36,69 @@ type hold struct {
 	// The rest is the leader's.
 
 	leading bool
-	// listeners is the number of our processes on the old head, or -1 while that is unknown.
+	// listeners is the number of our processes on the old master, or -1 while that is unknown.
 	listeners        int
 	drained, arrived []string
 }
 
-func (m *master) startHold(epoch uint64, target Addr, formerRunID string) {
-	m.hold = &hold{
-		epoch: epoch, target: target, formerRunID: formerRunID, since: m.c.now,
-		firstSeq: m.c.lastSeq + 1, settled: !m.c.fed[m.name], listeners: -1,
+func (g *group) startHold(epoch uint64, target Addr, formerRunID string) {
+	g.hold = &hold{
+		epoch: epoch, target: target, formerRunID: formerRunID, since: g.c.now,
+		firstSeq: g.c.lastSeq + 1, settled: !g.c.proxied[g.name], listeners: -1,
 	}
-	m.lastHoldEpoch = epoch
-	m.touch()
+	g.lastHoldEpoch = epoch
+	g.touch()
 }
 
-func (m *master) beginHold(f *failover) {
-	m.selectTarget(f, f.target)
-	m.startHold(f.epoch, m.c.shown(f.target.addr), m.head.info.RunID)
-	m.hold.leading = true
-	m.enter(draining)
+func (g *group) beginHold(f *failover) {
+	g.selectTarget(f, f.target)
+	g.startHold(f.epoch, g.c.shown(f.target.addr), g.master.info.RunID)
+	g.hold.leading = true
+	g.enter(draining)
 }
 
-func (m *master) everyoneDrained() bool {
-	h := m.hold
+func (g *group) everyoneDrained() bool {
+	h := g.hold
 	return h.settled && h.listeners >= 0 && len(h.drained)+1 >= h.listeners
 }
 
-func (m *master) stepHold() {
-	h, c := m.hold, m.c
+func (g *group) stepHold() {
+	h, c := g.hold, g.c
 	if h == nil {
 		return
 	}
-	if !h.moved && m.configEpoch == h.epoch && c.same(m.head.addr, h.target) {
-		h.moved, h.movedAt, h.firstSeq, h.settled = true, c.now, m.c.lastSeq+1, !m.c.fed[m.name]
-		if !m.head.unsynced {
-			m.handedOverFrom = h.formerRunID
+	if !h.moved && g.configEpoch == h.epoch && c.same(g.master.addr, h.target) {
+		h.moved, h.movedAt, h.firstSeq, h.settled = true, c.now, g.c.lastSeq+1, !g.c.proxied[g.name]
+		if !g.master.unsynced {
+			g.handedOverFrom = h.formerRunID
 		}
 		if h.leading {
 			h.noteAt = 0
 		}
 	}
 	if h.leading {
-		m.leadHold(h)
+		g.leadHold(h)
 		return
 	}
 	if h.owed && h.settled {
 		h.owed = false
-		m.broadcast(h.note(c.id, NoteDrained, NoteArrived))
+		g.broadcast(h.note(c.id, NoteDrained, NoteArrived))
 	}
-	if (m.configEpoch >= h.epoch && !h.moved) || c.due(h.noteAt+holdSilence) || c.due(h.since+maxHold) {
-		m.endHold()
+	if (g.configEpoch >= h.epoch && !h.moved) || c.due(h.noteAt+holdSilence) || c.due(h.since+maxHold) {
+		g.endHold()
 	}
 }
 
-func (m *master) leadHold(h *hold) {
-	c := m.c
+func (g *group) leadHold(h *hold) {
+	c := g.c
 	if h.moved && (h.settled && len(h.arrived) >= len(h.drained) || c.due(h.movedAt+arrivalTimeout)) {
-		m.release()
+		g.release()
 		return
 	}
 	if c.due(h.noteAt + notePeriod) {
 		h.noteAt = c.now
 		c.due(c.now + notePeriod)
-		m.broadcast(h.note(c.id, NoteHold, NoteMoved))
+		g.broadcast(h.note(c.id, NoteHold, NoteMoved))
 	}
 }
 
@@ -111,28 +111,28 @@ func (h *hold) note(from string, before, after NoteKind) *Note {
 	return note
 }
 
-func (m *master) release() {
-	if h := m.hold; h != nil {
-		m.broadcast(h.note(m.c.id, NoteRelease, NoteRelease))
-		m.hold = nil
-		m.touch()
+func (g *group) release() {
+	if h := g.hold; h != nil {
+		g.broadcast(h.note(g.c.id, NoteRelease, NoteRelease))
+		g.hold = nil
+		g.touch()
 	}
 }
 
-// endHold is a follower's end of a hold. If the head is unchanged, it may have been demoted.
-func (m *master) endHold() {
-	if !m.hold.moved || m.head.info.IsReplica {
-		m.recheck()
+// endHold is a follower's end of a hold. If the master is unchanged, it may have been demoted.
+func (g *group) endHold() {
+	if !g.hold.moved || g.master.info.IsReplica {
+		g.recheck()
 	}
-	m.hold = nil
-	m.touch()
+	g.hold = nil
+	g.touch()
 }
 
 // broadcast publishes on every node, since any one may be paused or have just closed its clients.
-func (m *master) broadcast(note *Note) {
-	for _, n := range m.nodes {
+func (g *group) broadcast(note *Note) {
+	for _, n := range g.nodes {
 		var tag uint64
-		if note.Kind == NoteHold && n.isHead() {
+		if note.Kind == NoteHold && n.isMaster() {
 			tag = countsListeners
 		}
 		n.publishNote(note, tag)
@@ -141,12 +141,12 @@ func (m *master) broadcast(note *Note) {
 
 func (n *node) publishNote(note *Note, tag uint64) {
 	if len(n.pub.pending) < maxPending {
-		n.m.c.sendFor(&n.pub, Request{Op: OpPublish, Channel: n.m.noteChannel, Message: &Message{Note: note}}, nil, tag)
+		n.group.c.sendFor(&n.pub, Request{Op: OpPublish, Channel: n.group.noteChannel, Message: &Message{Note: note}}, nil, tag)
 	}
 }
 
-func (m *master) published(n *node, tag uint64, reply *Reply) {
-	if h := m.hold; h != nil && tag == countsListeners && h.listeners < 0 {
+func (g *group) published(n *node, tag uint64, reply *Reply) {
+	if h := g.hold; h != nil && tag == countsListeners && h.listeners < 0 {
 		h.listeners = reply.Count
 		if reply.Err != "" {
 			n.refusedCommand("PUBLISH", reply.Err)
@@ -154,25 +154,25 @@ func (m *master) published(n *node, tag uint64, reply *Reply) {
 	}
 }
 
-func (m *master) hearNote(note *Note) {
-	if note.From == m.c.id {
+func (g *group) hearNote(note *Note) {
+	if note.From == g.c.id {
 		return
 	}
 	if note.Kind == NoteRollCall {
-		m.introduceSelf()
+		g.introduceSelf()
 		return
 	}
-	if note.Kind == NoteHold && note.Epoch > max(m.configEpoch, m.lastHoldEpoch) && (m.hold == nil || !m.hold.leading) {
-		m.startHold(note.Epoch, note.Target, note.FormerRunID)
+	if note.Kind == NoteHold && note.Epoch > max(g.configEpoch, g.lastHoldEpoch) && (g.hold == nil || !g.hold.leading) {
+		g.startHold(note.Epoch, note.Target, note.FormerRunID)
 	}
 	if note.Kind == NoteMoved {
-		m.learnConfig(note.Target, note.Epoch, m.peer(note.From))
+		g.learnConfig(note.Target, note.Epoch, g.peer(note.From))
 	}
-	h := m.hold
+	h := g.hold
 	if h == nil || h.epoch != note.Epoch {
 		return
 	}
-	m.touch()
+	g.touch()
 	switch {
 	case h.leading && note.Kind == NoteDrained:
 		h.drained = withID(h.drained, note.From)
@@ -180,14 +180,14 @@ func (m *master) hearNote(note *Note) {
 		h.arrived = withID(h.arrived, note.From)
 	case h.leading:
 	case note.Kind == NoteRelease:
-		m.stepHold()
-		if m.hold != nil {
-			m.endHold()
+		g.stepHold()
+		if g.hold != nil {
+			g.endHold()
 		}
 	case note.Kind == NoteHold || note.Kind == NoteMoved:
 		// Each node delivers a copy. One answer for them all is enough.
-		if first := note.Kind == NoteMoved && !h.moved; first || m.c.now-h.noteAt > notePeriod/2 {
-			h.noteAt, h.owed = m.c.now, true
+		if first := note.Kind == NoteMoved && !h.moved; first || g.c.now-h.noteAt > notePeriod/2 {
+			h.noteAt, h.owed = g.c.now, true
 		}
 	}
 }
@@ -201,10 +201,10 @@ func withID(ids []string, id string) []string {
 
 // Settled is the data path's word that it has acted on a snapshot with Hold set.
 func (c *Core) Settled(name string, seq uint64) {
-	m := c.byName[name]
-	if m == nil || m.hold == nil || seq < m.hold.firstSeq || m.hold.settled {
+	g := c.byName[name]
+	if g == nil || g.hold == nil || seq < g.hold.firstSeq || g.hold.settled {
 		return
 	}
-	m.hold.settled, m.hold.owed = true, true
-	m.touch()
+	g.hold.settled, g.hold.owed = true, true
+	g.touch()
 }

@@ -101,29 +101,29 @@ func (c *Core) lookUp(name string) (tried bool) {
 	return h.tried
 }
 
-// admission is the verdict on an address that a node or a peer has named.
-type admission uint8
+// addrVerdict is the verdict on an address that a node or a peer has named.
+type addrVerdict uint8
 
 const (
-	admitted admission = iota
+	accepted addrVerdict = iota
 	// unresolved means that the name's first lookup has not ended.
 	unresolved
 	rejected
 )
 
-func (m *master) admit(addr Addr) admission {
-	c := m.c
+func (g *group) checkAddr(addr Addr) addrVerdict {
+	c := g.c
 	switch {
 	case addr.Port == 0 || (!c.globals.ResolveHostnames && !isLiteral(addr.Host)):
 		return rejected
 	case !c.lookUp(addr.Host):
 		return unresolved
-	case len(m.settings.AllowedNetworks) == 0:
-		return admitted
+	case len(g.settings.AllowedNetworks) == 0:
+		return accepted
 	}
 	ip, _ := netip.ParseAddr(c.ipOf(addr.Host))
-	if slices.ContainsFunc(m.settings.AllowedNetworks, func(p netip.Prefix) bool { return p.Contains(ip) }) {
-		return admitted
+	if slices.ContainsFunc(g.settings.AllowedNetworks, func(p netip.Prefix) bool { return p.Contains(ip) }) {
+		return accepted
 	}
 	return rejected
 }
@@ -148,8 +148,8 @@ func (c *Core) Resolved(name, ip string) {
 		for _, hello := range deferred {
 			c.HearHello(hello)
 		}
-		for _, m := range c.masters {
-			m.reconsiderNames()
+		for _, g := range c.groups {
+			g.reconsiderNames()
 		}
 		c.touchAll()
 	}
@@ -157,8 +157,8 @@ func (c *Core) Resolved(name, ip string) {
 
 // redial leaves the old address of a name that has moved.
 func (c *Core) redial(name string) {
-	for _, m := range c.masters {
-		for _, n := range m.nodes {
+	for _, g := range c.groups {
+		for _, n := range g.nodes {
 			if strings.EqualFold(n.addr.Host, name) {
 				n.disconnect()
 			}
@@ -173,16 +173,16 @@ func (c *Core) redial(name string) {
 
 // reconsiderNames drops replicas that have turned out to be second names of other nodes, and
 // takes up what was put off for want of an address.
-func (m *master) reconsiderNames() {
-	if m.joining() {
+func (g *group) reconsiderNames() {
+	if g.joining() {
 		return
 	}
-	for _, n := range slices.Clone(m.nodes) {
-		if !n.isHead() && m.failover == nil && m.node(n.addr) != n {
-			m.dropNode(n)
+	for _, n := range slices.Clone(g.nodes) {
+		if !n.isMaster() && g.failover == nil && g.node(n.addr) != n {
+			g.dropNode(n)
 		}
 	}
-	m.discoverReplicas()
+	g.discoverReplicas()
 }
 
 // refreshHosts looks up the names in use, and forgets the others.
@@ -191,8 +191,8 @@ func (c *Core) refreshHosts() {
 		return
 	}
 	c.hosts.refreshedAt = c.now
-	for _, m := range c.masters {
-		for _, n := range m.nodes {
+	for _, g := range c.groups {
+		for _, n := range g.nodes {
 			c.lookUp(n.addr.Host)
 		}
 	}

@@ -8,59 +8,59 @@ import (
 // maxNodes bounds what a misbehaving master can make this process connect to.
 const maxNodes = 1024
 
-// lineage is what is known of the head's data.
-type lineage struct {
-	// history is the head's replication ID as of historyAt, and parent the one before it.
+// masterData is what is known of the master's data.
+type masterData struct {
+	// history is the master's replication ID as of historyAt, and parent the one before it.
 	history, parent string
 	historyAt       instant
 	// forkOffset is where history left parent, or zero if that is unknown.
 	forkOffset int64
-	// upAt is when the head was last seen serving.
+	// upAt is when the master was last seen serving.
 	upAt instant
 }
 
-// fork begins the unknown history of a new head.
-func (l *lineage) fork(now instant) {
+// fork begins the unknown history of a new master.
+func (l *masterData) fork(now instant) {
 	if l.history != "" {
 		l.parent = l.history
 	}
 	l.history, l.forkOffset, l.historyAt, l.upAt = "", 0, now, now
 }
 
-func (l *lineage) knows(history string) bool {
+func (l *masterData) knows(history string) bool {
 	return history != "" && (history == l.history || history == l.parent)
 }
 
-func (m *master) setHistory(history, parent string, at instant) {
-	m.historyAt = at
+func (g *group) setHistory(history, parent string, at instant) {
+	g.historyAt = at
 	if parent != "" {
-		m.parent = parent
-	} else if history != m.history && m.history != "" {
-		m.parent = m.history
+		g.parent = parent
+	} else if history != g.history && g.history != "" {
+		g.parent = g.history
 	}
-	if history != m.history {
-		m.history, m.forkOffset = history, 0
+	if history != g.history {
+		g.history, g.forkOffset = history, 0
 		// It is only evidence, which does not deserve a wait for the disk in mid-failover.
-		m.record.historyUnsaved = true
+		g.record.historyUnsaved = true
 	}
 }
 
-// follows reports whether the node is set to replicate from the head.
+// follows reports whether the node is set to replicate from the master.
 func (n *node) follows() bool {
-	return n.info.IsReplica && n.m.c.same(n.info.Master, n.m.head.addr)
+	return n.info.IsReplica && n.group.c.same(n.info.Master, n.group.master.addr)
 }
 
 // detached reports whether a leader has cut the node off. See detach.
 func (n *node) detached() bool { return n.info.IsReplica && n.info.Master.Port == 0 }
 
 func (n *node) takeInfo(info *Info, askedAt instant) {
-	m, c := n.m, n.m.c
+	g, c := n.group, n.group.c
 	previous, first := n.info, n.infoAt == 0
 	n.info, n.infoAt, n.infoAskedAt = info, c.now, askedAt
-	if n.greetedAt == 0 {
-		n.greetedAt = c.now
-		if n.isHead() && m.checkSince != 0 && m.checkPeers {
-			m.recheck()
+	if n.firstInfoAt == 0 {
+		n.firstInfoAt = c.now
+		if n.isMaster() && g.checkSince != 0 && g.checkPeers {
+			g.recheck()
 		}
 	}
 	if info.IsReplica {
@@ -73,97 +73,98 @@ func (n *node) takeInfo(info *Info, askedAt instant) {
 	if restarted {
 		n.noteRestart()
 	}
-	wasReplica := previous.IsReplica || (first && !n.isHead())
+	wasReplica := previous.IsReplica || (first && !n.isMaster())
 	if info.IsReplica != wasReplica {
 		n.noteRoleChange(!first && !restarted)
 	}
 	if info.Master != previous.Master {
-		n.astraySince = 0
+		n.misplacedSince = 0
 	}
-	if n.isHead() {
-		m.takeHeadInfo(previous)
+	if n.isMaster() {
+		g.takeMasterInfo(previous)
 	} else {
 		n.takeReplicaInfo()
 	}
 }
 
 func (n *node) noteRestart() {
-	m := n.m
+	g := n.group
 	n.emit(Notice, "+reboot")
-	n.linkedAt, n.unsynced, n.lostBelow, n.refusal, n.roleSince = 0, true, 0, "", m.c.now
-	if n.isHead() {
-		n.rebootedAt = m.c.now
-		m.restarted, m.handedOverFrom = true, ""
-		m.recheck()
+	n.linkedAt, n.unsynced, n.lostBelow, n.refusal, n.roleSince = 0, true, 0, "", g.c.now
+	if n.isMaster() {
+		n.rebootedAt = g.c.now
+		g.restarted, g.handedOverFrom = true, ""
+		g.recheck()
 	}
 }
 
 func (n *node) noteRoleChange(whileRunning bool) {
-	m := n.m
-	n.roleSince, n.astraySince = m.c.now, 0
+	g := n.group
+	n.roleSince, n.misplacedSince = g.c.now, 0
 	name, role := "-role-change", "master"
-	if n.info.IsReplica != n.isHead() {
+	if n.info.IsReplica != n.isMaster() {
 		name = "+role-change"
 	}
 	if n.info.IsReplica {
 		role = "slave"
 	}
-	m.c.emit(m, Verbose, name, n.describe()+" new reported role is "+role)
-	if whileRunning && !n.isHead() && !n.info.IsReplica && m.failover == nil && m.hold == nil {
-		m.doubt(longDoubt)
+	g.c.emit(g, Verbose, name, n.describe()+" new reported role is "+role)
+	if whileRunning && !n.isMaster() && !n.info.IsReplica && g.failover == nil && g.hold == nil {
+		g.doubt(longDoubt)
 	}
 }
 
-func (m *master) takeHeadInfo(previous *Info) {
-	info := m.head.info
+func (g *group) takeMasterInfo(previous *Info) {
+	info := g.master.info
 	if info.IsReplica {
-		if m.checkSince == 0 && m.hold == nil {
-			m.recheck()
+		if g.checkSince == 0 && g.hold == nil {
+			g.recheck()
 		}
 		return
 	}
-	m.hint = false
-	if m.checkSince == 0 {
-		m.trustHeadInfo()
-	} else if m.checkPeers && (previous.Loading && !info.Loading || previous.IsReplica) {
-		m.recheck()
+	g.hint = false
+	if g.checkSince == 0 {
+		g.trustMasterInfo()
+	} else if g.checkPeers && (previous.Loading && !info.Loading || previous.IsReplica) {
+		g.recheck()
 	}
-	m.discoverReplicas()
+	g.discoverReplicas()
 }
 
-// trustHeadInfo takes the word of a head that has been checked.
-func (m *master) trustHeadInfo() {
-	info := m.head.info
-	m.setHistory(info.History, info.ParentHistory, m.c.now)
+// trustMasterInfo takes the word of a master that has been checked.
+func (g *group) trustMasterInfo() {
+	info := g.master.info
+	g.setHistory(info.History, info.ParentHistory, g.c.now)
 	if info.ParentHistory != "" {
-		m.forkOffset = info.ForkOffset
+		g.forkOffset = info.ForkOffset
 	}
-	for _, n := range m.replicas() {
-		if n.lostBelow == 0 && n.infoAt != 0 && n.infoAt < m.head.infoAskedAt {
+	for _, n := range g.replicas() {
+		if n.lostBelow == 0 && n.infoAt != 0 && n.infoAt < g.master.infoAskedAt {
 			n.lostBelow = max(info.Offset, 1)
 		}
 	}
 }
 
-func (m *master) discoverReplicas() {
-	head := m.head
-	if head.info.IsReplica || (m.restarted && head.servesStrangers()) {
+func (g *group) discoverReplicas() {
+	master := g.master
+	if master.info.IsReplica || (g.restarted && master.seemsForeign()) {
 		return
 	}
-	for _, addr := range head.info.Replicas {
-		if m.node(addr) == nil && len(m.nodes) < maxNodes && m.admit(addr) == admitted {
-			n := m.newNode(addr)
-			m.nodes = append(m.nodes, n)
+	for _, addr := range master.info.Replicas {
+		if g.node(addr) == nil && len(g.nodes) < maxNodes && g.checkAddr(addr) == accepted {
+			n := g.newNode(addr)
+			g.nodes = append(g.nodes, n)
 			n.emit(Notice, "+slave")
-			m.c.Flush()
+			g.c.Flush()
 		}
 	}
 }
 
 func (n *node) takeReplicaInfo() {
-	m, info := n.m, n.info
-	if n.foreign = n.servesStrangers(); n.foreign {
-		n.closeGossip()
+	g, info := n.group, n.info
+	n.foreign = n.seemsForeign()
+	if n.foreign {
+		n.closePubSub()
 	}
 	if !info.IsReplica {
 		return
@@ -174,31 +175,31 @@ func (n *node) takeReplicaInfo() {
 	if !info.LinkUp && info.LinkDownFor < 0 {
 		return
 	}
-	linkedAt := m.c.now
+	linkedAt := g.c.now
 	if !info.LinkUp {
 		linkedAt -= info.LinkDownFor
 	}
-	// A replica that was with the head more recently than this process knows its history better.
+	// A replica that was with the master more recently than this process knows its history better.
 	// The margin covers INFO's whole seconds.
 	const margin = 2 * time.Second
-	newer := linkedAt > m.historyAt+margin || (m.history == "" && info.LinkUp)
-	if n.follows() && newer && info.History != m.parent && !m.restarted {
-		m.setHistory(info.History, info.ParentHistory, linkedAt)
+	newer := linkedAt > g.historyAt+margin || (g.history == "" && info.LinkUp)
+	if n.follows() && newer && info.History != g.parent && !g.restarted {
+		g.setHistory(info.History, info.ParentHistory, linkedAt)
 	}
-	if info.History == m.history {
+	if info.History == g.history {
 		n.linkedAt, n.unsynced, n.lostBelow = max(n.linkedAt, linkedAt), false, -1
 	}
 }
 
-// servesStrangers reports whether the node has data of no known history and replicates only with
+// seemsForeign reports whether the node has data of no known history and replicates only with
 // unknown nodes. An address that another deployment has taken over looks like that.
-func (n *node) servesStrangers() bool {
-	m, info := n.m, n.info
-	if m.history == "" || m.knows(info.History) || m.knows(info.ParentHistory) {
+func (n *node) seemsForeign() bool {
+	g, info := n.group, n.info
+	if g.history == "" || g.knows(info.History) || g.knows(info.ParentHistory) {
 		return false
 	}
 	if info.IsReplica {
-		return info.LinkUp && m.node(info.Master) == nil
+		return info.LinkUp && g.node(info.Master) == nil
 	}
-	return len(info.Replicas) > 0 && !slices.ContainsFunc(info.Replicas, func(a Addr) bool { return m.node(a) != nil })
+	return len(info.Replicas) > 0 && !slices.ContainsFunc(info.Replicas, func(a Addr) bool { return g.node(a) != nil })
 }

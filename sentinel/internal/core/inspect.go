@@ -13,33 +13,33 @@ func (c *Core) age(t instant) time.Duration {
 	return c.now - t
 }
 
-// Masters returns every master that has an address.
+// Masters returns every group that has an address.
 func (c *Core) Masters() []MasterView {
-	views := make([]MasterView, 0, len(c.masters))
-	for _, m := range c.masters {
-		if !m.joining() {
-			views = append(views, m.view())
+	views := make([]MasterView, 0, len(c.groups))
+	for _, g := range c.groups {
+		if !g.joining() {
+			views = append(views, g.view())
 		}
 	}
 	return views
 }
 
-// Master returns one master.
+// Master returns one group.
 func (c *Core) Master(name string) (MasterView, bool) {
-	if m := c.monitored(name); m != nil {
-		return m.view(), true
+	if g := c.monitored(name); g != nil {
+		return g.view(), true
 	}
 	return MasterView{}, false
 }
 
-// Replicas returns a master's replicas, the hidden ones too.
+// Replicas returns a group's replicas, the hidden ones too.
 func (c *Core) Replicas(name string) ([]ReplicaView, bool) {
-	m := c.monitored(name)
-	if m == nil {
+	g := c.monitored(name)
+	if g == nil {
 		return nil, false
 	}
 	var views []ReplicaView
-	for _, n := range m.replicas() {
+	for _, n := range g.replicas() {
 		info := n.info
 		view := ReplicaView{
 			NodeView: n.view(), MasterLinkUp: info.LinkUp, Master: info.Master,
@@ -53,21 +53,22 @@ func (c *Core) Replicas(name string) ([]ReplicaView, bool) {
 	return views, true
 }
 
-// Peers returns a master's other voters.
+// Peers returns a group's other voters.
 func (c *Core) Peers(name string) ([]PeerView, bool) {
-	m := c.monitored(name)
-	if m == nil {
+	g := c.monitored(name)
+	if g == nil {
 		return nil, false
 	}
 	var views []PeerView
-	for _, p := range m.peers {
-		view := PeerView{InstanceView: m.instanceView(p.addr, &p.cmd, &p.pulse, p.sdownSince), LastHello: c.age(p.heardAt)}
+	for _, p := range g.peers {
+		view := PeerView{InstanceView: g.instanceView(p.addr, &p.cmd, &p.liveness, p.sdownSince), LastHello: c.age(p.heardAt)}
 		view.Name, view.RunID, view.LinkRefcount = p.id, p.id, len(p.users)
 		view.Flags = joinFlags(
 			flag{"s_down", view.SDown}, flag{"sentinel", true}, flag{"disconnected", !p.cmd.up},
-			flag{"master_down", p.standing.Down && p.answered() && m.head.sdownSince != 0},
+			flag{"master_down", p.standing.Down && p.answered() && g.master.sdownSince != 0},
 		)
-		if view.VotedLeaderEpoch = p.standing.Epoch; p.standing.Leader != NoLeader && p.answered() {
+		view.VotedLeaderEpoch = p.standing.Epoch
+		if p.standing.Leader != NoLeader && p.answered() {
 			view.VotedLeader = p.standing.Leader
 		}
 		views = append(views, view)
@@ -75,60 +76,60 @@ func (c *Core) Peers(name string) ([]PeerView, bool) {
 	return views, true
 }
 
-func (m *master) instanceView(addr Addr, l *link, p *pulse, sdownSince instant) InstanceView {
-	c := m.c
+func (g *group) instanceView(addr Addr, l *link, p *liveness, sdownSince instant) InstanceView {
+	c := g.c
 	return InstanceView{
 		Addr: c.shown(addr), PendingCommands: len(l.pending), LinkRefcount: 1,
 		LastPingSent: c.age(p.silentSince), LastOKPingReply: c.age(p.goodAt), LastPingReply: c.age(p.replyAt),
-		SDown: sdownSince != 0, SDownTime: c.age(sdownSince), DownAfter: m.settings.DownAfter,
+		SDown: sdownSince != 0, SDownTime: c.age(sdownSince), DownAfter: g.settings.DownAfter,
 	}
 }
 
 func (n *node) view() NodeView {
-	m, c := n.m, n.m.c
+	g, c := n.group, n.group.c
 	view := NodeView{
-		InstanceView: m.instanceView(n.addr, &n.cmd, &n.pulse, n.sdownSince),
+		InstanceView: g.instanceView(n.addr, &n.cmd, &n.liveness, n.sdownSince),
 		InfoRefresh:  c.age(n.infoAt), Info: n.info.Text,
 		RoleReported: "master", RoleReportedTime: c.age(n.roleSince),
 	}
-	if n.info.IsReplica || (n.infoAt == 0 && !n.isHead()) {
+	if n.info.IsReplica || (n.infoAt == 0 && !n.isMaster()) {
 		view.RoleReported = "slave"
 	}
 	view.Name, view.RunID = view.Addr.String(), n.info.RunID
-	head, f := n.isHead(), m.failover
+	master, f := n.isMaster(), g.failover
 	view.Flags = joinFlags(
-		flag{"s_down", view.SDown}, flag{"o_down", head && m.odownSince != 0},
-		flag{"master", head}, flag{"slave", !head},
+		flag{"s_down", view.SDown}, flag{"o_down", master && g.odownSince != 0},
+		flag{"master", master}, flag{"slave", !master},
 		flag{"disconnected", !n.cmd.up || !n.subscribed},
-		flag{"failover_in_progress", head && m.failoverState() != ""},
+		flag{"failover_in_progress", master && g.failoverState() != ""},
 		flag{"promoted", f != nil && f.target == n && f.stage > electing},
 		flag{"reconf_sent", n.repoint == repointSent}, flag{"reconf_inprog", n.repoint == repointSyncing},
 		flag{"reconf_done", n.repoint == repointDone},
-		flag{"force_failover", head && f != nil && (f.kind == forced || f.kind == planned)},
+		flag{"force_failover", master && f != nil && (f.kind == forced || f.kind == planned)},
 		flag{"script_kill_sent", n.scriptKillSent},
-		flag{"master_reboot", n.rebootedAt != 0 && m.settings.RebootDownAfter > 0},
+		flag{"master_reboot", n.rebootedAt != 0 && g.settings.RebootDownAfter > 0},
 	)
 	return view
 }
 
-func (m *master) view() MasterView {
+func (g *group) view() MasterView {
 	view := MasterView{
-		NodeView: m.head.view(), FailoverState: m.failoverState(),
-		ODown: m.odownSince != 0, ODownTime: m.c.age(m.odownSince),
-		ConfigEpoch: m.configEpoch, NumReplicas: len(m.replicas()), NumPeers: len(m.peers),
-		Quorum: m.quorum(), Settings: m.settings, UsableVoters: m.usableVoters(), Majority: m.majority(),
+		NodeView: g.master.view(), FailoverState: g.failoverState(),
+		ODown: g.odownSince != 0, ODownTime: g.c.age(g.odownSince),
+		ConfigEpoch: g.configEpoch, NumReplicas: len(g.replicas()), NumPeers: len(g.peers),
+		Quorum: g.quorum(), Settings: g.settings, UsableVoters: g.usableVoters(), Majority: g.majority(),
 	}
-	view.Name = m.name
+	view.Name = g.name
 	return view
 }
 
-func (m *master) usableVoters() int { return m.count(func(p *peer) bool { return p.sdownSince == 0 }) }
+func (g *group) usableVoters() int { return g.count(func(p *peer) bool { return p.sdownSince == 0 }) }
 
 // failoverState returns stock's name for the nearest stage.
-func (m *master) failoverState() string {
-	switch f := m.failover; {
+func (g *group) failoverState() string {
+	switch f := g.failover; {
 	case f == nil || f.kind == reaffirming:
-		if m.repointingSince != 0 {
+		if g.repointingSince != 0 {
 			return "reconf_slaves"
 		}
 		return ""

@@ -18,37 +18,37 @@ type leases struct {
 	asked bool
 }
 
-func (m *master) leaseLength() time.Duration { return min(m.settings.DownAfter, maxLease) }
+func (g *group) leaseLength() time.Duration { return min(g.settings.DownAfter, maxLease) }
 
 // unresolved reports whether a leader may hold this process's vote for a change not yet heard of.
-func (m *master) unresolved() bool { return m.vote.epoch > m.configEpoch }
+func (g *group) unresolved() bool { return g.vote.epoch > g.configEpoch }
 
 // grantLease returns the length of a lease that starts now, or zero. None outlasts the moment at
-// which a silent head is found down, so in the usual failover no vote waits for one.
-func (m *master) grantLease() time.Duration {
-	c := m.c
-	m.leases.asked = true
-	if !c.cfg.Voter || m.unresolved() || m.head.sdownSince != 0 {
+// which a silent master is found down, so in the usual failover no vote waits for one.
+func (g *group) grantLease() time.Duration {
+	c := g.c
+	g.leases.asked = true
+	if !c.cfg.Voter || g.unresolved() || g.master.sdownSince != 0 {
 		return 0
 	}
-	until := c.now + m.leaseLength()
-	if since := m.head.pulse.silentSince; since != 0 {
-		until = min(until, since+m.settings.DownAfter)
+	until := c.now + g.leaseLength()
+	if since := g.master.liveness.silentSince; since != 0 {
+		until = min(until, since+g.settings.DownAfter)
 	}
-	m.leases.grantedUntil = max(m.leases.grantedUntil, until)
+	g.leases.grantedUntil = max(g.leases.grantedUntil, until)
 	return max(until-c.now, 0)
 }
 
-func (m *master) withholdsVote() bool {
-	return m.unresolved() && !m.vote.gentle && !m.c.due(m.leases.grantedUntil)
+func (g *group) withholdsVote() bool {
+	return g.unresolved() && !g.vote.gentle && !g.c.due(g.leases.grantedUntil)
 }
 
 // takeLease counts a lease from when it was asked for, less a margin for the rates of clocks.
 // A stock Sentinel promises nothing: its agreement counts as a lease, for want of better.
 func (p *peer) takeLease(askedAt instant) {
 	length := p.standing.Lease
-	if p.breed == stock && p.agrees(askedAt) && !p.standing.Down && !p.leading() {
-		length = p.m.leaseLength()
+	if p.kind == stockPeer && p.agrees(askedAt) && !p.standing.Down && !p.leading() {
+		length = p.group.leaseLength()
 	}
 	if length > 0 {
 		p.leaseUntil = max(p.leaseUntil, askedAt+length-length/16)
@@ -57,25 +57,25 @@ func (p *peer) takeLease(askedAt instant) {
 
 // leaseRenewalPeriod is short after a refusal that a vote's outcome will soon end.
 func (p *peer) leaseRenewalPeriod() time.Duration {
-	period := p.m.leaseLength() / 4
+	period := p.group.leaseLength() / 4
 	if p.leaseUntil == 0 || p.standing.Unresolved {
-		return p.c.backoff(p.m.urgentSince, urgentPollPeriod, period)
+		return p.c.backoff(p.group.urgentSince, urgentPollPeriod, period)
 	}
 	return period
 }
 
 // lease returns when the lease of a majority ends, or zero.
-func (m *master) lease() instant {
-	if !m.settings.RequireMajority || m.joining() {
+func (g *group) lease() instant {
+	if !g.settings.RequireMajority || g.joining() {
 		return 0
 	}
-	needed := m.majority()
+	needed := g.majority()
 	var buffer [8]instant
 	ends := buffer[:0]
-	if m.c.cfg.Voter {
-		ends = append(ends, m.ownLease())
+	if g.c.cfg.Voter {
+		ends = append(ends, g.ownLease())
 	}
-	for _, p := range m.peers {
+	for _, p := range g.peers {
 		ends = append(ends, p.leaseUntil)
 	}
 	if len(ends) < needed {
@@ -86,12 +86,12 @@ func (m *master) lease() instant {
 }
 
 // ownLease renews the lease that a voter grants itself, as often as it asks the others.
-func (m *master) ownLease() instant {
-	c, length := m.c, m.leaseLength()
-	if c.due(m.ownLeaseUntil - length*3/4) {
-		if granted := m.grantLease(); granted > 0 {
-			m.ownLeaseUntil = max(m.ownLeaseUntil, c.now+granted)
+func (g *group) ownLease() instant {
+	c, length := g.c, g.leaseLength()
+	if c.due(g.ownLeaseUntil - length*3/4) {
+		if granted := g.grantLease(); granted > 0 {
+			g.ownLeaseUntil = max(g.ownLeaseUntil, c.now+granted)
 		}
 	}
-	return m.ownLeaseUntil
+	return g.ownLeaseUntil
 }

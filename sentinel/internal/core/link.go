@@ -8,7 +8,7 @@ import (
 
 const (
 	minRedialGap = 20 * time.Millisecond
-	// maxPending bounds the unanswered periodic requests of a link, for each master that uses it.
+	// maxPending bounds the unanswered periodic requests of a link, for each group that uses it.
 	maxPending = 100
 )
 
@@ -55,7 +55,8 @@ func (c *Core) dial(l *link, dial Dial, purpose string) {
 		l.failingSince = c.now
 	}
 	c.lookUp(dial.Addr.Host)
-	if dial.IP = c.ipOf(dial.Addr.Host); dial.IP == "" {
+	dial.IP = c.ipOf(dial.Addr.Host)
+	if dial.IP == "" {
 		c.due(c.now + minLookupGap)
 		return
 	}
@@ -150,8 +151,8 @@ func (c *Core) Heard(id LinkID, message *Message) {
 	}
 }
 
-// pulse is what PING has shown of a node or a remote.
-type pulse struct {
+// liveness is what PING has shown of a node or a remote.
+type liveness struct {
 	// silentSince is when the oldest PING without a good reply was sent, or the link ended.
 	silentSince instant
 	sentAt      instant
@@ -163,31 +164,31 @@ type pulse struct {
 	undialable, refused bool
 }
 
-func newPulse(now instant) pulse { return pulse{silentSince: now, replyAt: now, goodAt: now} }
+func newLiveness(now instant) liveness { return liveness{silentSince: now, replyAt: now, goodAt: now} }
 
-func (p *pulse) fallSilent(now instant) {
+func (p *liveness) fallSilent(now instant) {
 	if p.silentSince == 0 {
 		p.silentSince = now
 	}
 }
 
-func (p *pulse) forgive(late time.Duration, now instant) {
+func (p *liveness) forgive(late time.Duration, now instant) {
 	if p.silentSince != 0 {
 		p.silentSince = min(p.silentSince+late, now)
 	}
 }
 
-func (p *pulse) connected() { p.sentAt, p.undialable, p.refused = 0, false, false }
+func (p *liveness) connected() { p.sentAt, p.undialable, p.refused = 0, false, false }
 
 // resume goes with each dial.
-func (p *pulse) resume(now instant) {
+func (p *liveness) resume(now instant) {
 	if p.pausedAt != 0 {
 		p.forgive(now-p.pausedAt, now)
 		p.pausedAt = 0
 	}
 }
 
-func (p *pulse) lost(l *link, now instant, failure Failure, wasUp bool) {
+func (p *liveness) lost(l *link, now instant, failure Failure, wasUp bool) {
 	p.fallSilent(now)
 	switch {
 	case failure == Exhausted:
@@ -198,7 +199,7 @@ func (p *pulse) lost(l *link, now instant, failure Failure, wasUp bool) {
 }
 
 // pong takes a reply to PING, and reports whether it shows a live server.
-func (p *pulse) pong(now instant, reply *Reply) bool {
+func (p *liveness) pong(now instant, reply *Reply) bool {
 	p.replyAt = now
 	good := reply.Text == "PONG" || strings.HasPrefix(reply.Err, "LOADING") || strings.HasPrefix(reply.Err, "MASTERDOWN")
 	if good {
@@ -207,7 +208,7 @@ func (p *pulse) pong(now instant, reply *Reply) bool {
 	return good
 }
 
-func (c *Core) ping(l *link, p *pulse, period time.Duration) {
+func (c *Core) ping(l *link, p *liveness, period time.Duration) {
 	if l.up && !l.awaits(OpPing) && c.periodic(p.sentAt, period) {
 		p.sentAt = c.now
 		p.fallSilent(c.now)
@@ -216,7 +217,7 @@ func (c *Core) ping(l *link, p *pulse, period time.Duration) {
 }
 
 // silentFor reports whether a server has been silent for longer than limit.
-func (c *Core) silentFor(p *pulse, limit time.Duration) bool {
+func (c *Core) silentFor(p *liveness, limit time.Duration) bool {
 	if p.pausedAt != 0 {
 		return p.pausedAt >= p.silentSince+limit
 	}
@@ -224,7 +225,7 @@ func (c *Core) silentFor(p *pulse, limit time.Duration) bool {
 }
 
 // stuck reports whether a link has been of no use for so long that a new one may do better.
-func (c *Core) stuck(l *link, p *pulse, downAfter time.Duration) bool {
+func (c *Core) stuck(l *link, p *liveness, downAfter time.Duration) bool {
 	patience := min(max(downAfter, time.Second), c.timers.MinLinkReconnectPeriod)
 	return l.id != 0 && c.silentFor(p, patience) && c.due(l.dialedAt+patience)
 }

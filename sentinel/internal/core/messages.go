@@ -10,7 +10,7 @@ import (
 const (
 	// HelloChannel is where Sentinels find each other.
 	HelloChannel = "__sentinel__:hello"
-	// NoteChannelPrefix, followed by a master's name, is where our own processes exchange notes.
+	// NoteChannelPrefix, followed by a group's name, is where our own processes exchange notes.
 	NoteChannelPrefix = "__sentinel__:proxy:"
 )
 
@@ -22,7 +22,7 @@ type Message struct {
 	Event, Payload string
 }
 
-// Hello is a voter's announcement of itself and of its configuration for one master.
+// Hello is a voter's announcement of itself and of its configuration for one group.
 type Hello struct {
 	From        Peer
 	Epoch       uint64
@@ -51,13 +51,13 @@ func ParseHello(payload string) *Hello {
 		field[i], payload, _ = strings.Cut(payload, ",")
 	}
 	from, fromOK := ParseAddr(field[0], field[1])
-	master, masterOK := ParseAddr(field[5], field[6])
+	addr, masterOK := ParseAddr(field[5], field[6])
 	epoch, epochOK := ParseEpoch(field[3])
 	configEpoch, configOK := ParseEpoch(field[7])
 	if !fromOK || !masterOK || !epochOK || !configOK || !isID(field[2]) {
 		return nil
 	}
-	return &Hello{From: Peer{field[2], from}, Epoch: epoch, Master: field[4], MasterAddr: master, ConfigEpoch: configEpoch}
+	return &Hello{From: Peer{field[2], from}, Epoch: epoch, Master: field[4], MasterAddr: addr, ConfigEpoch: configEpoch}
 }
 
 // ParseAddr accepts a host that is one printable word, and a port from 1 to 65535.
@@ -105,11 +105,11 @@ type Note struct {
 	FormerRunID string
 }
 
-// Poll asks a peer where it stands on one master, and perhaps for a vote or a lease.
+// Poll asks a peer where it stands on one group, and perhaps for a vote or a lease.
 type Poll struct {
-	// Kin is true when the peer is one of our own processes. A stock Sentinel is asked through
+	// OwnKind is true when the peer is one of our own processes. A stock Sentinel is asked through
 	// its own commands, and knows nothing of Gentle and WantsLease.
-	Kin         bool
+	OwnKind     bool
 	Master      string
 	Addr        Addr
 	ConfigEpoch uint64
@@ -121,7 +121,7 @@ type Poll struct {
 	WantsLease bool
 }
 
-// Work is what a Sentinel is doing about a master.
+// Work is what a Sentinel is doing about a group.
 type Work string
 
 // The kinds of work.
@@ -129,7 +129,7 @@ const (
 	WorkNone       Work = ""
 	WorkElecting   Work = "electing"
 	WorkPromoting  Work = "promoting"
-	WorkHandover   Work = "handover"
+	WorkSwitchover Work = "handover"
 	WorkRepointing Work = "repointing"
 )
 
@@ -157,7 +157,7 @@ type Ballot struct {
 	Epoch  uint64
 }
 
-// Survey is what a member of a quorum knows about a master.
+// Survey is what a member of a quorum knows about a group.
 type Survey struct {
 	Addr            Addr
 	ConfigEpoch     uint64

@@ -37,7 +37,7 @@ func (c *Core) Tilt() (since time.Duration, on bool) {
 	return c.age(c.tiltSince), c.tilted()
 }
 
-// Globals returns the settings that all masters share.
+// Globals returns the settings that all groups share.
 func (c *Core) Globals() Globals { return c.globals }
 
 // SetGlobals changes them, and logs in to the peers again if it must.
@@ -73,15 +73,15 @@ func (c *Core) CrashPoints() CrashPoints { return c.crashPoints }
 // SetCrashPoints changes them.
 func (c *Core) SetCrashPoints(points CrashPoints) { c.crashPoints = points }
 
-// monitored returns a master that has an address.
-func (c *Core) monitored(name string) *master {
-	if m := c.byName[name]; m != nil && !m.joining() {
-		return m
+// monitored returns a group that has an address.
+func (c *Core) monitored(name string) *group {
+	if g := c.byName[name]; g != nil && !g.joining() {
+		return g
 	}
 	return nil
 }
 
-// Monitor adds a master with the default settings. A host name must have been given to Resolved.
+// Monitor adds a group with the default settings. A host name must have been given to Resolved.
 func (c *Core) Monitor(name string, addr Addr, quorum int) error {
 	switch {
 	case !isLiteral(addr.Host) && (!c.globals.ResolveHostnames || c.ipOf(addr.Host) == ""):
@@ -99,138 +99,138 @@ func (c *Core) Monitor(name string, addr Addr, quorum int) error {
 	return nil
 }
 
-// AddLater is Add for a master that the saved state did not hold. It gets no vote in the current
+// AddLater is Add for a group that the saved state did not hold. It gets no vote in the current
 // epoch, as one may have been cast for it before it was removed.
 func (c *Core) AddLater(spec MasterSpec) {
 	spec.VotedEpoch = c.epoch
 	c.Add(spec)
 }
 
-// Remove stops monitoring a master. The peers are not told.
+// Remove stops monitoring a group. The peers are not told.
 func (c *Core) Remove(name string) error {
-	m := c.byName[name]
-	if m == nil {
+	g := c.byName[name]
+	if g == nil {
 		return ErrNoSuchMaster
 	}
-	if m.joining() {
-		m.dropSeeds()
+	if g.joining() {
+		g.dropSeeds()
 	} else {
-		m.emit("-monitor")
-		m.forgetAll()
+		g.emit("-monitor")
+		g.forgetAll()
 	}
-	m.informed = false
-	m.publish()
-	m.removed = true
+	g.knowsConfig = false
+	g.publish()
+	g.removed = true
 	delete(c.byName, name)
-	c.masters = slices.DeleteFunc(c.masters, func(other *master) bool { return other == m })
+	c.groups = slices.DeleteFunc(c.groups, func(other *group) bool { return other == g })
 	c.Flush()
 	return nil
 }
 
-func (m *master) forgetAll() {
-	if f := m.failover; f != nil && f.kind == planned {
-		m.abort(abortNotElected, "the operator has reset the master")
+func (g *group) forgetAll() {
+	if f := g.failover; f != nil && f.kind == planned {
+		g.abort(abortNotElected, "the operator has reset the master")
 	}
-	m.failover, m.hold, m.repointingSince = nil, nil, 0
-	for _, n := range m.replicas() {
-		m.dropNode(n)
+	g.failover, g.hold, g.repointingSince = nil, nil, 0
+	for _, n := range g.replicas() {
+		g.dropNode(n)
 	}
-	for _, p := range m.peers {
+	for _, p := range g.peers {
 		p.drop()
 	}
-	m.head.disconnect()
+	g.master.disconnect()
 }
 
-// Reset forgets a master's replicas, peers and failover. They are found again if they are alive.
+// Reset forgets a group's replicas, peers and failover. They are found again if they are alive.
 func (c *Core) Reset(name string) error {
-	m := c.monitored(name)
-	if m == nil {
+	g := c.monitored(name)
+	if g == nil {
 		return ErrNoSuchMaster
 	}
-	m.forgetAll()
-	m.head = m.newNode(m.head.addr)
-	m.nodes = []*node{m.head}
-	m.generation++
-	m.odownSince, m.candidacy, m.trust, m.record.emptyAt = 0, candidacy{}, trust{}, 0
+	g.forgetAll()
+	g.master = g.newNode(g.master.addr)
+	g.nodes = []*node{g.master}
+	g.generation++
+	g.odownSince, g.candidacy, g.trust, g.record.emptyAt = 0, candidacy{}, trust{}, 0
 	// With its peers forgotten it would be a majority of one.
-	m.startup = startup{startedAt: c.now, informed: m.informed}
-	m.recheck()
-	m.emit("+reset-master")
+	g.startup = startup{startedAt: c.now, knowsConfig: g.knowsConfig}
+	g.recheck()
+	g.emit("+reset-master")
 	return nil
 }
 
-// Settings returns a master's settings, also while it is joining.
+// Settings returns a group's settings, also while it is joining.
 func (c *Core) Settings(name string) (Settings, bool) {
-	if m := c.byName[name]; m != nil {
-		return m.settings, true
+	if g := c.byName[name]; g != nil {
+		return g.settings, true
 	}
 	return Settings{}, false
 }
 
-// Configure changes a master's settings.
+// Configure changes a group's settings.
 func (c *Core) Configure(name string, settings Settings) error {
-	m := c.byName[name]
-	if m == nil {
+	g := c.byName[name]
+	if g == nil {
 		return ErrNoSuchMaster
 	}
-	if settings.AuthUser != m.settings.AuthUser || settings.AuthPass != m.settings.AuthPass ||
-		!maps.Equal(settings.RenamedCommands, m.settings.RenamedCommands) {
-		for _, n := range m.nodes {
+	if settings.AuthUser != g.settings.AuthUser || settings.AuthPass != g.settings.AuthPass ||
+		!maps.Equal(settings.RenamedCommands, g.settings.RenamedCommands) {
+		for _, n := range g.nodes {
 			n.disconnect()
 			n.refusal, n.reported = "", ""
 		}
 	}
-	m.settings = settings
-	m.settings.Brisk = settings.Brisk || c.fed[name]
+	g.settings = settings
+	g.settings.FastProbes = settings.FastProbes || c.proxied[name]
 	c.Flush()
 	c.wakeShared()
-	m.touch()
+	g.touch()
 	return nil
 }
 
 // NoteSet emits +set for one option and its values.
 func (c *Core) NoteSet(name, setting string) {
-	if m := c.monitored(name); m != nil {
-		c.emit(m, Warning, "+set", m.describe()+" "+setting)
+	if g := c.monitored(name); g != nil {
+		c.emit(g, Warning, "+set", g.describe()+" "+setting)
 	}
 }
 
 // Failover begins a switchover to target, or to the best replica if target is zero. If the master
 // does not answer, the failover is forced, and a named target is promoted whatever its data.
 func (c *Core) Failover(name string, target Addr) error {
-	m := c.monitored(name)
+	g := c.monitored(name)
 	switch {
-	case m == nil:
+	case g == nil:
 		return ErrNoSuchMaster
 	case !c.cfg.Voter:
 		return ErrObserver
-	case (m.failover != nil && m.failover.kind != reaffirming) || m.repointingSince != 0 || m.hold != nil:
+	case (g.failover != nil && g.failover.kind != reaffirming) || g.repointingSince != 0 || g.hold != nil:
 		return ErrInProgress
 	}
 	kind := planned
-	if head := m.head; !head.reachable() || head.sdownSince != 0 || head.info.IsReplica || head.info.Loading {
+	if master := g.master; !master.reachable() || master.sdownSince != 0 || master.info.IsReplica || master.info.Loading {
 		kind = forced
 	}
-	wanted, err := m.operatorTarget(target, kind)
+	wanted, err := g.operatorTarget(target, kind)
 	if err != nil {
 		return err
 	}
-	m.begin(kind, wanted)
+	g.begin(kind, wanted)
 	return nil
 }
 
-func (m *master) operatorTarget(target Addr, kind failoverKind) (*node, error) {
+func (g *group) operatorTarget(target Addr, kind failoverKind) (*node, error) {
 	if target == (Addr{}) {
-		if best, _ := m.choose(true); best == nil {
+		if best, _ := g.choose(true); best == nil {
 			return nil, ErrNoGoodReplica
 		}
 		return nil, nil
 	}
-	n := m.node(target)
+	n := g.node(target)
 	var reason string
 	switch {
-	case n == nil || (n.isHead() && !n.info.IsReplica):
-		reason = "it is not a replica of " + m.name
+	case n == nil || (n.isMaster() && !n.info.IsReplica):
+		reason = "it is not a replica of " + g.name
 	case kind == planned:
 		reason = n.objection()
 	default:
@@ -242,19 +242,19 @@ func (m *master) operatorTarget(target Addr, kind failoverKind) (*node, error) {
 	return n, nil
 }
 
-// ForgetPeer removes one dead voter from a master, which lowers its majority.
+// ForgetPeer removes one dead voter from a group, which lowers its majority.
 func (c *Core) ForgetPeer(name, id string) error {
-	m := c.monitored(name)
-	if m == nil {
+	g := c.monitored(name)
+	if g == nil {
 		return ErrNoSuchMaster
 	}
-	switch p := m.peer(id); {
+	switch p := g.peer(id); {
 	case p == nil:
 		return ErrNoSuchInstance
 	case !p.absent():
 		return ErrStillAlive
 	default:
-		c.report(m, Notice, "-sentinel", p.describe())
+		c.report(g, Notice, "-sentinel", p.describe())
 		p.drop()
 		return nil
 	}
@@ -262,24 +262,24 @@ func (c *Core) ForgetPeer(name, id string) error {
 
 // ForgetReplica removes one replica that is dead or belongs elsewhere.
 func (c *Core) ForgetReplica(name string, addr Addr) error {
-	m := c.monitored(name)
-	if m == nil {
+	g := c.monitored(name)
+	if g == nil {
 		return ErrNoSuchMaster
 	}
-	switch n := m.node(addr); {
-	case n == nil || n.isHead():
+	switch n := g.node(addr); {
+	case n == nil || n.isMaster():
 		return ErrNoSuchInstance
-	case m.failover != nil:
+	case g.failover != nil:
 		return ErrInProgress
 	case n.reachable() && n.follows():
 		return ErrStillAlive
 	default:
-		c.report(m, Notice, "-slave", n.describe())
-		m.dropNode(n)
-		// The head's last INFO may still list it.
-		info := *m.head.info
+		c.report(g, Notice, "-slave", n.describe())
+		g.dropNode(n)
+		// The master's last INFO may still list it.
+		info := *g.master.info
 		info.Replicas = nil
-		m.head.info = &info
+		g.master.info = &info
 		return nil
 	}
 }

@@ -43,20 +43,20 @@ type orders struct {
 // one would wipe itself and its replicas.
 func (n *node) replicaOf(addr Addr) {
 	n.sendOrder(addr, false)
-	n.m.c.send(&n.cmd, Request{Op: OpRewrite})
-	n.m.c.sendFor(&n.cmd, Request{Op: OpListClients}, nil, n.orderID)
+	n.group.c.send(&n.cmd, Request{Op: OpRewrite})
+	n.group.c.sendFor(&n.cmd, Request{Op: OpListClients}, nil, n.orderID)
 }
 
 // detach stops a node from taking writes from anyone. It becomes a replica of port 0, which keeps
 // its history, where REPLICAOF NO ONE would fork it and force a full sync later.
 func (n *node) detach() {
-	n.sendOrder(Addr{Host: n.m.c.shown(n.m.head.addr).Host}, true)
+	n.sendOrder(Addr{Host: n.group.c.shown(n.group.master.addr).Host}, true)
 }
 
 func (n *node) sendOrder(addr Addr, quiet bool) {
-	c := n.m.c
+	c := n.group.c
 	n.orderID++
-	n.order, n.orderedAt, n.quiet, n.astraySince = orderSent, c.now, quiet, 0
+	n.order, n.orderedAt, n.quiet, n.misplacedSince = orderSent, c.now, quiet, 0
 	if !n.cmd.up {
 		n.order = orderNone
 	}
@@ -72,9 +72,9 @@ func (n *node) abandonOrder() {
 func (n *node) busy() bool { return n.order == orderSent || n.order == orderTaken }
 
 func (n *node) orderAnswered(asked call, reply *Reply) {
-	c := n.m.c
+	c := n.group.c
 	if asked.op == OpPause {
-		n.m.pauseAnswered(n, reply)
+		n.group.pauseAnswered(n, reply)
 	}
 	if reply.Err != "" && asked.op != OpReplicaOf {
 		n.refusedExtra(asked.op, reply.Err)
@@ -105,7 +105,7 @@ func (n *node) roleOrderAnswered(reply *Reply) {
 	case reply.Err != "":
 		n.order = orderRefused
 		if isForbidden(reply.Err) {
-			n.refusal, n.refusedAt = "it refuses SLAVEOF: "+reply.Err, n.m.c.now
+			n.refusal, n.refusedAt = "it refuses SLAVEOF: "+reply.Err, n.group.c.now
 		}
 		n.refusedCommand("SLAVEOF", reply.Err)
 	case n.quiet:
@@ -123,7 +123,7 @@ func (n *node) finishOrder() {
 func (n *node) unpause() {
 	if n.paused {
 		n.paused = false
-		n.m.c.send(&n.cmd, Request{Op: OpUnpause})
+		n.group.c.send(&n.cmd, Request{Op: OpUnpause})
 	}
 }
 
@@ -146,6 +146,6 @@ func (n *node) refusedExtra(op Op, err string) {
 func (n *node) refusedCommand(name, err string) {
 	if !strings.Contains(n.reported, name) {
 		n.reported += name + ","
-		n.m.c.report(n.m, Warning, "-command-refused", n.describe()+" #"+name+": "+err)
+		n.group.c.report(n.group, Warning, "-command-refused", n.describe()+" #"+name+": "+err)
 	}
 }

@@ -24,7 +24,7 @@ func (o *Output) reset() {
 	*o = Output{Actions: o.Actions[:0], Snapshots: o.Snapshots[:0], Events: o.Events[:0]}
 }
 
-// Publication is a master's new snapshot.
+// Publication is a group's new snapshot.
 type Publication struct {
 	Master   string
 	Snapshot *topology.Snapshot
@@ -78,12 +78,12 @@ type Op uint8
 
 // The requests, with the fields of Request that they use and those of Reply that they fill.
 const (
-	OpClose     Op = iota
-	OpPing         // Text
-	OpInfo         // Info
-	OpSubscribe    // Channel
-	OpPublish      // Channel, Message; Count
-	OpCensus       // Count: the subscribers of the hello channel
+	OpClose            Op = iota
+	OpPing                // Text
+	OpInfo                // Info
+	OpSubscribe           // Channel
+	OpPublish             // Channel, Message; Count
+	OpCountSubscribers    // Count: the subscribers of the hello channel
 	OpScriptKill
 	OpReplicaOf // Addr, which is zero for NO ONE; Info as it is afterwards
 	OpPause     // Duration; Info as it is afterwards

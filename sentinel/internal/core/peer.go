@@ -6,16 +6,16 @@ import (
 	"time"
 )
 
-// breed is what kind of program a peer is.
-type breed uint8
+// kind is what kind of program a peer is.
+type peerKind uint8
 
 const (
-	unknownBreed breed = iota
-	kin
-	stock
+	unknownPeer peerKind = iota
+	ownPeer
+	stockPeer
 )
 
-// remote is another Sentinel, whose links all masters share.
+// remote is another Sentinel, whose links all groups share.
 type remote struct {
 	c *Core
 	// id is empty for a Sentinel that is only asked how to join.
@@ -23,18 +23,18 @@ type remote struct {
 	addr Addr
 	// events carries a stock Sentinel's word that it has begun a failover.
 	cmd, events link
-	pulse       pulse
-	breed       breed
-	// identified is true once breed has been asked for on the present link.
+	liveness    liveness
+	kind        peerKind
+	// identified is true once kind has been asked for on the present link.
 	identified bool
 	roundTrip  time.Duration
 	users      []*peer
 }
 
-// peer is a remote as one master's voter.
+// peer is a remote as one group's voter.
 type peer struct {
 	*remote
-	m          *master
+	group      *group
 	removed    bool
 	heardAt    instant
 	helloAt    instant
@@ -63,77 +63,77 @@ func (c *Core) remote(id string) *remote {
 }
 
 func (c *Core) newRemote(identity Peer) *remote {
-	r := &remote{c: c, id: identity.ID, addr: canonical(identity.Addr), pulse: newPulse(c.now)}
+	r := &remote{c: c, id: identity.ID, addr: canonical(identity.Addr), liveness: newLiveness(c.now)}
 	r.cmd.owner, r.events.owner = r, r
 	c.remotes = append(c.remotes, r)
 	return r
 }
 
-func (r *remote) enlist(m *master) *peer {
-	p := &peer{remote: r, m: m, heardAt: r.c.now, standing: Standing{Ballot: Ballot{Leader: NoLeader}}}
+func (r *remote) enlist(g *group) *peer {
+	p := &peer{remote: r, group: g, heardAt: r.c.now, standing: Standing{Ballot: Ballot{Leader: NoLeader}}}
 	r.users = append(r.users, p)
 	r.c.wakeShared()
-	m.touch()
+	g.touch()
 	return p
 }
 
-func (m *master) addPeer(identity Peer) *peer {
-	r := m.c.remote(identity.ID)
+func (g *group) addPeer(identity Peer) *peer {
+	r := g.c.remote(identity.ID)
 	if r == nil {
-		r = m.c.newRemote(identity)
+		r = g.c.newRemote(identity)
 	}
-	p := r.enlist(m)
-	m.peers = append(m.peers, p)
-	m.c.Flush()
+	p := r.enlist(g)
+	g.peers = append(g.peers, p)
+	g.c.Flush()
 	return p
 }
 
-// drop removes a peer from its master, and closes the links that no other master needs.
+// drop removes a peer from its group, and closes the links that no other group needs.
 func (p *peer) drop() {
-	m, r := p.m, p.remote
+	g, r := p.group, p.remote
 	isThis := func(other *peer) bool { return other == p }
 	p.removed = true
-	m.peers = slices.DeleteFunc(slices.Clone(m.peers), isThis)
+	g.peers = slices.DeleteFunc(slices.Clone(g.peers), isThis)
 	r.users = slices.DeleteFunc(slices.Clone(r.users), isThis)
 	if len(r.users) == 0 {
 		r.disconnect()
-		m.c.remotes = slices.DeleteFunc(slices.Clone(m.c.remotes), func(other *remote) bool { return other == r })
+		g.c.remotes = slices.DeleteFunc(slices.Clone(g.c.remotes), func(other *remote) bool { return other == r })
 	}
-	m.c.Flush()
-	m.touch()
+	g.c.Flush()
+	g.touch()
 }
 
 func (r *remote) step() {
 	c := r.c
-	downAfter, brisk := farFuture, false
+	downAfter, fast := farFuture, false
 	for _, p := range r.users {
-		downAfter, brisk = min(downAfter, p.m.settings.DownAfter), brisk || p.m.settings.Brisk
+		downAfter, fast = min(downAfter, p.group.settings.DownAfter), fast || p.group.settings.FastProbes
 	}
 	period := min(c.timers.PingPeriod, downAfter)
-	if c.stuck(&r.cmd, &r.pulse, downAfter) {
-		r.pulse.undialable = r.pulse.undialable || !r.cmd.up
+	if c.stuck(&r.cmd, &r.liveness, downAfter) {
+		r.liveness.undialable = r.liveness.undialable || !r.cmd.up
 		r.disconnect()
 	}
 	dial := Dial{Addr: r.addr, Peer: true, User: c.globals.SentinelUser, Password: c.globals.SentinelPass}
 	redialPeriod := period
-	if brisk {
-		redialPeriod = min(period, briskPingPeriod)
+	if fast {
+		redialPeriod = min(period, fastPingPeriod)
 	}
 	if c.redialDue(&r.cmd, redialPeriod) {
-		r.pulse.resume(c.now)
+		r.liveness.resume(c.now)
 		c.dial(&r.cmd, dial, "cmd")
 	}
-	if brisk && r.id != "" && r.identified && r.breed == stock && c.redialDue(&r.events, period) {
+	if fast && r.id != "" && r.identified && r.kind == stockPeer && c.redialDue(&r.events, period) {
 		dial.Subscriber = true
 		c.dial(&r.events, dial, "pubsub")
 	}
-	c.ping(&r.cmd, &r.pulse, period)
+	c.ping(&r.cmd, &r.liveness, period)
 }
 
 func (r *remote) disconnect() {
 	r.c.hangUp(&r.cmd)
 	r.c.hangUp(&r.events)
-	r.pulse.fallSilent(r.c.now)
+	r.liveness.fallSilent(r.c.now)
 	r.commandLinkEnded()
 }
 
@@ -141,7 +141,7 @@ func (r *remote) commandLinkEnded() {
 	r.identified = false
 	for _, p := range r.users {
 		p.polling, p.pollSentAt = false, 0
-		p.m.touch()
+		p.group.touch()
 	}
 	r.c.wakeShared()
 }
@@ -158,7 +158,7 @@ func (r *remote) linkUp(l *link) {
 		r.c.send(l, Request{Op: OpSubscribe, Channel: eventElectedLeader})
 		return
 	}
-	r.pulse.connected()
+	r.liveness.connected()
 	r.c.send(l, Request{Op: OpIdentify})
 	r.c.wakeShared()
 }
@@ -168,10 +168,10 @@ func (r *remote) linkDown(l *link, failure Failure, wasUp bool) {
 	if l == &r.events {
 		return
 	}
-	wasUndialable := r.pulse.undialable
+	wasUndialable := r.liveness.undialable
 	// Nothing is sent on events, so it would not notice if the peer's machine had restarted.
 	r.c.hangUp(&r.events)
-	r.pulse.lost(l, r.c.now, failure, wasUp)
+	r.liveness.lost(l, r.c.now, failure, wasUp)
 	if wasUp || !wasUndialable {
 		r.commandLinkEnded()
 	}
@@ -181,12 +181,12 @@ func (r *remote) replied(_ *link, asked call, reply *Reply) {
 	c := r.c
 	switch asked.op {
 	case OpPing:
-		r.pulse.pong(c.now, reply)
+		r.liveness.pong(c.now, reply)
 		r.roundTrip = c.now - asked.sentAt
 		c.wakeShared()
 		for _, p := range r.users {
 			if p.sdownSince != 0 {
-				p.m.touch()
+				p.group.touch()
 			}
 		}
 	case OpIdentify:
@@ -206,21 +206,21 @@ func (r *remote) replied(_ *link, asked call, reply *Reply) {
 func (r *remote) identify(refusal string) {
 	switch {
 	case refusal == "":
-		r.breed = kin
+		r.kind = ownPeer
 	case !strings.HasPrefix(refusal, "NOAUTH"):
-		r.breed = stock
+		r.kind = stockPeer
 	}
 	r.identified = true
 	r.c.wakeShared()
 	for _, p := range r.users {
 		p.helloAt = 0
-		p.m.touch()
+		p.group.touch()
 	}
 }
 
 func (r *remote) heard(_ *link, message *Message) {
 	for _, p := range r.users {
-		if !strings.HasPrefix(message.Payload, "master "+p.m.name+" ") {
+		if !strings.HasPrefix(message.Payload, "master "+p.group.name+" ") {
 			continue
 		}
 		if message.Event == eventElectedLeader {
@@ -232,17 +232,17 @@ func (r *remote) heard(_ *link, message *Message) {
 }
 
 func (p *peer) step() {
-	m, c := p.m, p.c
-	if p.identified && m.announces() && c.periodic(p.helloAt, c.timers.PublishPeriod) {
+	g, c := p.group, p.c
+	if p.identified && g.announces() && c.periodic(p.helloAt, c.timers.PublishPeriod) {
 		p.helloAt = c.now
 		if len(p.cmd.pending) < maxPending*len(p.users) {
-			m.sayHello(&p.cmd, p.addr)
+			g.sayHello(&p.cmd, p.addr)
 		}
 	}
 	if c.tilted() {
 		return
 	}
-	switch down := c.silentFor(&p.pulse, m.settings.DownAfter); {
+	switch down := c.silentFor(&p.liveness, g.settings.DownAfter); {
 	case down && p.sdownSince == 0:
 		p.sdownSince = c.now
 		p.emit(Warning, "+sdown")
@@ -256,4 +256,4 @@ func (p *peer) step() {
 func (p *peer) responsive() bool { return p.identified && p.sdownSince == 0 }
 
 // absent reports whether waiting for the peer is known to be useless.
-func (p *peer) absent() bool { return p.pulse.undialable || p.sdownSince != 0 }
+func (p *peer) absent() bool { return p.liveness.undialable || p.sdownSince != 0 }

@@ -12,14 +12,14 @@ const (
 )
 
 // wantPolls has every peer polled once more, unless it has been since t.
-func (m *master) wantPolls(t instant) { m.pollsWantedAfter = max(m.pollsWantedAfter, t) }
+func (g *group) wantPolls(t instant) { g.pollsWantedAfter = max(g.pollsWantedAfter, t) }
 
 // peersAnsweredSince reports whether every peer has answered a poll sent at t or later, or has
 // had its chance.
-func (m *master) peersAnsweredSince(t instant) bool {
-	m.wantPolls(t)
-	for _, p := range m.peers {
-		if p.askedAt < t && !p.absent() && !m.c.due(t+answerPatience+2*p.roundTrip) {
+func (g *group) peersAnsweredSince(t instant) bool {
+	g.wantPolls(t)
+	for _, p := range g.peers {
+		if p.askedAt < t && !p.absent() && !g.c.due(t+answerPatience+2*p.roundTrip) {
 			return false
 		}
 	}
@@ -27,59 +27,59 @@ func (m *master) peersAnsweredSince(t instant) bool {
 }
 
 func (p *peer) poll() {
-	m, c := p.m, p.c
+	g, c := p.group, p.c
 	if !p.identified || p.polling || !p.pollDue() {
 		return
 	}
 	poll := &Poll{
-		Kin: p.breed == kin, Master: m.name, Addr: c.shown(m.head.addr), ConfigEpoch: m.configEpoch,
-		Epoch: c.epoch, WantsLease: m.settings.RequireMajority,
+		OwnKind: p.kind == ownPeer, Master: g.name, Addr: c.shown(g.master.addr), ConfigEpoch: g.configEpoch,
+		Epoch: c.epoch, WantsLease: g.settings.RequireMajority,
 	}
-	if f := m.failover; f != nil && f.stage == electing {
+	if f := g.failover; f != nil && f.stage == electing {
 		poll.Candidate, poll.Epoch, poll.Gentle = c.id, f.epoch, f.gentle()
 	}
 	p.polling, p.pollSentAt = true, c.now
-	c.sendFor(&p.cmd, Request{Op: OpPoll, Poll: poll}, p, m.generation)
+	c.sendFor(&p.cmd, Request{Op: OpPoll, Poll: poll}, p, g.generation)
 }
 
 func (p *peer) pollDue() bool {
-	m, c := p.m, p.c
-	if p.pollSentAt < m.pollsWantedAfter || (p.work != WorkNone && p.pollSentAt < p.workSince) {
+	g, c := p.group, p.c
+	if p.pollSentAt < g.pollsWantedAfter || (p.work != WorkNone && p.pollSentAt < p.workSince) {
 		return true
 	}
 	period := farFuture
 	switch {
-	case m.head.sdownSince != 0 || (m.failover != nil && m.failover.stage == electing):
-		period = c.backoff(max(m.urgentSince, p.workSince), urgentPollPeriod, c.timers.AskPeriod)
+	case g.master.sdownSince != 0 || (g.failover != nil && g.failover.stage == electing):
+		period = c.backoff(max(g.urgentSince, p.workSince), urgentPollPeriod, c.timers.AskPeriod)
 	case p.work != WorkNone:
 		period = c.backoff(p.workSince, urgentPollPeriod, c.timers.AskPeriod)
-	case m.checkSince != 0 && m.head.info.IsReplica:
-		period = c.backoff(m.urgentSince, urgentPollPeriod, c.timers.AskPeriod)
+	case g.checkSince != 0 && g.master.info.IsReplica:
+		period = c.backoff(g.urgentSince, urgentPollPeriod, c.timers.AskPeriod)
 	case !c.cfg.Voter:
 		// No peer sends its hello straight to an observer.
 		period = c.timers.InfoPeriod
 	}
-	if m.settings.RequireMajority {
+	if g.settings.RequireMajority {
 		period = min(period, p.leaseRenewalPeriod())
 	}
 	return period != farFuture && c.due(p.pollSentAt+period)
 }
 
 func (p *peer) takeStanding(standing *Standing, asked call) {
-	m, c := p.m, p.c
+	g, c := p.group, p.c
 	p.polling = false
-	m.touch()
+	g.touch()
 	if standing == nil {
 		return
 	}
 	shown := standing.Addr != Addr{}
 	if shown {
-		m.learnConfig(standing.Addr, standing.ConfigEpoch, p)
+		g.learnConfig(standing.Addr, standing.ConfigEpoch, p)
 		if asked.sentAt >= p.workSince {
 			p.takeWork(standing)
 		}
 	}
-	if asked.tag != m.generation {
+	if asked.tag != g.generation {
 		p.pollSentAt = 0
 		return
 	}
@@ -89,14 +89,14 @@ func (p *peer) takeStanding(standing *Standing, asked call) {
 		p.standing.Leader, p.standing.Epoch = previous.Leader, previous.Epoch
 	}
 	// The next candidacy must begin above every vote that has been seen.
-	c.raiseEpoch(m, standing.Epoch)
-	if m.settings.RequireMajority {
+	c.raiseEpoch(g, standing.Epoch)
+	if g.settings.RequireMajority {
 		p.takeLease(asked.sentAt)
 	}
 }
 
 func (p *peer) takeWork(standing *Standing) {
-	if p.c.same(standing.Addr, p.m.head.addr) {
+	if p.c.same(standing.Addr, p.group.master.addr) {
 		p.setWork(standing.Work)
 	} else {
 		p.setWork(WorkNone)
@@ -109,7 +109,7 @@ func (p *peer) setWork(work Work) {
 		p.backed = p.backed && work != WorkNone
 	}
 	p.workAt = p.c.now
-	p.m.touch()
+	p.group.touch()
 }
 
 func (p *peer) forgetStanding() {
@@ -125,8 +125,8 @@ func (p *peer) working() bool {
 		return false
 	}
 	patience := leaderPatience + 2*p.roundTrip
-	if p.breed != kin && !p.pulse.refused {
-		patience = max(patience, p.m.electionWindow())
+	if p.kind != ownPeer && !p.liveness.refused {
+		patience = max(patience, p.group.electionWindow())
 	}
 	return !p.c.due(p.workAt + patience)
 }
@@ -136,7 +136,7 @@ func (p *peer) leading() bool { return p.work != WorkRepointing && p.working() }
 
 // agrees reports whether the peer has confirmed this process's configuration since t.
 func (p *peer) agrees(t instant) bool {
-	return p.askedAt >= t && p.standing.ConfigEpoch == p.m.configEpoch && p.c.same(p.standing.Addr, p.m.head.addr)
+	return p.askedAt >= t && p.standing.ConfigEpoch == p.group.configEpoch && p.c.same(p.standing.Addr, p.group.master.addr)
 }
 
 // answered reports whether the peer's last answer has not expired.
@@ -145,34 +145,34 @@ func (p *peer) answered() bool { return !p.c.due(p.answeredAt + 5*p.c.timers.Ask
 // Answer is this process's side of a Poll from one of its own kind.
 func (c *Core) Answer(poll *Poll) Standing {
 	standing := Standing{Ballot: Ballot{Leader: NoLeader}}
-	m := c.byName[poll.Master]
-	if m == nil || m.joining() {
+	g := c.byName[poll.Master]
+	if g == nil || g.joining() {
 		return standing
 	}
-	m.learnConfig(poll.Addr, poll.ConfigEpoch, m.peer(poll.Candidate))
-	if c.same(poll.Addr, m.head.addr) {
-		standing.Down = m.reportsDown()
-		if poll.Candidate != "" && poll.ConfigEpoch == m.configEpoch && poll.Epoch > m.configEpoch {
-			m.considerVote(poll.Candidate, poll.Epoch, poll.Gentle)
-			standing.Ballot, standing.Withheld = m.ballot(), m.withholdsVote()
+	g.learnConfig(poll.Addr, poll.ConfigEpoch, g.peer(poll.Candidate))
+	if c.same(poll.Addr, g.master.addr) {
+		standing.Down = g.reportsDown()
+		if poll.Candidate != "" && poll.ConfigEpoch == g.configEpoch && poll.Epoch > g.configEpoch {
+			g.considerVote(poll.Candidate, poll.Epoch, poll.Gentle)
+			standing.Ballot, standing.Withheld = g.ballot(), g.withholdsVote()
 		}
-		if poll.WantsLease && poll.ConfigEpoch == m.configEpoch {
-			standing.Lease = m.grantLease()
+		if poll.WantsLease && poll.ConfigEpoch == g.configEpoch {
+			standing.Lease = g.grantLease()
 		}
 	}
-	standing.Addr, standing.ConfigEpoch = c.shown(m.head.addr), m.configEpoch
-	standing.Work, standing.Unresolved = m.work(), m.unresolved()
+	standing.Addr, standing.ConfigEpoch = c.shown(g.master.addr), g.configEpoch
+	standing.Work, standing.Unresolved = g.work(), g.unresolved()
 	return standing
 }
 
-func (m *master) work() Work {
-	switch f := m.failover; {
-	case f == nil && m.repointingSince != 0:
+func (g *group) work() Work {
+	switch f := g.failover; {
+	case f == nil && g.repointingSince != 0:
 		return WorkRepointing
 	case f == nil:
 		return WorkNone
 	case f.kind == planned:
-		return WorkHandover
+		return WorkSwitchover
 	case f.stage == electing:
 		return WorkElecting
 	}

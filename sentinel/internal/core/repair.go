@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// repointState is a replica's progress towards a newly promoted head.
+// repointState is a replica's progress towards a newly promoted master.
 type repointState uint8
 
 const (
@@ -18,32 +18,32 @@ const (
 // reorderGap keeps an order that has no effect from being repeated in a tight loop.
 const reorderGap = time.Second
 
-// stepRepair makes every node follow the head, as long as the head is beyond doubt.
-func (m *master) stepRepair() {
-	c := m.c
-	if m.repointingSince != 0 && m.head.sdownSince != 0 {
+// stepRepair makes every node follow the master, as long as the master is beyond doubt.
+func (g *group) stepRepair() {
+	c := g.c
+	if g.repointingSince != 0 && g.master.sdownSince != 0 {
 		// The next failover must not wait for replicas to reach a dead node.
-		m.endRepointing()
+		g.endRepointing()
 	}
-	if !c.cfg.Voter || m.checkSince != 0 || m.head.info.IsReplica || m.failover != nil {
+	if !c.cfg.Voter || g.checkSince != 0 || g.master.info.IsReplica || g.failover != nil {
 		return
 	}
-	if m.repointingSince != 0 {
-		m.stepRepointing()
+	if g.repointingSince != 0 {
+		g.stepRepointing()
 		return
 	}
-	if m.hold != nil || c.tilted() {
+	if g.hold != nil || c.tilted() {
 		return
 	}
-	for _, n := range m.replicas() {
+	for _, n := range g.replicas() {
 		if n.follows() || n.foreign || !n.reachable() || n.info.Loading || n.busy() {
-			n.astraySince = 0
+			n.misplacedSince = 0
 			continue
 		}
-		if n.astraySince == 0 {
-			n.astraySince = c.now
+		if n.misplacedSince == 0 {
+			n.misplacedSince = c.now
 		}
-		if c.due(n.orderedAt+reorderGap) && m.mayCorrect(n) {
+		if c.due(n.orderedAt+reorderGap) && g.mayCorrect(n) {
 			n.correct()
 		}
 	}
@@ -55,65 +55,66 @@ func (n *node) correct() {
 	} else {
 		n.emit(Notice, "+convert-to-slave")
 	}
-	n.replicaOf(n.m.c.shown(n.m.head.addr))
+	n.replicaOf(n.group.c.shown(n.group.master.addr))
 }
 
 // mayCorrect reports whether a stray node is certainly not part of a failover unknown to this
 // process. One that the last failover left behind is corrected as soon as a majority confirms the
 // configuration. Any other gets the time that a stock Sentinel gives it.
-func (m *master) mayCorrect(n *node) bool {
-	c := m.c
-	since := n.astraySince
-	if !n.deposed && !n.detached() && (!n.info.IsReplica || !c.same(n.info.Master, m.formerAddr)) {
-		if since += m.strayGuard(n); !c.due(since) {
+func (g *group) mayCorrect(n *node) bool {
+	c := g.c
+	since := n.misplacedSince
+	if !n.deposed && !n.detached() && (!n.info.IsReplica || !c.same(n.info.Master, g.formerAddr)) {
+		since += g.correctionDelay(n)
+		if !c.due(since) {
 			return false
 		}
 	}
 	// The peers are asked afresh each period for as long as the node is left alone.
-	period := c.backoff(since, answerPatience, c.timers.AskPeriod) + m.slowestRoundTrip()*2
+	period := c.backoff(since, answerPatience, c.timers.AskPeriod) + g.slowestRoundTrip()*2
 	since += (c.now - since) / (2 * period) * (2 * period)
 	c.due(since + 2*period)
-	if !n.toldSince(since) || !m.head.toldSince(since) || !m.peersAnsweredSince(since) {
+	if !n.infoSince(since) || !g.master.infoSince(since) || !g.peersAnsweredSince(since) {
 		return false
 	}
-	if slices.ContainsFunc(m.peers, func(p *peer) bool { return p.leading() || (p.working() && n.info.IsReplica) }) {
+	if slices.ContainsFunc(g.peers, func(p *peer) bool { return p.leading() || (p.working() && n.info.IsReplica) }) {
 		return false
 	}
-	confirming := m.count(func(p *peer) bool { return p.agrees(since) && (!m.strict() || !p.standing.Unresolved) })
-	if confirming >= m.majority() && (!m.strict() || !m.unresolved()) {
+	confirming := g.count(func(p *peer) bool { return p.agrees(since) && (!g.strict() || !p.standing.Unresolved) })
+	if confirming >= g.majority() && (!g.strict() || !g.unresolved()) {
 		return true
 	}
-	return !m.leased() && c.due(n.astraySince+m.strayGuard(n))
+	return !g.leased() && c.due(n.misplacedSince+g.correctionDelay(n))
 }
 
-func (m *master) strayGuard(n *node) time.Duration {
+func (g *group) correctionDelay(n *node) time.Duration {
 	if n.info.IsReplica {
-		return m.settings.FailoverTimeout
+		return g.settings.FailoverTimeout
 	}
-	return 4 * m.c.timers.PublishPeriod
+	return 4 * g.c.timers.PublishPeriod
 }
 
-func (m *master) slowestRoundTrip() time.Duration {
+func (g *group) slowestRoundTrip() time.Duration {
 	var slowest time.Duration
-	for _, p := range m.peers {
+	for _, p := range g.peers {
 		slowest = max(slowest, p.roundTrip)
 	}
 	return slowest
 }
 
-// stepRepointing moves the replicas to the head that this process has promoted, at most
-// parallel-syncs at a time. The deposed head does not wait its turn: it may be taking writes.
-func (m *master) stepRepointing() {
-	c := m.c
-	timedOut := c.due(m.repointingSince + m.settings.FailoverTimeout)
+// stepRepointing moves the replicas to the master that this process has promoted, at most
+// parallel-syncs at a time. The deposed master does not wait its turn: it may be taking writes.
+func (g *group) stepRepointing() {
+	c := g.c
+	timedOut := c.due(g.repointingSince + g.settings.FailoverTimeout)
 	syncing, remaining := 0, 0
-	for _, n := range m.replicas() {
+	for _, n := range g.replicas() {
 		n.trackRepoint()
 		if n.repoint == repointSent || n.repoint == repointSyncing {
 			syncing++
 		}
 	}
-	for _, n := range m.replicas() {
+	for _, n := range g.replicas() {
 		if n.repoint == repointDone || n.foreign || !n.reachable() {
 			continue
 		}
@@ -125,26 +126,26 @@ func (m *master) stepRepointing() {
 			continue
 		case timedOut:
 			n.emit(Notice, "+slave-reconf-sent-be")
-			n.replicaOf(c.shown(m.head.addr))
-		case syncing < m.settings.ParallelSyncs:
+			n.replicaOf(c.shown(g.master.addr))
+		case syncing < g.settings.ParallelSyncs:
 			syncing++
 			n.repoint, n.repointAt = repointSent, c.now
 			n.emit(Notice, "+slave-reconf-sent")
-			n.replicaOf(c.shown(m.head.addr))
+			n.replicaOf(c.shown(g.master.addr))
 		}
 		remaining++
 	}
 	if remaining > 0 && timedOut {
-		m.emit("+failover-end-for-timeout")
+		g.emit("+failover-end-for-timeout")
 	}
 	if remaining == 0 || timedOut {
-		m.emit("+failover-end")
-		m.endRepointing()
+		g.emit("+failover-end")
+		g.endRepointing()
 	}
 }
 
 func (n *node) trackRepoint() {
-	c := n.m.c
+	c := n.group.c
 	if n.repoint == repointSent && n.follows() && n.infoAskedAt >= n.repointAt {
 		n.repoint = repointSyncing
 		n.emit(Notice, "+slave-reconf-inprog")
@@ -161,10 +162,10 @@ func (n *node) trackRepoint() {
 	}
 }
 
-func (m *master) endRepointing() {
-	m.repointingSince = 0
-	for _, n := range m.nodes {
+func (g *group) endRepointing() {
+	g.repointingSince = 0
+	for _, n := range g.nodes {
 		n.repoint = repointWaiting
 	}
-	m.touch()
+	g.touch()
 }

@@ -39,81 +39,81 @@ func (n *node) topology() topology.Node {
 }
 
 // publish gives the data path a new snapshot if anything in it has changed.
-func (m *master) publish() {
+func (g *group) publish() {
 	facts := routeFacts{
-		epoch: m.configEpoch, state: m.headState(), handedOverFrom: m.handedOverFrom, lease: m.lease(),
-		downAfter: m.settings.DownAfter, user: m.settings.AuthUser, password: m.settings.AuthPass,
+		epoch: g.configEpoch, state: g.masterState(), handedOverFrom: g.handedOverFrom, lease: g.lease(),
+		downAfter: g.settings.DownAfter, user: g.settings.AuthUser, password: g.settings.AuthPass,
 	}
-	if m.hold != nil {
-		facts.holdEpoch = m.hold.epoch
+	if g.hold != nil {
+		facts.holdEpoch = g.hold.epoch
 	}
-	if facts.state == topology.MasterUp && m.hold == nil {
-		m.record.troubleSince = 0
-	} else if m.upAt != 0 {
-		m.record.troubled(m.head.pulse.silentSince, m.c.now)
+	if facts.state == topology.MasterUp && g.hold == nil {
+		g.record.troubleSince = 0
+	} else if g.upAt != 0 {
+		g.record.troubled(g.master.liveness.silentSince, g.c.now)
 	}
-	r := &m.route
-	changed := facts != r.facts || !maps.Equal(m.settings.RenamedCommands, r.renamed) || len(r.nodes) != len(m.nodes)
-	for i := 0; !changed && i < len(m.nodes); i++ {
-		changed = m.nodes[i].routed() != r.nodes[i]
+	r := &g.route
+	changed := facts != r.facts || !maps.Equal(g.settings.RenamedCommands, r.renamed) || len(r.nodes) != len(g.nodes)
+	for i := 0; !changed && i < len(g.nodes); i++ {
+		changed = g.nodes[i].routed() != r.nodes[i]
 	}
 	if !changed {
 		return
 	}
-	m.c.lastSeq++
-	r.facts, r.nodes, r.renamed = facts, r.nodes[:0], m.settings.RenamedCommands
-	for _, n := range m.nodes {
+	g.c.lastSeq++
+	r.facts, r.nodes, r.renamed = facts, r.nodes[:0], g.settings.RenamedCommands
+	for _, n := range g.nodes {
 		r.nodes = append(r.nodes, n.routed())
 	}
-	m.c.out.Snapshots = append(m.c.out.Snapshots, Publication{m.name, m.snapshot()})
+	g.c.out.Snapshots = append(g.c.out.Snapshots, Publication{g.name, g.snapshot()})
 }
 
-func (m *master) snapshot() *topology.Snapshot {
-	facts := &m.route.facts
+func (g *group) snapshot() *topology.Snapshot {
+	facts := &g.route.facts
 	snapshot := &topology.Snapshot{
-		Seq: m.c.lastSeq, Epoch: facts.epoch, State: facts.state,
+		Seq: g.c.lastSeq, Epoch: facts.epoch, State: facts.state,
 		Hold: facts.holdEpoch != 0, HandedOverFrom: facts.handedOverFrom,
 		DownAfter: facts.downAfter, Username: facts.user, Password: config.Secret(facts.password),
-		RenamedCommands: m.route.renamed,
+		RenamedCommands: g.route.renamed,
 	}
 	if facts.lease != 0 {
-		snapshot.Lease = m.c.wallTime(facts.lease)
+		snapshot.Lease = g.c.wallTime(facts.lease)
 	}
-	if !m.joining() {
-		snapshot.Master = m.head.topology()
-		for _, n := range m.replicas() {
+	if !g.joining() {
+		snapshot.Master = g.master.topology()
+		for _, n := range g.replicas() {
 			snapshot.Replicas = append(snapshot.Replicas, n.topology())
 		}
 	}
 	return snapshot
 }
 
-// Attach says that a data path takes a master's snapshots and reports when it has settled.
+// Attach says that a data path takes a group's snapshots and reports when it has settled.
 func (c *Core) Attach(name string) {
-	c.fed[name] = true
-	if m := c.byName[name]; m != nil {
-		m.settings.Brisk = true
-		m.touch()
+	c.proxied[name] = true
+	if g := c.byName[name]; g != nil {
+		g.settings.FastProbes = true
+		g.touch()
 		c.wakeShared()
 	}
 }
 
 // Suspect brings forward the probes of a node about which the data path has doubts.
 func (c *Core) Suspect(name, addr string) {
-	m := c.byName[name]
-	if m == nil {
+	g := c.byName[name]
+	if g == nil {
 		return
 	}
-	for _, n := range m.nodes {
+	for _, n := range g.nodes {
 		if n.addr.String() != addr {
 			continue
 		}
 		if !n.cmd.awaits(OpInfo) && c.now-n.infoSentAt >= urgentPollPeriod {
 			n.askInfo()
 		}
-		if n.isHead() && c.now-m.pollsWantedAfter >= urgentPollPeriod {
-			m.wantPolls(c.now)
+		if n.isMaster() && c.now-g.pollsWantedAfter >= urgentPollPeriod {
+			g.wantPolls(c.now)
 		}
-		m.touch()
+		g.touch()
 	}
 }

@@ -18,7 +18,7 @@ type Addr struct {
 // String returns "host:port", with an IPv6 address in brackets.
 func (a Addr) String() string { return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)) }
 
-// Settings are the choices made for one master.
+// Settings are the choices made for one group.
 type Settings struct {
 	// Options has a Quorum of zero to follow a majority of the known voters.
 	sentinelconf.Options
@@ -27,13 +27,13 @@ type Settings struct {
 
 	WriteAcks       int
 	RequireMajority bool
-	// Brisk probes the nodes often enough to bound what a failure costs a proxy's clients.
-	Brisk bool
+	// FastProbes probes the nodes often enough to bound what a failure costs a proxy's clients.
+	FastProbes bool
 	// AllowedNetworks, unless empty, holds the only networks in which nodes and peers are accepted.
 	AllowedNetworks []netip.Prefix
 }
 
-// Globals are the choices that all masters share.
+// Globals are the choices that all groups share.
 type Globals = sentinelconf.Globals
 
 // Timers are the periods that SENTINEL DEBUG shows and sets.
@@ -90,7 +90,7 @@ type State struct {
 	Masters []MasterState
 }
 
-// MasterState is the part of State about one master.
+// MasterState is the part of State about one group.
 type MasterState struct {
 	Name     string
 	Addr     Addr

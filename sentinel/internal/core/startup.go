@@ -12,13 +12,13 @@ const (
 	// helloSlack is added to the publish period to be sure of hearing every live voter.
 	helloSlack = 500 * time.Millisecond
 	// rediscoveryTime is how long Sentinels may take to connect to a node that has restarted.
-	rediscoveryTime = 1200 * time.Millisecond
-	censusPeriod    = 100 * time.Millisecond
-	surveyPeriod    = 250 * time.Millisecond
-	maxHintHops     = 8
+	rediscoveryTime       = 1200 * time.Millisecond
+	subscriberCountPeriod = 100 * time.Millisecond
+	surveyPeriod          = 250 * time.Millisecond
+	maxHintHops           = 8
 )
 
-// startup is the caution of a process that has only just begun to monitor a master.
+// startup is the caution of a process that has only just begun to monitor a group.
 type startup struct {
 	seeds []*peer
 	named config.Settings
@@ -30,165 +30,166 @@ type startup struct {
 	startedAt      instant
 	listeningSince instant
 	remembersPeers bool
-	// subscribers is the number of Sentinels on the head's hello channel, this one included.
+	// subscribers is the number of Sentinels on the master's hello channel, this one included.
 	subscribers  int
-	censusAt     instant
+	countedAt    instant
 	calledRoll   bool
 	introducedAt instant
 
-	// informed allows traffic, and acquainted allows standing for election.
-	informed, acquainted bool
+	// knowsConfig allows traffic, and knowsVoters allows standing for election.
+	knowsConfig, knowsVoters bool
 }
 
-func (m *master) joining() bool { return m.head == nil }
+func (g *group) joining() bool { return g.master == nil }
 
-func (m *master) join(seeds []Addr) {
+func (g *group) join(seeds []Addr) {
 	for _, addr := range seeds {
-		m.seeds = append(m.seeds, m.c.newRemote(Peer{Addr: addr}).enlist(m))
+		g.seeds = append(g.seeds, g.c.newRemote(Peer{Addr: addr}).enlist(g))
 	}
 }
 
-func (m *master) stepJoin() {
-	c := m.c
-	for _, seed := range m.seeds {
+func (g *group) stepJoin() {
+	c := g.c
+	for _, seed := range g.seeds {
 		if seed.identified && !seed.polling && c.due(seed.pollSentAt+surveyPeriod) {
 			seed.polling, seed.pollSentAt = true, c.now
-			c.sendFor(&seed.cmd, Request{Op: OpSurvey, Poll: &Poll{Master: m.name}}, seed, 0)
+			c.sendFor(&seed.cmd, Request{Op: OpSurvey, Poll: &Poll{Master: g.name}}, seed, 0)
 		}
 	}
 }
 
 func (p *peer) takeSurvey(reply *Reply) {
-	m, c, survey := p.m, p.c, reply.Survey
+	g, c, survey := p.group, p.c, reply.Survey
 	p.polling = false
-	m.touch()
+	g.touch()
 	if survey == nil {
-		if reply.Err != m.joinError {
-			m.joinError = reply.Err
-			c.report(m, Warning, "-join-refused", m.name+" "+c.spell(p.addr)+" #"+reply.Err)
+		if reply.Err != g.joinError {
+			g.joinError = reply.Err
+			c.report(g, Warning, "-join-refused", g.name+" "+c.spell(p.addr)+" #"+reply.Err)
 		}
 		return
 	}
-	if m.admit(survey.Addr) != admitted {
+	if g.checkAddr(survey.Addr) != accepted {
 		return
 	}
 	own := c.ownAddr(&p.cmd)
 	peers := slices.DeleteFunc(survey.Peers, func(other Peer) bool {
-		return !isID(other.ID) || c.same(other.Addr, own) || m.admit(other.Addr) != admitted
+		return !isID(other.ID) || c.same(other.Addr, own) || g.checkAddr(other.Addr) != accepted
 	})
-	replicas := slices.DeleteFunc(survey.Replicas, func(addr Addr) bool { return m.admit(addr) != admitted })
-	m.adoptSettings(survey)
-	m.dropSeeds()
-	m.configEpoch = survey.ConfigEpoch
+	replicas := slices.DeleteFunc(survey.Replicas, func(addr Addr) bool { return g.checkAddr(addr) != accepted })
+	g.adoptSettings(survey)
+	g.dropSeeds()
+	g.configEpoch = survey.ConfigEpoch
 	c.epoch = max(c.epoch, survey.ConfigEpoch)
-	m.monitor(survey.Addr, replicas, peers)
+	g.monitor(survey.Addr, replicas, peers)
 }
 
-func (m *master) dropSeeds() {
-	for _, seed := range m.seeds {
+func (g *group) dropSeeds() {
+	for _, seed := range g.seeds {
 		seed.drop()
 	}
-	m.seeds = nil
+	g.seeds = nil
 }
 
-func (m *master) adoptSettings(survey *Survey) {
-	if !m.named.Has(config.SettingQuorum) {
-		m.settings.Quorum = survey.Quorum
+func (g *group) adoptSettings(survey *Survey) {
+	if !g.named.Has(config.SettingQuorum) {
+		g.settings.Quorum = survey.Quorum
 	}
-	if !m.named.Has(config.SettingDownAfter) {
-		m.settings.DownAfter = survey.DownAfter
+	if !g.named.Has(config.SettingDownAfter) {
+		g.settings.DownAfter = survey.DownAfter
 	}
-	if !m.named.Has(config.SettingFailoverTimeout) {
-		m.settings.FailoverTimeout = survey.FailoverTimeout
+	if !g.named.Has(config.SettingFailoverTimeout) {
+		g.settings.FailoverTimeout = survey.FailoverTimeout
 	}
-	if !m.named.Has(config.SettingParallelSyncs) {
-		m.settings.ParallelSyncs = survey.ParallelSyncs
+	if !g.named.Has(config.SettingParallelSyncs) {
+		g.settings.ParallelSyncs = survey.ParallelSyncs
 	}
 }
 
-func (m *master) monitor(addr Addr, replicas []Addr, peers []Peer) {
-	c := m.c
-	m.head = m.newNode(addr)
-	m.nodes = []*node{m.head}
+func (g *group) monitor(addr Addr, replicas []Addr, peers []Peer) {
+	c := g.c
+	g.master = g.newNode(addr)
+	g.nodes = []*node{g.master}
 	for _, replica := range replicas {
-		if m.node(replica) == nil {
-			m.nodes = append(m.nodes, m.newNode(replica))
+		if g.node(replica) == nil {
+			g.nodes = append(g.nodes, g.newNode(replica))
 		}
 	}
 	for _, identity := range peers {
-		taken := slices.ContainsFunc(m.peers, func(p *peer) bool { return p.id == identity.ID || c.same(p.addr, identity.Addr) })
+		taken := slices.ContainsFunc(g.peers, func(p *peer) bool { return p.id == identity.ID || c.same(p.addr, identity.Addr) })
 		if !taken && identity.ID != c.id {
-			m.addPeer(identity)
+			g.addPeer(identity)
 		}
 	}
-	m.startedAt = c.now
-	m.recheck()
+	g.startedAt = c.now
+	g.recheck()
 	c.Flush()
-	c.emit(m, Warning, "+monitor", m.describe()+" quorum "+strconv.Itoa(m.quorum()))
+	c.emit(g, Warning, "+monitor", g.describe()+" quorum "+strconv.Itoa(g.quorum()))
 }
 
-func (m *master) stepStartup() {
-	if m.hint {
-		m.followHint()
+func (g *group) stepStartup() {
+	if g.hint {
+		g.followHint()
 	}
-	if m.acquainted {
+	if g.knowsVoters {
 		return
 	}
-	c := m.c
-	if m.listeningSince == 0 && slices.ContainsFunc(m.nodes, func(n *node) bool { return n.greetedAt != 0 }) {
-		m.listeningSince = c.now
+	c := g.c
+	if g.listeningSince == 0 && slices.ContainsFunc(g.nodes, func(n *node) bool { return n.firstInfoAt != 0 }) {
+		g.listeningSince = c.now
 	}
-	m.askWhoIsThere()
-	m.wantPolls(m.startedAt)
-	heard := m.count(func(p *peer) bool { return p.askedAt != 0 })
-	confirmed := len(m.peers) > 0 && heard > m.voters()/2
-	listened := m.listeningSince != 0 && c.due(m.listeningSince+c.timers.PublishPeriod+helloSlack)
-	m.acquainted = listened || (confirmed && m.remembersPeers) || (m.knowsEveryListener() && (confirmed || len(m.peers) == 0))
-	m.informed = m.informed || m.acquainted || confirmed
+	g.askWhoIsThere()
+	g.wantPolls(g.startedAt)
+	heard := g.count(func(p *peer) bool { return p.askedAt != 0 })
+	confirmed := len(g.peers) > 0 && heard > g.voters()/2
+	listened := g.listeningSince != 0 && c.due(g.listeningSince+c.timers.PublishPeriod+helloSlack)
+	g.knowsVoters = listened || (confirmed && g.remembersPeers) || (g.knowsEveryListener() && (confirmed || len(g.peers) == 0))
+	g.knowsConfig = g.knowsConfig || g.knowsVoters || confirmed
 }
 
 // followHint moves on from a first address that is a replica's.
-func (m *master) followHint() {
-	head := m.head
-	next := head.info.Master
-	if !head.info.IsReplica || head.infoAskedAt < m.switchedAt || m.admit(next) != admitted {
+func (g *group) followHint() {
+	master := g.master
+	next := master.info.Master
+	if !master.info.IsReplica || master.infoAskedAt < g.switchedAt || g.checkAddr(next) != accepted {
 		return
 	}
-	m.c.report(m, Notice, "+follow-replica", m.describe()+" "+m.c.spell(next))
-	m.setHead(next)
-	m.hintHops++
-	m.hint = m.hintHops < maxHintHops
-	m.subscribers = 0
-	m.recheck()
+	g.c.report(g, Notice, "+follow-replica", g.describe()+" "+g.c.spell(next))
+	g.setMaster(next)
+	g.hintHops++
+	g.hint = g.hintHops < maxHintHops
+	g.subscribers = 0
+	g.recheck()
 }
 
-func (m *master) askWhoIsThere() {
-	c, head := m.c, m.head
-	if !head.subscribed || !head.pub.up {
+func (g *group) askWhoIsThere() {
+	c, master := g.c, g.master
+	if !master.subscribed || !master.pub.up {
 		return
 	}
-	if !m.calledRoll {
-		m.calledRoll = true
-		head.publishNote(&Note{Kind: NoteRollCall, From: c.id}, 0)
+	if !g.calledRoll {
+		g.calledRoll = true
+		master.publishNote(&Note{Kind: NoteRollCall, From: c.id}, 0)
 	}
-	if m.subscribers >= 0 && !head.cmd.awaits(OpCensus) && c.periodic(m.censusAt, censusPeriod) {
-		m.censusAt = c.now
-		c.send(&head.cmd, Request{Op: OpCensus})
+	if g.subscribers >= 0 && !master.cmd.awaits(OpCountSubscribers) && c.periodic(g.countedAt, subscriberCountPeriod) {
+		g.countedAt = c.now
+		c.send(&master.cmd, Request{Op: OpCountSubscribers})
 	}
 }
 
-func (m *master) takeCensus(reply *Reply) {
+func (g *group) takeSubscriberCount(reply *Reply) {
 	const refused = -1
-	if m.subscribers = reply.Count; reply.Err != "" {
-		m.subscribers = refused
+	g.subscribers = reply.Count
+	if reply.Err != "" {
+		g.subscribers = refused
 	}
 }
 
-// knowsEveryListener reports whether no unknown Sentinel watches the head. That proves nothing
+// knowsEveryListener reports whether no unknown Sentinel watches the master. That proves nothing
 // of a node that has only just started and has no replica: it may be a deposed master.
-func (m *master) knowsEveryListener() bool {
-	info := m.head.info
+func (g *group) knowsEveryListener() bool {
+	info := g.master.info
 	established := len(info.Replicas) > 0 || info.Uptime > rediscoveryTime+time.Second ||
-		m.censusAt > m.head.greetedAt+rediscoveryTime
-	return !m.hint && established && m.subscribers > 0 && m.subscribers <= 1+len(m.peers)
+		g.countedAt > g.master.firstInfoAt+rediscoveryTime
+	return !g.hint && established && g.subscribers > 0 && g.subscribers <= 1+len(g.peers)
 }

@@ -16,7 +16,7 @@ const (
 	dataLossMemory = time.Hour
 )
 
-// record is what is kept of a master's past, for operators.
+// record is what is kept of a group's past, for operators.
 type record struct {
 	failovers                   uint64
 	lastDuration, totalDuration time.Duration
@@ -29,7 +29,7 @@ type record struct {
 	historyUnsaved  bool
 }
 
-// troubled notes the start of what may become a failover: the head's silence, or else now.
+// troubled notes the start of what may become a failover: the master's silence, or else now.
 func (r *record) troubled(silentSince, now instant) {
 	if r.troubleSince == 0 {
 		r.troubleSince = cmp.Or(silentSince, now)
@@ -44,8 +44,8 @@ func (r *record) switched(now instant) {
 }
 
 // reviewAlarms reports the alarms that have lasted from one review to the next, and their end.
-func (m *master) reviewAlarms() {
-	c, r := m.c, &m.record
+func (g *group) reviewAlarms() {
+	c, r := g.c, &g.record
 	if !c.periodic(r.reviewedAt, reviewPeriod) {
 		return
 	}
@@ -55,26 +55,26 @@ func (m *master) reviewAlarms() {
 		c.Flush()
 	}
 	var present, raised []topology.AlarmKind
-	for _, alarm := range m.alarms() {
+	for _, alarm := range g.alarms() {
 		present = append(present, alarm.Kind)
 		if !slices.Contains(r.noticed, alarm.Kind) {
 			continue
 		}
 		raised = append(raised, alarm.Kind)
 		if !slices.Contains(r.raised, alarm.Kind) {
-			c.report(m, Warning, "+alarm", m.describe()+" "+string(alarm.Kind)+" #"+alarm.Detail)
+			c.report(g, Warning, "+alarm", g.describe()+" "+string(alarm.Kind)+" #"+alarm.Detail)
 		}
 	}
 	for _, kind := range r.raised {
 		if !slices.Contains(raised, kind) {
-			c.report(m, Notice, "-alarm", m.describe()+" "+string(kind))
+			c.report(g, Notice, "-alarm", g.describe()+" "+string(kind))
 		}
 	}
 	r.noticed, r.raised = present, raised
 }
 
-func (m *master) alarms() []topology.Alarm {
-	c, r := m.c, &m.record
+func (g *group) alarms() []topology.Alarm {
+	c, r := g.c, &g.record
 	var alarms []topology.Alarm
 	raise := func(holds bool, kind topology.AlarmKind, detail string) {
 		if holds {
@@ -84,8 +84,8 @@ func (m *master) alarms() []topology.Alarm {
 	if c.saveErr != nil {
 		raise(true, topology.AlarmStateNotSaved, "this process does not vote, because its state cannot be saved: "+c.saveErr.Error())
 	}
-	if m.joining() {
-		raise(true, topology.AlarmNoQuorum, "no Sentinel has told where the master is: "+cmp.Or(m.joinError, "none answers"))
+	if g.joining() {
+		raise(true, topology.AlarmNoQuorum, "no Sentinel has told where the master is: "+cmp.Or(g.joinError, "none answers"))
 		return alarms
 	}
 	raise(c.now-c.duplicateAt < sightingMemory, topology.AlarmDuplicateID,
@@ -96,34 +96,34 @@ func (m *master) alarms() []topology.Alarm {
 		"a peer monitors another address under this name in the same epoch")
 	raise(c.now-r.emptyAt < dataLossMemory, topology.AlarmDataLost,
 		"the master restarted with no keys, and no replica that had any could be promoted")
-	if i := slices.IndexFunc(m.nodes, func(n *node) bool { return n.foreign }); i >= 0 {
-		raise(true, topology.AlarmForeignNode, m.nodes[i].addr.String()+" seems to belong to another deployment and is left alone: forget it")
+	if i := slices.IndexFunc(g.nodes, func(n *node) bool { return n.foreign }); i >= 0 {
+		raise(true, topology.AlarmForeignNode, g.nodes[i].addr.String()+" seems to belong to another deployment and is left alone: forget it")
 	}
-	if i := slices.IndexFunc(m.nodes, func(n *node) bool { return n.refusal != "" }); i >= 0 {
-		raise(true, topology.AlarmCommandRefused, m.nodes[i].addr.String()+": "+m.nodes[i].refusal)
+	if i := slices.IndexFunc(g.nodes, func(n *node) bool { return n.refusal != "" }); i >= 0 {
+		raise(true, topology.AlarmCommandRefused, g.nodes[i].addr.String()+": "+g.nodes[i].refusal)
 	}
-	if m.acquainted {
-		alarms = append(alarms, m.failoverAlarms()...)
+	if g.knowsVoters {
+		alarms = append(alarms, g.failoverAlarms()...)
 	}
 	return alarms
 }
 
 // failoverAlarms says what would keep a failover from working now.
-func (m *master) failoverAlarms() []topology.Alarm {
+func (g *group) failoverAlarms() []topology.Alarm {
 	var alarms []topology.Alarm
-	if m.failover == nil && m.repointingSince == 0 {
-		if best, reason := m.choose(false); best == nil {
+	if g.failover == nil && g.repointingSince == 0 {
+		if best, reason := g.choose(false); best == nil {
 			alarms = append(alarms, topology.Alarm{Kind: topology.AlarmNoPromotableReplica, Detail: reason})
 		}
 	}
-	switch usable, needed := m.usableVoters(), m.votesNeeded(); {
+	switch usable, needed := g.usableVoters(), g.votesNeeded(); {
 	case usable < needed:
 		alarms = append(alarms, topology.Alarm{Kind: topology.AlarmNoQuorum, Detail: fmt.Sprintf(
 			"%d voters answer and a failover needs %d: start the others, or forget those that are gone", usable, needed)})
-	case usable == needed && usable < m.voters():
+	case usable == needed && usable < g.voters():
 		alarms = append(alarms, topology.Alarm{Kind: topology.AlarmMajorityAtRisk, Detail: fmt.Sprintf(
 			"%d of %d voters answer, and one more loss prevents failover: start the others, or forget those that are gone",
-			usable, m.voters())})
+			usable, g.voters())})
 	}
 	return alarms
 }
@@ -131,34 +131,34 @@ func (m *master) failoverAlarms() []topology.Alarm {
 // Status returns all of topology.Status but the events.
 func (c *Core) Status() topology.Status {
 	status := topology.Status{ID: c.id, Voter: c.cfg.Voter, Epoch: c.epoch, Tilt: c.tilted()}
-	for _, m := range c.masters {
-		status.Masters = append(status.Masters, m.status())
+	for _, g := range c.groups {
+		status.Masters = append(status.Masters, g.status())
 	}
 	return status
 }
 
-func (m *master) status() topology.MasterStatus {
+func (g *group) status() topology.MasterStatus {
 	status := topology.MasterStatus{
-		Name: m.name, State: m.route.facts.state, Epoch: m.configEpoch, AgreedDown: m.odownSince != 0,
-		DownAfter: m.settings.DownAfter,
-		Voters:    m.voters(), UsableVoters: m.usableVoters(), Quorum: m.quorum(), Majority: m.majority(),
-		FailingOver: m.failoverState() != "" || m.hold != nil || slices.ContainsFunc(m.peers, (*peer).leading),
-		Failovers:   m.record.failovers, LastFailoverDuration: m.record.lastDuration,
-		TotalFailoverDuration: m.record.totalDuration, Alarms: m.alarms(),
+		Name: g.name, State: g.route.facts.state, Epoch: g.configEpoch, AgreedDown: g.odownSince != 0,
+		DownAfter: g.settings.DownAfter,
+		Voters:    g.voters(), UsableVoters: g.usableVoters(), Quorum: g.quorum(), Majority: g.majority(),
+		FailingOver: g.failoverState() != "" || g.hold != nil || slices.ContainsFunc(g.peers, (*peer).leading),
+		Failovers:   g.record.failovers, LastFailoverDuration: g.record.lastDuration,
+		TotalFailoverDuration: g.record.totalDuration, Alarms: g.alarms(),
 	}
-	if m.joining() {
+	if g.joining() {
 		return status
 	}
-	status.Master = m.head.topology()
-	for _, n := range m.replicas() {
+	status.Master = g.master.topology()
+	for _, n := range g.replicas() {
 		status.Replicas = append(status.Replicas, topology.ReplicaStatus{
 			Node: n.topology(), LinkUp: n.info.LinkUp && n.inHistory(), Offset: n.info.Offset,
 			Priority: n.priority, NotPromotable: n.objection(),
 		})
 	}
-	for _, p := range m.peers {
+	for _, p := range g.peers {
 		status.Peers = append(status.Peers, topology.PeerStatus{
-			ID: p.id, Addr: p.addr.String(), Down: p.sdownSince != 0, Stock: p.breed == stock,
+			ID: p.id, Addr: p.addr.String(), Down: p.sdownSince != 0, Stock: p.kind == stockPeer,
 		})
 	}
 	return status

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// A sign that a stock Sentinel is forcing a failover fences the head until the stock peers
+	// A sign that a stock Sentinel is forcing a failover fences the master until the stock peers
 	// deny it, or for this long: briefDoubt for a lost link, longDoubt for a replica turned master.
 	briefDoubt = 100 * time.Millisecond
 	longDoubt  = 2 * time.Second
@@ -16,114 +16,114 @@ const (
 	maxFence = 5 * time.Second
 )
 
-// trust is what stands between a head that answers and a head that gets traffic.
+// trust is what stands between a master that answers and a master that gets traffic.
 type trust struct {
-	// checkSince is nonzero while the head must be checked, by answers no older than that.
+	// checkSince is nonzero while the master must be checked, by answers no older than that.
 	checkSince instant
 	// checkPeers is false when the configuration has only just come from its leader.
 	checkPeers bool
-	// restarted is true if the head is another process than the one that was last trusted.
+	// restarted is true if the master is another process than the one that was last trusted.
 	restarted bool
-	// behindSince is nonzero while a replica has data that the head has come back without.
+	// behindSince is nonzero while a replica has data that the master has come back without.
 	behindSince instant
 
 	doubtSince, doubtUntil instant
 	doubtIsLong            bool
 }
 
-// recheck withholds traffic until the head and the peers have been asked again.
-func (m *master) recheck() {
-	m.checkSince, m.checkPeers, m.urgentSince = m.c.now, true, m.c.now
-	m.touch()
+// recheck withholds traffic until the master and the peers have been asked again.
+func (g *group) recheck() {
+	g.checkSince, g.checkPeers, g.urgentSince = g.c.now, true, g.c.now
+	g.touch()
 }
 
 // distrustView drops what was concluded before a stall of this process.
-func (m *master) distrustView() {
-	if m.joining() {
+func (g *group) distrustView() {
+	if g.joining() {
 		return
 	}
-	switch f := m.failover; {
+	switch f := g.failover; {
 	case f == nil || f.kind == forced || f.stage >= demoting:
 	case f.stage <= electing || f.kind == automatic:
 		// Nobody has been promoted, so the epoch is still good if a majority shows its votes again.
 		// A new one would cost every voter a save, which may be just what stalls them.
-		f.stage, f.stageAt, f.refusedAt, f.detached = min(f.stage, electing), m.c.now, 0, nil
-		m.wantPolls(m.c.now)
+		f.stage, f.stageAt, f.refusedAt, f.detached = min(f.stage, electing), g.c.now, 0, nil
+		g.wantPolls(g.c.now)
 	default:
-		m.abort(abortNotElected, "this process stalled")
+		g.abort(abortNotElected, "this process stalled")
 	}
 	// An answer that waited out the stall may show a vote that has since gone to a later leader.
-	m.generation++
-	for _, p := range m.peers {
-		p.standing.Ballot = Ballot{Down: p.standing.Down && m.failover != nil, Leader: NoLeader}
+	g.generation++
+	for _, p := range g.peers {
+		p.standing.Ballot = Ballot{Down: p.standing.Down && g.failover != nil, Leader: NoLeader}
 	}
-	m.recheck()
+	g.recheck()
 }
 
-func (m *master) stepTrust() {
-	head := m.head
-	if m.checkSince == 0 {
+func (g *group) stepTrust() {
+	master := g.master
+	if g.checkSince == 0 {
 		return
 	}
-	if m.checkPeers {
-		m.wantPolls(m.checkSince)
+	if g.checkPeers {
+		g.wantPolls(g.checkSince)
 	}
-	if !head.reachable() || !head.toldSince(m.checkSince) || head.info.IsReplica || head.info.Loading {
+	if !master.reachable() || !master.infoSince(g.checkSince) || master.info.IsReplica || master.info.Loading {
 		return
 	}
-	if !m.checkHistory() || head.sdownSince != 0 && !m.c.tilted() || !m.informed {
+	if !g.checkHistory() || master.sdownSince != 0 && !g.c.tilted() || !g.knowsConfig {
 		return
 	}
-	if m.checkPeers && (!m.peersAnsweredSince(m.checkSince) || m.replacementUnderWay()) {
+	if g.checkPeers && (!g.peersAnsweredSince(g.checkSince) || g.replacementUnderWay()) {
 		return
 	}
-	if m.restarted && head.info.Keys == 0 {
-		m.record.emptyAt = m.c.now
-		m.c.report(m, Warning, "+restarted-empty", m.describe())
+	if g.restarted && master.info.Keys == 0 {
+		g.record.emptyAt = g.c.now
+		g.c.report(g, Warning, "+restarted-empty", g.describe())
 	}
-	m.checkSince, m.restarted, head.unsynced, m.upAt = 0, false, false, m.c.now
-	m.record.troubleSince = 0
-	m.trustHeadInfo()
-	for _, n := range m.replicas() {
-		if n.infoAt != 0 && n.info.LinkUp && n.info.History == m.history {
+	g.checkSince, g.restarted, master.unsynced, g.upAt = 0, false, false, g.c.now
+	g.record.troubleSince = 0
+	g.trustMasterInfo()
+	for _, n := range g.replicas() {
+		if n.infoAt != 0 && n.info.LinkUp && n.info.History == g.history {
 			n.linkedAt, n.unsynced = max(n.linkedAt, n.infoAt), false
 		}
 	}
-	m.discoverReplicas()
-	m.touch()
+	g.discoverReplicas()
+	g.touch()
 }
 
-func (m *master) replacementUnderWay() bool {
-	if f := m.failover; f != nil && f.kind != planned && f.kind != reaffirming {
+func (g *group) replacementUnderWay() bool {
+	if f := g.failover; f != nil && f.kind != planned && f.kind != reaffirming {
 		return true
 	}
-	return slices.ContainsFunc(m.peers, func(p *peer) bool { return p.backed && p.leading() })
+	return slices.ContainsFunc(g.peers, func(p *peer) bool { return p.backed && p.leading() })
 }
 
-// checkHistory reports whether the head has the data that it should have, or no replica has more.
-func (m *master) checkHistory() bool {
-	c := m.c
+// checkHistory reports whether the master has the data that it should have, or no replica has more.
+func (g *group) checkHistory() bool {
+	c := g.c
 	// A process that has just started cannot tell a restart by the run ID.
-	if !m.restarted && m.upAt != 0 {
+	if !g.restarted && g.upAt != 0 {
 		return true
 	}
-	for _, n := range m.replicas() {
-		if !n.toldSince(m.checkSince) && !n.pulse.undialable && n.sdownSince == 0 && !c.due(m.checkSince+answerPatience) {
+	for _, n := range g.replicas() {
+		if !n.infoSince(g.checkSince) && !n.liveness.undialable && n.sdownSince == 0 && !c.due(g.checkSince+answerPatience) {
 			return false
 		}
 	}
-	behind := slices.ContainsFunc(m.replicas(), (*node).hasMoreThanHead)
+	behind := slices.ContainsFunc(g.replicas(), (*node).hasMoreThanMaster)
 	switch {
-	case behind && m.behindSince == 0:
-		m.behindSince, m.restarted = c.now, true
-		c.report(m, Warning, "+lost-history", m.describe())
-		m.touch()
-	case behind && !c.due(m.behindSince+m.settings.FailoverTimeout):
-	case m.behindSince != 0:
-		// The replicas have copied the head by now, or nobody can promote them.
-		m.behindSince = 0
-		m.trustHeadInfo()
-		m.touch()
+	case behind && g.behindSince == 0:
+		g.behindSince, g.restarted = c.now, true
+		c.report(g, Warning, "+lost-history", g.describe())
+		g.touch()
+	case behind && !c.due(g.behindSince+g.settings.FailoverTimeout):
+	case g.behindSince != 0:
+		// The replicas have copied the master by now, or nobody can promote them.
+		g.behindSince = 0
+		g.trustMasterInfo()
+		g.touch()
 		return false
 	default:
 		return true
@@ -131,90 +131,90 @@ func (m *master) checkHistory() bool {
 	return false
 }
 
-// headEndangersData reports whether a replica would lose data by copying the head, which has
+// masterEndangersData reports whether a replica would lose data by copying the master, which has
 // restarted with less, or in an earlier role in which it copies a former master.
-func (m *master) headEndangersData() bool {
-	if m.behindSince != 0 {
+func (g *group) masterEndangersData() bool {
+	if g.behindSince != 0 {
 		return true
 	}
-	head := m.head
-	if !m.restarted || !head.info.IsReplica || !head.reachable() || head.infoAskedAt <= m.switchedAt {
+	master := g.master
+	if !g.restarted || !master.info.IsReplica || !master.reachable() || master.infoAskedAt <= g.switchedAt {
 		return false
 	}
-	source := m.node(head.info.Master)
+	source := g.node(master.info.Master)
 	return source != nil && source.servesOtherData() &&
-		slices.ContainsFunc(m.replicas(), func(n *node) bool { return n.inHistory() && n.objection() == "" })
+		slices.ContainsFunc(g.replicas(), func(n *node) bool { return n.inHistory() && n.objection() == "" })
 }
 
-// servesOtherData reports whether the node was last seen as a master that does not continue the head.
+// servesOtherData reports whether the node was last seen as a master that does not continue the master.
 // One last seen as a replica has nothing to copy, or is a successor of which no word has come yet.
 func (n *node) servesOtherData() bool { return n.infoAt != 0 && !n.info.IsReplica && !n.forked() }
 
-// hasMoreThanHead reports whether the replica has data that the head lost in a restart.
-func (n *node) hasMoreThanHead() bool {
-	m := n.m
-	own, head := n.info, m.head.info
-	if own.Keys == 0 || own.LinkUp || own.History == head.History || n.objection() != "" {
+// hasMoreThanMaster reports whether the replica has data that the master lost in a restart.
+func (n *node) hasMoreThanMaster() bool {
+	g := n.group
+	own, master := n.info, g.master.info
+	if own.Keys == 0 || own.LinkUp || own.History == master.History || n.objection() != "" {
 		return false
 	}
 	const rounding = 2 * time.Second
-	if !m.restarted && head.Uptime > own.LinkDownFor+rounding {
+	if !g.restarted && master.Uptime > own.LinkDownFor+rounding {
 		return false
 	}
-	if own.History == head.ParentHistory {
-		return own.Offset > head.ForkOffset
+	if own.History == master.ParentHistory {
+		return own.Offset > master.ForkOffset
 	}
 	// An append-only file brings back the keys but not the history, and perhaps not the last writes.
-	// Those are sure to be on a replica only until one of them has copied the head.
-	mayLackWrites := m.settings.WriteAcks > 0 && m.countNodes(func(n *node) bool { return n.info.History == head.History }) == 0
-	return 2*head.Keys < own.Keys || mayLackWrites || m.head.servesStrangers()
+	// Those are sure to be on a replica only until one of them has copied the master.
+	mayLackWrites := g.settings.WriteAcks > 0 && g.countNodes(func(n *node) bool { return n.info.History == master.History }) == 0
+	return 2*master.Keys < own.Keys || mayLackWrites || g.master.seemsForeign()
 }
 
-// doubt fences the head on a sign that a stock Sentinel may be replacing it.
-func (m *master) doubt(limit time.Duration) {
-	if !m.settings.Brisk || m.hold != nil || m.repointingSince != 0 ||
-		!slices.ContainsFunc(m.peers, func(p *peer) bool { return p.breed == stock }) {
+// doubt fences the master on a sign that a stock Sentinel may be replacing it.
+func (g *group) doubt(limit time.Duration) {
+	if !g.settings.FastProbes || g.hold != nil || g.repointingSince != 0 ||
+		!slices.ContainsFunc(g.peers, func(p *peer) bool { return p.kind == stockPeer }) {
 		return
 	}
-	now := m.c.now
-	m.doubtSince, m.doubtUntil = now, max(m.doubtUntil, now+limit)
-	m.doubtIsLong = m.doubtIsLong || limit == longDoubt
-	m.wantPolls(now)
-	m.touch()
+	now := g.c.now
+	g.doubtSince, g.doubtUntil = now, max(g.doubtUntil, now+limit)
+	g.doubtIsLong = g.doubtIsLong || limit == longDoubt
+	g.wantPolls(now)
+	g.touch()
 }
 
-func (m *master) inDoubt() bool {
-	if m.doubtUntil == 0 {
+func (g *group) inDoubt() bool {
+	if g.doubtUntil == 0 {
 		return false
 	}
 	undenied := func(p *peer) bool {
-		return p.breed == stock && p.askedAt < m.doubtSince && (m.doubtIsLong || !p.absent())
+		return p.kind == stockPeer && p.askedAt < g.doubtSince && (g.doubtIsLong || !p.absent())
 	}
-	if m.c.due(m.doubtUntil) || !slices.ContainsFunc(m.peers, undenied) {
-		m.doubtUntil, m.doubtIsLong = 0, false
+	if g.c.due(g.doubtUntil) || !slices.ContainsFunc(g.peers, undenied) {
+		g.doubtUntil, g.doubtIsLong = 0, false
 	}
-	return m.doubtUntil != 0
+	return g.doubtUntil != 0
 }
 
-// fenced reports whether a failover is about to depose a head that still answers.
-func (m *master) fenced() bool {
-	if f := m.failover; f != nil && (f.kind == forced || f.kind == automatic) && f.stage > electing {
+// fenced reports whether a failover is about to depose a master that still answers.
+func (g *group) fenced() bool {
+	if f := g.failover; f != nil && (f.kind == forced || f.kind == automatic) && f.stage > electing {
 		return true
 	}
-	return m.inDoubt() || slices.ContainsFunc(m.peers, func(p *peer) bool {
-		return p.work == WorkPromoting && p.working() && !m.c.due(p.workSince+maxFence)
+	return g.inDoubt() || slices.ContainsFunc(g.peers, func(p *peer) bool {
+		return p.work == WorkPromoting && p.working() && !g.c.due(p.workSince+maxFence)
 	})
 }
 
-func (m *master) headState() topology.MasterState {
+func (g *group) masterState() topology.MasterState {
 	switch {
-	case m.joining() || !m.informed:
+	case g.joining() || !g.knowsConfig:
 		return topology.MasterUnknown
-	case m.head.pulse.undialable || (m.head.sdownSince != 0 && !m.head.reachable()):
+	case g.master.liveness.undialable || (g.master.sdownSince != 0 && !g.master.reachable()):
 		return topology.MasterDown
-	case m.checkSince != 0 && m.upAt == 0 && m.behindSince == 0:
+	case g.checkSince != 0 && g.upAt == 0 && g.behindSince == 0:
 		return topology.MasterUnknown
-	case m.checkSince != 0 || m.fenced():
+	case g.checkSince != 0 || g.fenced():
 		return topology.MasterFenced
 	}
 	return topology.MasterUp

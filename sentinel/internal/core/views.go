@@ -4,7 +4,7 @@ import "time"
 
 // InstanceView holds what is shown of any instance. Every time in it is an age.
 type InstanceView struct {
-	// Name is a master's name, a replica's "host:port" or a peer's ID.
+	// Name is a group's name, a replica's "host:port" or a peer's ID.
 	Name string
 	// Addr is in the form that announce-hostnames asks for.
 	Addr  Addr
@@ -32,7 +32,7 @@ type NodeView struct {
 	RoleReportedTime time.Duration
 }
 
-// MasterView is one master as SENTINEL MASTER shows it. Addr also answers
+// MasterView is one group as SENTINEL MASTER shows it. Addr also answers
 // GET-MASTER-ADDR-BY-NAME, because a leader switches as soon as the promotion is confirmed.
 type MasterView struct {
 	NodeView

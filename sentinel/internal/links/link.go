@@ -136,7 +136,8 @@ func (l *link) read(report func(News)) {
 				break
 			}
 			var ok bool
-			if held, ok = l.take(resp.Value(rest[:size]), held, report); !ok {
+			held, ok = l.take(resp.Value(rest[:size]), held, report)
+			if !ok {
 				return
 			}
 			rest = rest[size:]

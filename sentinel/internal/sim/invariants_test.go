@@ -157,7 +157,7 @@ func (w *world) checkPromotion(leader *sentinel, n *node) {
 }
 
 // wasMaster allows for an order that arrives after its sender has moved on.
-func (s *sentinel) wasMaster(n *node) bool { return s.formerHeads[n.runID] }
+func (s *sentinel) wasMaster(n *node) bool { return s.formerMasters[n.runID] }
 
 func (w *world) checkSnapshot(s *sentinel, p core.Publication) {
 	h, snapshot, key := &w.history, p.Snapshot, seat{s, p.Master}
@@ -168,7 +168,7 @@ func (w *world) checkSnapshot(s *sentinel, p core.Publication) {
 		w.fail("an epoch went back: %s from %d to %d for %s", s.ip, h.configEpochs[key], snapshot.Epoch, p.Master)
 	}
 	h.configEpochs[key] = snapshot.Epoch
-	s.formerHeads[snapshot.Master.RunID] = true
+	s.formerMasters[snapshot.Master.RunID] = true
 	if from := snapshot.HandedOverFrom; from != "" && !h.handedOver[from] {
 		h.handedOver[from] = true
 		h.counts.handovers++

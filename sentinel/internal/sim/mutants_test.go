@@ -15,13 +15,13 @@ func TestSimulationCatchesBrokenCore(t *testing.T) {
 	t.Parallel()
 	for name, mutant := range map[string]struct{ file, sound, broken, finding string }{
 		"the vote is not saved": {
-			"master.go", "VotedEpoch: m.vote.epoch,", "", "two votes in one epoch",
+			"group.go", "VotedEpoch: g.vote.epoch,", "", "two votes in one epoch",
 		},
 		"half the voters are a majority": {
-			"master.go", "max(m.voters(), m.c.cfg.ExpectedVoters)/2 + 1", "max(m.voters()/2, 1)", "two leaders in one epoch",
+			"group.go", "max(g.voters(), g.c.cfg.ExpectedVoters)/2 + 1", "max(g.voters()/2, 1)", "two leaders in one epoch",
 		},
 		"votes do not wait for leases": {
-			"lease.go", "!m.vote.gentle && !m.c.due(m.leases.grantedUntil)", "false", "a lease outlasted a promotion",
+			"lease.go", "!g.vote.gentle && !g.c.due(g.leases.grantedUntil)", "false", "a lease outlasted a promotion",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

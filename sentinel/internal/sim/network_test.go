@@ -100,7 +100,8 @@ func (p *pipe) deliver() {
 			return
 		}
 		p.arrived--
-		if p.next++; p.next == len(p.packets) {
+		p.next++
+		if p.next == len(p.packets) {
 			p.packets, p.next = p.packets[:0], 0
 		}
 		if p == &c.toServer {

@@ -56,7 +56,8 @@ func runSeed(seed uint64, logf func(string, ...any)) (w *world, recoveredIn time
 	for _, g := range w.groups {
 		for i, n := range g.nodes {
 			n.syncDelay = time.Duration(pick(w.rand, 0, 0, 300, 2000)) * time.Millisecond
-			if n.priority = pick(w.rand, 100, 100, 10); i > 1 && w.chance(0.2) {
+			n.priority = pick(w.rand, 100, 100, 10)
+			if i > 1 && w.chance(0.2) {
 				n.priority = 0
 			}
 		}
@@ -242,7 +243,8 @@ func TestRandomFaults(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
 		w, recoveredIn, err := runSeed(seed, logf)
 		if err != nil {
-			if t.Errorf("seed %d: %v", seed, err); strings.Contains(err.Error(), *stopAt) {
+			t.Errorf("seed %d: %v", seed, err)
+			if strings.Contains(err.Error(), *stopAt) {
 				return
 			}
 		}

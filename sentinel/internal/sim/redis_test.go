@@ -189,7 +189,8 @@ func (n *node) info() *core.Info {
 		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority,
 	}
 	if info.IsReplica && !info.LinkUp {
-		if info.LinkDownFor = (w.now - n.linkDownAt).Truncate(time.Second); n.linkDownAt == neverLinked {
+		info.LinkDownFor = (w.now - n.linkDownAt).Truncate(time.Second)
+		if n.linkDownAt == neverLinked {
 			info.LinkDownFor = -time.Second
 		}
 	}
@@ -218,12 +219,13 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	case core.OpInfo:
 		return &core.Reply{Info: n.info()}
 	case core.OpSubscribe:
-		if c.channels = append(c.channels, request.Channel); len(c.channels) == 1 {
+		c.channels = append(c.channels, request.Channel)
+		if len(c.channels) == 1 {
 			n.subscribers = append(slices.DeleteFunc(n.subscribers, func(c *conn) bool { return !c.accepted }), c)
 		}
 	case core.OpPublish:
 		return &core.Reply{Count: n.publish(request.Channel, request.Message)}
-	case core.OpCensus:
+	case core.OpCountSubscribers:
 		return &core.Reply{Count: n.publish(core.HelloChannel, nil)}
 	case core.OpReplicaOf:
 		if request.Addr == (core.Addr{}) {
@@ -267,7 +269,8 @@ func (n *node) write(value int) int {
 	acks := 0
 	for _, other := range n.group.nodes {
 		if other.source == n && n.w.chance(0.7) {
-			if other.replicate(); len(other.writes) == len(n.writes) {
+			other.replicate()
+			if len(other.writes) == len(n.writes) {
 				acks++
 			}
 		}

@@ -37,8 +37,8 @@ type sentinel struct {
 	conns  map[core.LinkID]*conn
 	alarm  time.Duration
 	routes map[string]*topology.Snapshot
-	// formerHeads holds the run IDs of the nodes that it has ever taken for a master.
-	formerHeads map[string]bool
+	// formerMasters holds the run IDs of the nodes that it has ever taken for a master.
+	formerMasters map[string]bool
 	// events is kept only in scripted runs.
 	events []core.Event
 }
@@ -46,7 +46,7 @@ type sentinel struct {
 func (w *world) newSentinel(index int) *sentinel {
 	s := &sentinel{
 		host: w.newHost(fmt.Sprint("10.0.0.", index)), w: w, id: w.newID(),
-		voter: index < w.voters, stock: index < w.stockVoters, formerHeads: map[string]bool{},
+		voter: index < w.voters, stock: index < w.stockVoters, formerMasters: map[string]bool{},
 	}
 	s.sentinel = s
 	return s
@@ -129,7 +129,8 @@ func (s *sentinel) turn(input func()) bool {
 	c.Step()
 	saved := true
 	for c.Unsaved() {
-		if saved = s.save() && saved; !s.up {
+		saved = s.save() && saved
+		if !s.up {
 			return false
 		}
 		if s.saveTime > 0 {
@@ -242,7 +243,7 @@ func (s *sentinel) execute(request *core.Request) *core.Reply {
 func (s *sentinel) answer(poll *core.Poll) *core.Reply {
 	var standing core.Standing
 	saved := s.turn(func() {
-		if poll.Kin {
+		if poll.OwnKind {
 			standing = s.core.Answer(poll)
 		} else {
 			standing = s.answerAsStock(poll)
@@ -311,7 +312,8 @@ func (s *sentinel) write(g *group) {
 
 func (s *sentinel) failover(g *group, target core.Addr) (err error) {
 	s.turn(func() {
-		if err = s.core.Failover(g.name, target); err == nil {
+		err = s.core.Failover(g.name, target)
+		if err == nil {
 			s.w.history.ordered[ballotBox{s, term{g.name, s.core.Epoch()}}] = true
 		}
 	})

@@ -58,7 +58,8 @@ func parseNote(payload string) *core.Note {
 	}
 	note := &core.Note{Kind: core.NoteKind(words[0]), From: words[1]}
 	var ok bool
-	if note.Epoch, ok = core.ParseEpoch(words[2]); !ok {
+	note.Epoch, ok = core.ParseEpoch(words[2])
+	if !ok {
 		return nil
 	}
 	if note.Kind == core.NoteRollCall {
@@ -67,7 +68,8 @@ func parseNote(payload string) *core.Note {
 	if len(words) < 6 {
 		return nil
 	}
-	if note.Target, ok = core.ParseAddr(words[3], words[4]); !ok {
+	note.Target, ok = core.ParseAddr(words[3], words[4])
+	if !ok {
 		return nil
 	}
 	note.FormerRunID = words[5]

@@ -32,7 +32,7 @@ var errMalformedPoll = errors.New("malformed SENTINEL EXCHANGE, which only senti
 
 func (e *Encoder) poll(p *core.Poll) {
 	port, epoch := strconv.Itoa(p.Addr.Port), strconv.FormatUint(p.Epoch, 10)
-	if p.Kin {
+	if p.OwnKind {
 		e.command("SENTINEL", "EXCHANGE", p.Master, p.Addr.Host, port, strconv.FormatUint(p.ConfigEpoch, 10),
 			epoch, p.Candidate, flagIf(p.Gentle, flagGentle)+flagIf(p.WantsLease, flagLease))
 		return
@@ -72,7 +72,7 @@ func Exchange(c *core.Core, args []string) ([]string, error) {
 		return nil, errMalformedPoll
 	}
 	s := c.Answer(&core.Poll{
-		Kin: true, Master: args[0], Addr: addr, ConfigEpoch: configEpoch, Epoch: epoch, Candidate: args[5],
+		OwnKind: true, Master: args[0], Addr: addr, ConfigEpoch: configEpoch, Epoch: epoch, Candidate: args[5],
 		Gentle: hasFlag(args[6], flagGentle), WantsLease: hasFlag(args[6], flagLease),
 	})
 	return []string{

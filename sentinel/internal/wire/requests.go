@@ -52,7 +52,7 @@ func (e *Encoder) Request(r *core.Request) int {
 		e.command("SUBSCRIBE", r.Channel)
 	case core.OpPublish:
 		e.command("PUBLISH", r.Channel, encodeMessage(r.Message))
-	case core.OpCensus:
+	case core.OpCountSubscribers:
 		e.command("PUBSUB", "NUMSUB", core.HelloChannel)
 	case core.OpScriptKill:
 		e.command("SCRIPT", "KILL")
@@ -109,7 +109,7 @@ func Decode(op core.Op, values []resp.Value) *core.Reply {
 		}
 	case core.OpPublish:
 		reply.Count = int(first.Int())
-	case core.OpCensus:
+	case core.OpCountSubscribers:
 		reply.Count = int(first.Field(core.HelloChannel).Int())
 	case core.OpListClients:
 		for _, list := range values {

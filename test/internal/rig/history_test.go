@@ -42,7 +42,8 @@ func TestEachFlawIsFound(t *testing.T) {
 				found = append(found, flaw)
 			}
 		}
-		if slices.Sort(found); err != nil || !slices.Equal(found, c.want) {
+		slices.Sort(found)
+		if err != nil || !slices.Equal(found, c.want) {
 			t.Errorf("%s: found %q, %v; want %q", name, found, err, c.want)
 		}
 	}

@@ -21,7 +21,8 @@ const probeTimeout = 5 * time.Second
 func (d *Deployment) Settle() (master *Node) {
 	d.t.Helper()
 	redistest.Eventually(d.t, func() (err error) {
-		if master, err = d.soleMaster(); err != nil {
+		master, err = d.soleMaster()
+		if err != nil {
 			return err
 		}
 		for _, p := range d.Proxies {
@@ -57,7 +58,8 @@ func (d *Deployment) soleMaster() (*Node, error) {
 		if info["aof_rewrite_in_progress"] != "0" || info["aof_rewrite_scheduled"] != "0" {
 			return nil, fmt.Errorf("%s does not have its data on disk yet", n.Public)
 		}
-		if infos[n] = info; info["role"] == "master" {
+		infos[n] = info
+		if info["role"] == "master" {
 			masters = append(masters, n)
 		}
 	}
@@ -114,7 +116,8 @@ func (d *Deployment) AwaitView(p *Proxy, what string, condition func(status.Mast
 		if err != nil {
 			return err
 		}
-		if view = report.Masters[0]; !condition(view) {
+		view = report.Masters[0]
+		if !condition(view) {
 			return fmt.Errorf("%s is still waiting for %s: %+v", p.Name, what, view)
 		}
 		return nil

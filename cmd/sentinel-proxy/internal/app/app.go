@@ -41,16 +41,19 @@ func New(cfg config.Config, log *logging.Log, version string) (p *Process, err e
 	cfg = p.resources.fit(cfg, log.Logger)
 	p.cfg.Store(&cfg)
 	if cfg.Admin.Listen != "" {
-		if p.admin, err = admin.Listen(cfg.Admin, p.observe, log.Logger); err != nil {
+		p.admin, err = admin.Listen(cfg.Admin, p.observe, log.Logger)
+		if err != nil {
 			return nil, err
 		}
 	}
-	if p.sentinel, err = sentinel.New(cfg, log.Logger); err != nil {
+	p.sentinel, err = sentinel.New(cfg, log.Logger)
+	if err != nil {
 		return nil, err
 	}
 	if len(proxiedMasters(cfg)) > 0 {
 		keepProcessorFree(cfg.Proxy.Threads)
-		if p.proxy, err = proxy.New(cfg, p.sentinel, log.Logger); err != nil {
+		p.proxy, err = proxy.New(cfg, p.sentinel, log.Logger)
+		if err != nil {
 			return nil, err
 		}
 	} else {

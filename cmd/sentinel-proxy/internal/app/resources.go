@@ -90,7 +90,8 @@ func (r resources) fitDescriptors(cfg *config.Config, log *slog.Logger) {
 	if proxied == 0 {
 		return
 	}
-	if spare = max(1, spare-cfg.Sentinel.MaxClients); proxy.MaxClients > spare+firstLinks-proxy.MaxLinks {
+	spare = max(1, spare-cfg.Sentinel.MaxClients)
+	if proxy.MaxClients > spare+firstLinks-proxy.MaxLinks {
 		proxy.MaxClients = min(proxy.MaxClients, spare-min(spare/linkShare, proxy.MaxLinks))
 		proxy.MaxLinks = min(proxy.MaxLinks, spare-proxy.MaxClients+firstLinks)
 		log.Info("limits lowered to fit the descriptor limit (ulimit -n)",
