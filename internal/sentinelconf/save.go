@@ -5,12 +5,8 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
-
-	"github.com/google/renameio/v2"
 )
 
 // signature is stock's own, so that neither program adds a second one.
@@ -31,11 +27,7 @@ func (f *File) Replace(directive string, lines [][]string) {
 // Every other line stays as it is on the disk now. A crash leaves the old file or the new one.
 // Calls must not overlap.
 func (f *File) Save(state State) error {
-	path := f.Path
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
-	}
-	old, err := ReadText(path)
+	old, err := ReadText(f.Path)
 	if errors.Is(err, fs.ErrNotExist) {
 		old = f.text
 	} else if err != nil {
@@ -46,25 +38,11 @@ func (f *File) Save(state State) error {
 	f.mu.Unlock()
 
 	text := rewrite(old, state, replaced)
-	if err := WriteAtomically(path, text); err != nil {
+	if err := WriteAtomically(f.Path, text); err != nil {
 		return fmt.Errorf("saving the state to %s: %w", f.Path, err)
 	}
 	f.text = text
 	return nil
-}
-
-// WriteAtomically replaces a file, keeping its mode, and waits for the disk. A new file is
-// readable by its owner alone, because it may hold passwords.
-func WriteAtomically(path, text string) error {
-	dir := filepath.Dir(path)
-	if err := renameio.WriteFile(path, []byte(text), 0o600, renameio.WithTempDir(dir)); err != nil {
-		return err
-	}
-	handle, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(handle.Sync(), handle.Close())
 }
 
 // rewrite puts each wanted line where the old text had one of its kind, and the others at the end.

@@ -1,6 +1,7 @@
 package sentinelconf
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -14,26 +15,50 @@ import (
 
 const maxFileSize = 64 << 20
 
-// ReadText returns the text of a file as Decode does. The error for a missing file matches
-// fs.ErrNotExist.
+// ReadText returns the text of a file as Decode does, and as the last save meant it if that was cut
+// short. The error for a missing file matches fs.ErrNotExist.
 func ReadText(path string) (string, error) {
-	file, err := os.Open(path)
+	data, err := readSettled(path)
 	if err != nil {
 		return "", err
 	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
-	if err != nil {
-		return "", err
-	}
-	if len(data) > maxFileSize {
-		return "", fmt.Errorf("%s: larger than %d MiB, so not a configuration file", path, maxFileSize>>20)
-	}
-	text, err := Decode(data)
+	text, err := Decode(recoverText(data))
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	return text, nil
+}
+
+// readSettled reads a file until it gets the same bytes twice. Otherwise `check` could see half of
+// a save that a running process makes in place.
+func readSettled(path string) ([]byte, error) {
+	const maxRereads = 8
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	var data []byte
+	for range 1 + maxRereads {
+		earlier := data
+		data, err = io.ReadAll(io.LimitReader(file, maxFileSize+1))
+		if err != nil {
+			return nil, err
+		}
+		if len(data) > maxFileSize {
+			return nil, fmt.Errorf("%s: larger than %d MiB, so not a configuration file", path, maxFileSize>>20)
+		}
+		if bytes.Equal(data, earlier) || !rewind(file) {
+			break
+		}
+	}
+	return data, nil
+}
+
+// rewind reports false for what can be read only once, such as a pipe.
+func rewind(file *os.File) bool {
+	_, err := file.Seek(0, io.SeekStart)
+	return err == nil
 }
 
 // Decode takes a file as an editor saved it, in UTF-8 or UTF-16, with or without a byte order
@@ -45,10 +70,11 @@ func Decode(data []byte) (string, error) {
 		if len(data)%2 != 0 {
 			return "", errors.New("UTF-16 text that ends in the middle of a character")
 		}
-		var err error
-		if text, _, err = transform.String(utf16.NewDecoder(), text); err != nil {
+		decoded, _, err := transform.String(utf16.NewDecoder(), text)
+		if err != nil {
 			return "", fmt.Errorf("decoding UTF-16: %w", err)
 		}
+		text = decoded
 	}
 	if strings.Contains(text, "\x00") {
 		return "", errors.New("not a text file: it holds a zero byte")
