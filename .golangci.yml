@@ -2,7 +2,7 @@ version: "2"
 
 run:
   timeout: 15m
-  build-tags: [clients]
+  build-tags: [clients, mounts]
 
 linters:
   default: standard

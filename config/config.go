@@ -244,6 +244,8 @@ type ServerTLS struct {
 	ClientCertOptional bool
 	// MinVersion is a version of package crypto/tls. Anything below TLS 1.2 means TLS 1.2.
 	MinVersion uint16
+	// ReloadInterval is how often the files are read again. Zero means only at a reload.
+	ReloadInterval time.Duration
 }
 
 // ClientTLS secures outgoing connections.
@@ -258,6 +260,8 @@ type ClientTLS struct {
 	AnyName bool
 	// MinVersion is a version of package crypto/tls. Anything below TLS 1.2 means TLS 1.2.
 	MinVersion uint16
+	// ReloadInterval is how often the files are read again. Zero means only at a reload.
+	ReloadInterval time.Duration
 }
 
 // Size is a number of bytes.

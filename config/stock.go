@@ -88,18 +88,22 @@ func stockTLS(server *sentinelconf.Server) (listener *ServerTLS, links *ClientTL
 		minVersion = tls.VersionTLS13
 	}
 	if t.Port != 0 {
-		listener = &ServerTLS{CertFile: server.Resolve(t.CertFile), KeyFile: server.Resolve(t.KeyFile), MinVersion: minVersion}
+		listener = &ServerTLS{
+			CertFile: server.Resolve(t.CertFile), KeyFile: server.Resolve(t.KeyFile),
+			MinVersion: minVersion, ReloadInterval: t.ReloadInterval,
+		}
 		if t.AuthClients != "no" {
 			listener.ClientCAFile, listener.ClientCertOptional = authorities, t.AuthClients == "optional"
 		}
 	}
 	if t.Replication {
 		links = &ClientTLS{
-			CAFile:     authorities,
-			CertFile:   server.Resolve(cmp.Or(t.ClientCertFile, t.CertFile)),
-			KeyFile:    server.Resolve(cmp.Or(t.ClientKeyFile, t.KeyFile)),
-			AnyName:    true,
-			MinVersion: minVersion,
+			CAFile:         authorities,
+			CertFile:       server.Resolve(cmp.Or(t.ClientCertFile, t.CertFile)),
+			KeyFile:        server.Resolve(cmp.Or(t.ClientKeyFile, t.KeyFile)),
+			AnyName:        true,
+			MinVersion:     minVersion,
+			ReloadInterval: t.ReloadInterval,
 		}
 	}
 	return listener, links

@@ -33,13 +33,32 @@ func newPort(s *Sentinel) (*portServer, error) {
 	p := &portServer{sentinel: s}
 	p.password.Store(new(config.Secret))
 	p.scripts = scripts.New(p.emitScriptEvent)
+	var err error
+	p.server, err = p.newServer()
+	if err != nil {
+		return nil, err
+	}
+	p.tls, err = tlsconf.NewServer(s.cfg.Sentinel.TLS)
+	if err != nil {
+		return nil, fmt.Errorf("TLS on the Sentinel port: %w", err)
+	}
+	p.tls.LogTo(s.log)
+	if err := errors.Join(p.setPassword(s.cfg.Sentinel.Password), p.listen()); err != nil {
+		p.close()
+		return nil, err
+	}
+	return p, nil
+}
+
+// newServer loads the commands and the users. It binds nothing.
+func (p *portServer) newServer() (*port.Server, error) {
+	s := p.sentinel
 	driver := &commands.Driver{
 		Do: p.do, Lookup: s.lookup, Scripts: p.scripts, LogLevel: p.logLevel, SetLogLevel: p.setLogLevel,
 	}
 	settings := s.file.Server
 	settings.MaxClients = cmp.Or(s.cfg.Sentinel.MaxClients, settings.MaxClients)
-	var err error
-	p.server, err = port.New(port.Options{
+	server, err := port.New(port.Options{
 		Settings:     settings,
 		ConfigFile:   s.file.Path,
 		Log:          s.log,
@@ -51,14 +70,7 @@ func newPort(s *Sentinel) (*portServer, error) {
 	if err != nil {
 		return nil, fmt.Errorf("setting up the Sentinel port from %s: %w", s.file.Path, err)
 	}
-	if p.tls, err = tlsconf.NewServer(s.cfg.Sentinel.TLS); err != nil {
-		return nil, fmt.Errorf("TLS on the Sentinel port: %w", err)
-	}
-	if err := errors.Join(p.setPassword(s.cfg.Sentinel.Password), p.listen()); err != nil {
-		p.close()
-		return nil, err
-	}
-	return p, nil
+	return server, nil
 }
 
 func (p *portServer) listen() error {
@@ -80,7 +92,7 @@ func (p *portServer) listen() error {
 	if file.UnixSocket == "" {
 		return nil
 	}
-	return p.server.ListenUnix(file.Resolve(file.UnixSocket), file.UnixSocketPerm)
+	return p.server.ListenUnix(file.Resolve(file.UnixSocket), file.UnixSocketPerm, file.UnixSocketGroup)
 }
 
 // addrs returns the bound addresses that peers should use.
@@ -118,7 +130,8 @@ func (p *portServer) setPassword(password config.Secret) error {
 	return p.server.SetPassword(p.peerPassword())
 }
 
-// peerPassword returns the port's own password, which peers are given for want of sentinel-pass.
+// peerPassword returns the port's own password. As in stock, it is also the one to log in to peers
+// with, unless sentinel-pass is set.
 func (p *portServer) peerPassword() string {
 	return cmp.Or(string(*p.password.Load()), p.sentinel.file.Server.RequirePass)
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -17,12 +18,40 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/port"
 )
 
 const orObserve = `, or set role = "observer"`
 
+// CheckPort returns the faults in the Sentinel port's users, renamed commands and Unix socket for
+// which New would fail. It changes nothing and opens no socket.
+func CheckPort(cfg config.Config) []error {
+	file, err := loadFile(cfg)
+	if err != nil {
+		return []error{err}
+	}
+	var faults []error
+	p := &portServer{sentinel: &Sentinel{cfg: cfg, log: slog.New(slog.DiscardHandler), file: file}}
+	if _, err := p.newServer(); err != nil {
+		faults = append(faults, err)
+	}
+	if settings := &file.Server; settings.UnixSocket != "" {
+		if err := port.CheckUnix(settings.Resolve(settings.UnixSocket), settings.UnixSocketGroup); err != nil {
+			faults = append(faults, err)
+		}
+	}
+	return faults
+}
+
 // start makes the core from the state file and the configuration, and saves its first state.
 func (s *Sentinel) start() error {
+	s.tls.LogTo(s.log)
+	if s.cfg.Stock == nil {
+		// The warnings of a sentinel.conf are logged by the command, before it makes the Sentinel.
+		for _, warning := range s.file.Warnings {
+			s.log.Warn(warning)
+		}
+	}
 	specs, err := specsFor(s.cfg, &s.file.State)
 	if err != nil {
 		return err
@@ -81,7 +110,8 @@ func (s *Sentinel) coreConfig() core.Config {
 	return cfg
 }
 
-// refuseUnreachable stops a voter whose peers would count it for ever and never get its vote.
+// refuseUnreachable stops a voter that its peers could not connect to. They would learn of it from
+// its hellos and count it towards the majority for ever, but could never ask for its vote.
 func (s *Sentinel) refuseUnreachable(globals core.Globals, specs []core.MasterSpec) error {
 	cfg := s.coreConfig()
 	if !cfg.Voter {

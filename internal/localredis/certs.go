@@ -9,6 +9,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"net"
+	"net/url"
 	"os"
 	"path/filepath"
 	"time"
@@ -43,7 +44,7 @@ func (g *Group) NewAuthority() (*Authority, error) {
 	return a, err
 }
 
-// Issue signs a certificate for the given names and addresses, or for loopback if none is given.
+// Issue signs a certificate for the given names, addresses and URIs, or for loopback if none is given.
 // The first is also its common name.
 func (a *Authority) Issue(hosts ...string) (Certificate, error) {
 	if len(hosts) == 0 {
@@ -54,6 +55,8 @@ func (a *Authority) Issue(hosts ...string) (Certificate, error) {
 	for _, host := range hosts {
 		if ip := net.ParseIP(host); ip != nil {
 			leaf.IPAddresses = append(leaf.IPAddresses, ip)
+		} else if uri, err := url.Parse(host); err == nil && uri.Host != "" {
+			leaf.URIs = append(leaf.URIs, uri)
 		} else {
 			leaf.DNSNames = append(leaf.DNSNames, host)
 		}

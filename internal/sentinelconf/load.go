@@ -158,10 +158,11 @@ func (p *parser) include(d directive, depth int) error {
 	}
 	paths := []string{p.file.Server.Resolve(d.args[0])}
 	if strings.ContainsAny(d.args[0], "*?[") {
-		var err error
-		if paths, err = filepath.Glob(paths[0]); err != nil {
+		matches, err := filepath.Glob(paths[0])
+		if err != nil {
 			return d.blame(err)
 		}
+		paths = matches
 	}
 	for _, path := range paths {
 		text, err := ReadText(path)

@@ -16,23 +16,24 @@ import (
 // LogLevels lists the values of loglevel, the most talkative first.
 var LogLevels = []string{"debug", "verbose", "notice", "warning", "nothing"}
 
-// harmless lists the directives that tune the C program or that its own rewrite adds.
-// Nobody could tell that they are ignored.
+// harmless lists the directives that tune the C program or that its own rewrite adds. They are
+// ignored without a warning, so none of them may bear on security or on what a client sees.
 var harmless = strings.Fields(`
-	always-show-logo crash-log-enabled crash-memcheck-enabled databases disable-thp dynamic-hz
-	enable-debug-command enable-module-command enable-protected-configs hide-user-data-from-log hz
-	ignore-warnings jemalloc-bg-thread latency-tracking latency-tracking-info-percentiles
-	locale-collate tcp-backlog tls-dh-params-file tls-prefer-server-ciphers tls-session-cache-size
-	tls-session-cache-timeout tls-session-caching use-exit-on-panic`)
+	always-show-logo crash-log-enabled crash-memcheck-enabled databases debug-context disable-thp
+	dynamic-hz enable-debug-assert enable-debug-command enable-module-command enable-protected-configs
+	hz ignore-warnings jemalloc-bg-thread latency-tracking latency-tracking-info-percentiles
+	locale-collate lookahead prefetch-batch-max-size tcp-backlog tls-session-cache-size use-exit-on-panic`)
 
-// ignoredPrefixes covers the remaining directives of Redis and Valkey. Most concern stored data.
+// ignoredPrefixes covers the remaining directives of Redis and Valkey, which get a warning. Most
+// concern stored data. Prefixes let in what later releases add to these families.
 var ignoredPrefixes = strings.Fields(`
-	active aof append auto-aof- availability-zone bgsave bio busy- client- cluster- commandlog-
-	dbfilename dual-channel- extended-redis- hash- hll- io-threads key-load- latency- lazyfree- lfu-
-	list- loading- loadmodule log- lua- masterauth masteruser max-new- maxmemory min- no-appendfsync-
-	notify- oom- primaryauth primaryuser proc-title- propagation- proto- rdb repl sanitize- save
-	server- server_ set- shutdown- slave slowlog- socket- stop- stream- tls-cluster tracking-
-	watchdog- zset-`)
+	active aof append array- auto-aof- availability-zone bgsave bio busy- client- cluster- commandlog-
+	dbfilename dual-channel- extended-redis- hash- hide-user-data-from-log hll- import-mode io-threads
+	key-load- key-memory- latency- lazyexpire- lazyfree- lfu- list- loading- loadmodule log- lua-
+	masterauth masteruser max-new- maxmemory min- no-appendfsync- notify- oom- primaryauth primaryuser
+	proc-title- propagation- proto- rdb rdma- repl req-res- sanitize- save server- server_ set- shutdown-
+	slave slot-migration- slowlog- socket- stop- stream- tls-cluster tls-dh-params-file
+	tls-prefer-server-ciphers tls-session-cach tracking- vset- watchdog- zset-`)
 
 func (s *Server) setters() map[string]setter {
 	return map[string]setter{
@@ -40,6 +41,8 @@ func (s *Server) setters() map[string]setter {
 		"bind-source-addr": text(&s.BindSourceAddr),
 		"unixsocket":       text(&s.UnixSocket),
 		"unixsocketperm":   s.setUnixSocketPerm,
+		"unixsocketgroup":  text(&s.UnixSocketGroup),
+		"mptcp":            yesNo(&s.MultipathTCP),
 		"protected-mode":   yesNo(&s.ProtectedMode),
 		"dir":              s.setDir,
 		"daemonize":        yesNo(&s.Daemonize),
@@ -67,6 +70,9 @@ func (s *Server) setters() map[string]setter {
 		"tls-ca-cert-file":     text(&s.TLS.CACertFile),
 		"tls-ca-cert-dir":      text(&s.TLS.CACertDir),
 		"tls-auth-clients":     oneOf(&s.TLS.AuthClients, "yes", "no", "optional"),
+
+		"tls-auth-clients-user":    oneOf(&s.TLS.UserField, NoField, CommonName, URIName),
+		"tls-auto-reload-interval": duration(&s.TLS.ReloadInterval, time.Second, 0),
 	}
 }
 
@@ -109,7 +115,8 @@ func (p *parser) ignore(d directive) error {
 	return nil
 }
 
-// startDir anchors a relative dir, so that a file means the same after the process has moved there.
+// startDir is where a relative `dir` starts from. The process moves to `dir` and then reads the file
+// again, so the working directory of that moment would give another path.
 var startDir, _ = os.Getwd()
 
 func (s *Server) setDir(value string) error {

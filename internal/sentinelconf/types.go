@@ -1,6 +1,7 @@
-// Package sentinelconf reads and rewrites files in the syntax of Redis's sentinel.conf.
+// Package sentinelconf owns the files in the syntax of Redis's sentinel.conf: it parses them, and
+// saves them so that a crash loses nothing. It calls only package resp, to split lines.
 //
-// What it writes, a stock Sentinel loads: anything that stock lacks is kept in comments.
+// A stock Sentinel can load what it writes: anything that stock lacks is kept in comments.
 // No error or warning quotes a value that might be a password.
 package sentinelconf
 
@@ -108,8 +109,12 @@ type Server struct {
 	BindSourceAddr string
 	UnixSocket     string
 	UnixSocketPerm fs.FileMode
-	ProtectedMode  bool
-	TLS            TLS
+	// UnixSocketGroup is the name of the group that is given the socket, or empty.
+	UnixSocketGroup string
+	// MultipathTCP lets clients use Multipath TCP where the system has it.
+	MultipathTCP  bool
+	ProtectedMode bool
+	TLS           TLS
 
 	Dir       string
 	Daemonize bool
@@ -165,13 +170,28 @@ type TLS struct {
 	AuthClients string
 	// Only13 is true if tls-protocols allows nothing older than TLS 1.3.
 	Only13 bool
+	// UserField is the part of a client's certificate that names its user.
+	UserField CertificateField
+	// ReloadInterval is how often the files are read again. Zero means only on SIGHUP.
+	ReloadInterval time.Duration
 }
+
+// CertificateField is a value of tls-auth-clients-user, in lower case.
+type CertificateField string
+
+// The fields.
+const (
+	NoField    CertificateField = "off"
+	CommonName CertificateField = "cn"
+	// URIName stands for the URIs among the subject's alternative names.
+	URIName CertificateField = "uri"
+)
 
 func defaultServer() Server {
 	return Server{
 		Port:           DefaultPort,
 		Bind:           []Bind{{Host: "0.0.0.0"}, {Host: "::", Optional: true}},
-		TLS:            TLS{AuthClients: "yes"},
+		TLS:            TLS{AuthClients: "yes", UserField: NoField},
 		Supervised:     "no",
 		LogLevel:       "notice",
 		SyslogIdent:    "redis",

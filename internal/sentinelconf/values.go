@@ -34,13 +34,17 @@ func text(field *string) setter {
 	}
 }
 
-func oneOf(field *string, choices ...string) setter {
+func oneOf[T ~string](field *T, choices ...T) setter {
 	return func(value string) error {
-		*field = strings.ToLower(value)
-		if !slices.Contains(choices, *field) {
-			return fmt.Errorf("%q is not one of: %s", value, strings.Join(choices, ", "))
+		*field = T(strings.ToLower(value))
+		if slices.Contains(choices, *field) {
+			return nil
 		}
-		return nil
+		names := make([]string, len(choices))
+		for i, choice := range choices {
+			names[i] = string(choice)
+		}
+		return fmt.Errorf("%q is not one of: %s", value, strings.Join(names, ", "))
 	}
 }
 

@@ -1,5 +1,7 @@
-// Package tlsconf turns TLS settings into configurations whose files can be read again while
-// connections stay open. A nil *Server or *Client stands for plain TCP.
+// Package tlsconf owns the certificates in use. It turns TLS settings into configurations whose files
+// can be read again while connections stay open. It calls nothing of this project but package config.
+//
+// A nil *Server or *Client stands for plain TCP.
 package tlsconf
 
 import (
@@ -7,10 +9,10 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
-	"sync/atomic"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 )
@@ -19,7 +21,7 @@ var errSwitched = errors.New("turning TLS on or off needs a restart")
 
 // Server secures listeners. It is safe for concurrent use.
 type Server struct {
-	current atomic.Pointer[tls.Config]
+	source source
 }
 
 // NewServer reads the files. It returns nil for nil settings.
@@ -41,7 +43,7 @@ func (s *Server) Config() *tls.Config {
 	}
 	return &tls.Config{
 		MinVersion:         tls.VersionTLS12,
-		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return s.current.Load(), nil },
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return s.source.get(), nil },
 	}
 }
 
@@ -53,27 +55,37 @@ func (s *Server) Reload(settings *config.ServerTLS) error {
 	if s == nil {
 		return nil
 	}
+	own := *settings
+	return s.source.load(func() (*tls.Config, error) { return readServer(own) }, own.ReloadInterval)
+}
+
+// LogTo names the log that is told when a periodic reload fails.
+func (s *Server) LogTo(log *slog.Logger) {
+	if s != nil {
+		s.source.logTo(log)
+	}
+}
+
+func readServer(settings config.ServerTLS) (*tls.Config, error) {
 	certificates, err := loadCertificate(settings.CertFile, settings.KeyFile)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	next := &tls.Config{MinVersion: max(settings.MinVersion, tls.VersionTLS12), Certificates: certificates}
-	if settings.ClientCAFile != "" {
-		next.ClientAuth = tls.RequireAndVerifyClientCert
-		if settings.ClientCertOptional {
-			next.ClientAuth = tls.VerifyClientCertIfGiven
-		}
-		if next.ClientCAs, err = loadAuthorities(settings.ClientCAFile); err != nil {
-			return err
-		}
+	if settings.ClientCAFile == "" {
+		return next, nil
 	}
-	s.current.Store(next)
-	return nil
+	next.ClientAuth = tls.RequireAndVerifyClientCert
+	if settings.ClientCertOptional {
+		next.ClientAuth = tls.VerifyClientCertIfGiven
+	}
+	next.ClientCAs, err = loadAuthorities(settings.ClientCAFile)
+	return next, err
 }
 
 // Client secures outgoing connections. It is safe for concurrent use.
 type Client struct {
-	current atomic.Pointer[tls.Config]
+	source source
 }
 
 // NewClient reads the files. It returns nil for nil settings.
@@ -94,7 +106,7 @@ func (c *Client) Config(addr string) *tls.Config {
 	if c == nil {
 		return nil
 	}
-	one := c.current.Load().Clone()
+	one := c.source.get().Clone()
 	if one.ServerName == "" {
 		one.ServerName, _, _ = net.SplitHostPort(addr)
 	}
@@ -109,24 +121,38 @@ func (c *Client) Reload(settings *config.ClientTLS) error {
 	if c == nil {
 		return nil
 	}
+	own := *settings
+	return c.source.load(func() (*tls.Config, error) { return readClient(own) }, own.ReloadInterval)
+}
+
+// LogTo names the log that is told when a periodic reload fails.
+func (c *Client) LogTo(log *slog.Logger) {
+	if c != nil {
+		c.source.logTo(log)
+	}
+}
+
+func readClient(settings config.ClientTLS) (*tls.Config, error) {
 	next := &tls.Config{MinVersion: max(settings.MinVersion, tls.VersionTLS12), ServerName: settings.ServerName}
 	var err error
 	if settings.CAFile != "" {
-		if next.RootCAs, err = loadAuthorities(settings.CAFile); err != nil {
-			return err
+		next.RootCAs, err = loadAuthorities(settings.CAFile)
+		if err != nil {
+			return nil, err
 		}
 	}
 	if settings.CertFile != "" {
-		if next.Certificates, err = loadCertificate(settings.CertFile, settings.KeyFile); err != nil {
-			return err
+		next.Certificates, err = loadCertificate(settings.CertFile, settings.KeyFile)
+		if err != nil {
+			return nil, err
 		}
 	}
 	if settings.AnyName {
-		// Go has no switch for the name alone, so its verification is replaced as a whole.
+		// Go cannot skip the check of the name alone. All of its verification is turned off, and
+		// the chain is verified here instead.
 		next.InsecureSkipVerify, next.VerifyConnection = true, verifyChain(next.RootCAs)
 	}
-	c.current.Store(next)
-	return nil
+	return next, nil
 }
 
 func verifyChain(roots *x509.CertPool) func(tls.ConnectionState) error {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -19,10 +20,12 @@ import (
 const (
 	ownID  = "0000000000000000000000000000000000000001"
 	peerID = "0000000000000000000000000000000000000002"
-	// barrier is an unknown command. Its error, which no state of a connection changes, ends the
-	// replies to a step.
-	barrier = "end-of-step"
+	// barrier ends the replies to a step. It changes nothing, and needs neither a login nor a permission.
+	barrier = "HELLO 2 end-of-step"
 )
+
+// barrierError matches the reply to barrier, which is another one while the connection is subscribed.
+var barrierError = regexp.MustCompile(`^-ERR (Syntax error in HELLO option 'end-of-step'|Can't execute 'hello')`)
 
 var protocols = []string{"2", "3"}
 
@@ -60,7 +63,7 @@ func (c *conversation) step(name, commands string, how comparison) []string {
 			return append(replies, "closed")
 		}
 		must(c.t, err)
-		if reply.IsError() && strings.Contains(string(reply), barrier) {
+		if barrierError.Match(reply) {
 			return replies
 		}
 		replies = append(replies, how.render(reply))
@@ -85,12 +88,21 @@ func (p pair) compare(line string) {
 	words := strings.SplitN(line, " ", 3)
 	how := comparison(words[0][0])
 	want, got := p.stock.step(words[1], words[2], how), p.ours.step(words[1], words[2], how)
+	if len(got) != len(want) {
+		p.t.Errorf("%s\nstock: %s\n ours: %s", line, strings.Join(want, " "), strings.Join(got, " "))
+		return
+	}
+	for i := range got {
+		want[i], got[i] = alike(redistest.Version(p.t), want[i], got[i])
+	}
 	if how == unordered {
 		slices.Sort(want)
 		slices.Sort(got)
 	}
-	if !slices.Equal(got, want) {
-		p.t.Errorf("%s\nstock: %s\n ours: %s", line, strings.Join(want, " "), strings.Join(got, " "))
+	for i := range got {
+		if got[i] != want[i] {
+			p.t.Errorf("%s\nreply %d\nstock: %s\n ours: %s", line, i+1, want[i], got[i])
+		}
 	}
 }
 
@@ -115,7 +127,8 @@ func TestSameReplies(t *testing.T) {
 				"{closed}", hostAndPort(redistest.FreeAddr(t)), "{peer}", peerID)
 			for _, script := range scripts {
 				for line := range strings.Lines(words.Replace(readFile(t, script))) {
-					if line = strings.TrimSpace(line); line != "" && !strings.HasPrefix(line, "//") {
+					line, applies := forRelease(redistest.Version(t), strings.TrimSpace(line))
+					if applies && line != "" && !strings.HasPrefix(line, "//") {
 						p.compare(line)
 					}
 				}
@@ -186,11 +199,11 @@ func TestSameCommandTable(t *testing.T) {
 	}
 	for _, name := range names {
 		name := string(name.Text())
-		want := describe(p.stock, name)
+		want, got := alike(redistest.Version(t), describe(p.stock, name), describe(p.ours, name))
 		if name == "sentinel|failover" {
 			want = strings.Replace(want, `:"3"`, `:"-3"`, 1) // Ours takes TO <host> <port>.
 		}
-		if got := describe(p.ours, name); got != want {
+		if got != want {
 			t.Errorf("stock: %s\n ours: %s", want, got)
 		}
 	}
@@ -208,17 +221,27 @@ func TestInfoFieldsAreStocks(t *testing.T) {
 		return names
 	}
 	added := []string{"server_name", "client_output_buffer_limit_disconnections", "lib-name", "lib-ver"}
-	isAdded := func(name string) bool { return slices.Contains(added, name) }
+	if redistest.Version(t).Valkey {
+		added = append(added, "redis_mode") // Valkey calls it server_mode.
+	}
+	// ofLaterReleases lists what Redis 7.0 lacks, in the parts of which ours has every field.
+	ofLaterReleases := strings.Fields(`sentinel_total_tilt watch capa io-thread omem-shared omem-unshared
+		tot-net-in tot-net-out tot-cmds read-events avg-pipeline-len-sum avg-pipeline-len-cnt`)
+	fieldsOf := func(s *conversation, command, separator, assignment string) []string {
+		return slices.DeleteFunc(names(s.do(command).Text(), separator, assignment), func(name string) bool {
+			return slices.Contains(added, name) || slices.Contains(ofLaterReleases, name)
+		})
+	}
 
-	got := slices.DeleteFunc(names(p.ours.do("INFO").Text(), "\r\n", ":"), isAdded)
-	want := slices.DeleteFunc(names(p.stock.do("INFO").Text(), "\r\n", ":"), func(name string) bool {
+	got := fieldsOf(p.ours, "INFO", "\r\n", ":")
+	want := slices.DeleteFunc(fieldsOf(p.stock, "INFO", "\r\n", ":"), func(name string) bool {
 		return !slices.Contains(got, name) && !strings.HasPrefix(name, "#") && !strings.HasPrefix(name, "sentinel_")
 	})
 	if !slices.Equal(got, want) {
 		t.Errorf("INFO\nstock: %q\n ours: %q", want, got)
 	}
-	got = slices.DeleteFunc(names(p.ours.do("CLIENT INFO").Text(), " ", "="), isAdded)
-	if want = names(p.stock.do("CLIENT INFO").Text(), " ", "="); !slices.Equal(got, want) {
+	got, want = fieldsOf(p.ours, "CLIENT INFO", " ", "="), fieldsOf(p.stock, "CLIENT INFO", " ", "=")
+	if !slices.Equal(got, want) {
 		t.Errorf("CLIENT INFO\nstock: %q\n ours: %q", want, got)
 	}
 }

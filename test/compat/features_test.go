@@ -59,6 +59,40 @@ func TestValkeysUserLines(t *testing.T) {
 	s.expect("-NOPERM", "AUTH ann pw", "SENTINEL MASTERS")
 }
 
+func TestValkeysClientFilters(t *testing.T) {
+	t.Parallel()
+	s := ours.start(t)
+	connect := func(name string) string {
+		conn := s.dial()
+		_, err := conn.Do(deadline(), "CLIENT", "SETNAME", name)
+		must(t, err)
+		id, err := conn.Do(deadline(), "CLIENT", "ID")
+		must(t, err)
+		return string(id.Text())
+	}
+	first, second := connect("numbered"), connect("numbered")
+	connect("named")
+	connect("idle")
+	s.expect(":0", "CLIENT KILL IDLE 3600")
+	s.expect(":2", "CLIENT KILL ID "+first+" "+second+" TYPE normal")
+	s.expect(":1", "CLIENT KILL NAME named")
+	redistest.WaitFor(t, "a second of idling", func() bool {
+		return strings.Contains(string(s.do("CLIENT LIST IDLE 1")), "name=idle ")
+	})
+	s.expect(":1", "CLIENT KILL IDLE 1 NAME idle")
+	s.expect("$0", "CLIENT LIST SKIPME yes NAME idle")
+}
+
+func TestRulesOfLaterReleasesSurviveACLSave(t *testing.T) {
+	t.Parallel()
+	const line = "user ann on nopass resetchannels db=0,1 -@all +@array (resetchannels resetdbs -@all +ping)\n"
+	users := writeFile(t, "users.acl", line, 0o600)
+	ours.start(t, "aclfile "+users).expect("+OK", "ACL SAVE")
+	if saved := readFile(t, users); !strings.HasPrefix(saved, line) {
+		t.Errorf("the file holds:\n%s", saved)
+	}
+}
+
 func TestValkeysNames(t *testing.T) {
 	t.Parallel()
 	master := redistest.Server(t)

@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
 	"os"
@@ -40,6 +41,13 @@ func must(t testing.TB, err error) {
 }
 
 func deadline() time.Time { return time.Now().Add(redistest.Patience) }
+
+// patience returns a context for a command that should end by itself.
+func patience(t testing.TB) context.Context {
+	ctx, cancel := context.WithDeadline(t.Context(), deadline())
+	t.Cleanup(cancel)
+	return ctx
+}
 
 func writeFile(t testing.TB, name, text string, mode os.FileMode) string {
 	t.Helper()

@@ -132,7 +132,7 @@ func shutdown(call *Call) error {
 	given := make(map[string]bool)
 	for _, option := range call.Args[1:] {
 		option = strings.ToLower(option)
-		if !slices.Contains([]string{"nosave", "save", "now", "force", "abort"}, option) {
+		if !slices.Contains([]string{"nosave", "save", "now", "force", "safe", "failover", "abort"}, option) {
 			return ErrSyntax
 		}
 		given[option] = true
@@ -142,6 +142,8 @@ func shutdown(call *Call) error {
 		return ErrSyntax
 	case given["abort"]:
 		return Errorf("No shutdown in progress.")
+	case given["failover"]:
+		return Errorf("SHUTDOWN FAILOVER is only supported in cluster mode.")
 	}
 	c := call.client
 	c.server.opts.Log.Warn("a client asked for SHUTDOWN", "client", c.link.raw.RemoteAddr())

@@ -82,6 +82,7 @@ func (c *client) serve(ctx context.Context) {
 			c.server.opts.Log.Debug("TLS handshake failed on the Sentinel port", "client", c.link.raw.RemoteAddr(), "error", err)
 			return
 		}
+		c.logInByCertificate(secure.ConnectionState())
 	}
 	if c.server.isProtectedFrom(c.link.raw.RemoteAddr()) {
 		c.server.stats.rejected.Add(1)
@@ -89,11 +90,11 @@ func (c *client) serve(ctx context.Context) {
 	}
 	input := make([]byte, 0, initialReadSize)
 	for !c.leaving {
-		var err error
-		if input, err = c.read(input); err != nil {
+		received, err := c.read(input)
+		if err != nil {
 			return
 		}
-		input = c.executeAll(ctx, input)
+		input = c.executeAll(ctx, received)
 		c.link.keep(cap(input) - initialReadSize + sizeOf(c.channels) + sizeOf(c.patterns) + sizeOf(c.tracking.prefixes))
 		c.flush()
 	}

@@ -3,7 +3,6 @@ package port
 import (
 	"crypto/rand"
 	"encoding/hex"
-	"slices"
 	"strings"
 	"time"
 
@@ -38,7 +37,7 @@ func aclCat(call *Call) error {
 		call.Strings(acl.Categories...)
 	case len(call.Args) > 3:
 		return call.subcommandError()
-	case !slices.Contains(acl.Categories, strings.ToLower(call.Args[2])):
+	case !acl.IsCategory(strings.ToLower(call.Args[2])):
 		return Errorf("Unknown category '%.128s'", call.Args[2])
 	default:
 		call.Strings(call.client.server.commands.names(inCategory(strings.ToLower(call.Args[2])))...)

@@ -3,8 +3,6 @@ package port
 import (
 	"cmp"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"time"
 )
@@ -22,14 +20,15 @@ const (
 
 func clientCommand() *Command {
 	const varies = "nondeterministic_output"
+	const filters = "([NOT-](ID|TYPE|USER|ADDR|LADDR|IP|NAME|LIB-NAME|LIB-VER|FLAGS|CAPA|DB)|MAXAGE|IDLE|SKIPME) <value> ..."
 	subcommands := []*Command{
 		{Name: "caching", Arity: 3, runLocked: clientCaching, Usage: "(YES|NO)", Summary: "Opt the next command in or out of tracking."},
 		{Name: "getname", Arity: 2, runLocked: clientGetName, Summary: "Show this connection's name."},
 		{Name: "getredir", Arity: 2, runLocked: clientGetRedir, Summary: "Show where tracking is redirected."},
 		{Name: "id", Arity: 2, runLocked: clientID, Summary: "Show this connection's ID."},
 		{Name: "info", Arity: 2, runLocked: clientInfo, Tips: varies, Summary: "Describe this connection."},
-		{Name: "kill", Arity: -3, Flags: adminFlags, runLocked: clientKill, Usage: "<ip:port> | (ID|TYPE|ADDR|LADDR|USER|MAXAGE|SKIPME) <value> ...", Summary: "Close connections."},
-		{Name: "list", Arity: -2, Flags: adminFlags, runLocked: clientList, Tips: varies, Usage: "[TYPE <type> | ID <id> ...]", Summary: "Describe the connections."},
+		{Name: "kill", Arity: -3, Flags: adminFlags, runLocked: clientKill, Usage: "<ip:port> | " + filters, Summary: "Close connections."},
+		{Name: "list", Arity: -2, Flags: adminFlags, runLocked: clientList, Tips: varies, Usage: "[" + filters + "]", Summary: "Describe the connections."},
 		{Name: "no-evict", Arity: 3, Flags: adminFlags, runLocked: clientNoEvict, Usage: "(ON|OFF)", Summary: "Ask to be closed last when clients hold too much memory."},
 		{Name: "pause", Arity: -3, Flags: adminFlags, runLocked: clientPause, Usage: "<milliseconds> [WRITE|ALL]", Summary: "Hold all commands, or with WRITE only PUBLISH."},
 		{Name: "reply", Arity: 3, runLocked: clientReply, Usage: "(ON|OFF|SKIP)", Summary: "Turn replies on or off."},
@@ -162,52 +161,49 @@ func clientInfo(call *Call) error {
 	return nil
 }
 
-type clientFilter func(*client) bool
-
-// matching returns the open connections that pass every filter, oldest first.
-func (s *Server) matching(filters ...clientFilter) []*client {
-	clients := slices.SortedFunc(maps.Values(s.clients), func(a, b *client) int { return cmp.Compare(a.id, b.id) })
-	return slices.DeleteFunc(clients, func(c *client) bool {
-		return c.link.isAborted() || slices.ContainsFunc(filters, func(passes clientFilter) bool { return !passes(c) })
-	})
-}
-
-func typeFilter(name string) (clientFilter, error) {
-	switch kind := strings.ToLower(name); kind {
-	case "normal", "pubsub":
-		return func(c *client) bool { return c.isSubscribed() == (kind == "pubsub") }, nil
-	case "master", "replica", "slave":
-		return func(*client) bool { return false }, nil
-	}
-	return nil, Errorf("Unknown client type '%s'", name)
-}
-
 func clientList(call *Call) error {
-	var filters []clientFilter
-	switch args := call.Args[2:]; {
-	case len(args) == 2 && strings.EqualFold(args[0], "type"):
-		filter, err := typeFilter(args[1])
-		if err != nil {
-			return err
-		}
-		filters = append(filters, filter)
-	case len(args) >= 2 && strings.EqualFold(args[0], "id"):
-		wanted := make(map[int64]bool)
-		for _, arg := range args[1:] {
-			id, ok := ParseInt(arg)
-			if !ok {
-				return Errorf("Invalid client ID")
-			}
-			wanted[id] = true
-		}
-		filters = append(filters, func(c *client) bool { return wanted[c.id] })
-	case len(args) > 0:
-		return ErrSyntax
+	clients, err := selectClients(call.client, call.Args[2:])
+	if err != nil {
+		return err
 	}
 	var text strings.Builder
-	for _, c := range call.client.server.matching(filters...) {
+	for _, c := range clients {
 		text.WriteString(c.describe() + "\n")
 	}
 	call.verbatim(text.String())
 	return nil
+}
+
+func clientKill(call *Call) error {
+	caller, options := call.client, call.Args[2:]
+	byAddressOnly := len(options) == 1
+	if byAddressOnly {
+		options = []string{"addr", options[0]}
+	} else {
+		options = append([]string{"skipme", "yes"}, options...)
+	}
+	victims, err := selectClients(caller, options)
+	if err != nil {
+		return err
+	}
+	for _, c := range victims {
+		c.kill(caller)
+	}
+	switch {
+	case !byAddressOnly:
+		call.Int(int64(len(victims)))
+		return nil
+	case len(victims) == 0:
+		return Errorf("No such client")
+	}
+	return call.OK()
+}
+
+// kill closes the client: after its reply if it is the caller, and otherwise at once.
+func (c *client) kill(caller *client) {
+	if c == caller {
+		c.leaving = true
+	} else {
+		c.link.abort()
+	}
 }

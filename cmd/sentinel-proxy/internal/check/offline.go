@@ -16,6 +16,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
 )
 
 const expiryWarning = 14 * 24 * time.Hour
@@ -57,12 +58,27 @@ func examineFiles(r *report, cfg config.Config) *setup {
 		r.add(Warning, "set sentinel.password, the same on every Sentinel",
 			"the Sentinel port is open to other hosts with no password, and whoever reaches it can move the master")
 	}
-	dir, _ := filepath.Abs(filepath.Dir(cfg.Sentinel.StateFile))
-	if err := unix.Access(dir, unix.W_OK); err != nil && cfg.Sentinel.Role == config.Voter {
-		r.add(Problem, `run as a user who may write there, move sentinel.state_file, or set role = "observer"`,
-			"the state file cannot be saved in %s: %v", dir, err)
-	}
+	examineStart(r, cfg, saved)
 	return &setup{tls: client, saved: saved}
+}
+
+// examineStart finds what else in the files would stop the process from starting.
+func examineStart(r *report, cfg config.Config, saved *sentinelconf.File) {
+	if path := cfg.Sentinel.StateFile; cfg.Sentinel.Role == config.Voter {
+		if err := sentinelconf.CheckWritable(path); err != nil {
+			r.add(Problem, `make the file or its directory writable, move sentinel.state_file, or set role = "observer"`,
+				"the state cannot be saved in %s: %v", path, err)
+		}
+	}
+	if dir := saved.Server.Dir; cfg.Stock != nil {
+		// The trailing dot makes this fail for a file too.
+		if err := unix.Access(dir+"/.", unix.X_OK); err != nil {
+			r.add(Problem, "create it, or correct the `dir` line", "the directory %s cannot be entered: %v", dir, err)
+		}
+	}
+	for _, err := range sentinel.CheckPort(cfg) {
+		r.add(Problem, "correct that line or file", "%v", err)
+	}
 }
 
 func examineLogFile(r *report, path string) {

@@ -12,6 +12,7 @@ const (
 	errNoSuchPassword RuleError = "The password you are trying to remove from the user does not exist"
 	errBadHash        RuleError = "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters"
 	errBadName        RuleError = "Usernames can't contain spaces or null characters"
+	errDatabaseRange  RuleError = "The provided database ID is out of range"
 	errDeleteDefault  RuleError = "The 'default' user cannot be removed"
 	errAfterAllKeys   RuleError = "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have any effect. " +
 		"Try 'resetkeys' to start with an empty list of patterns"

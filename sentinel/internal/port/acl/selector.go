@@ -1,15 +1,20 @@
 package acl
 
 import (
+	"math"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/glob"
 )
 
-// Categories lists every category of Redis. Most hold no command of a Sentinel.
+// Categories lists every category of Redis 7.0. Most hold no command of a Sentinel.
 var Categories = strings.Fields(`keyspace read write set sortedset list hash string bitmap
 	hyperloglog geo stream pubsub admin fast slow blocking dangerous connection transaction scripting`)
+
+// IsCategory reports whether any release of Redis or Valkey has the category.
+func IsCategory(name string) bool { return slices.Contains(Categories, name) || name == "array" }
 
 // Command is what rules can say about a command.
 type Command struct {
@@ -40,6 +45,9 @@ type Selector struct {
 	// keys is kept only to be shown and saved: no command of a Sentinel takes a key.
 	keys     []keyPattern
 	channels []string
+	// databases is Valkey's rule on databases, or empty for all. It too is only kept: an ACL file
+	// may be shared with nodes, and saving it must not widen a user's rights there.
+	databases string
 }
 
 type keyPattern struct {
@@ -69,7 +77,12 @@ func (s *Selector) apply(rule string, catalog Catalog) error {
 	case lower == "nocommands" || lower == "-@all":
 		s.allCommands, s.commands = false, nil
 	case lower == "alldbs":
-		// Valkey 9.1 saves it for every user. A Sentinel has no databases.
+		// Valkey saves this rule for every user. It is the default, and Redis could not load it.
+		s.databases = ""
+	case lower == "resetdbs":
+		s.databases = lower
+	case strings.HasPrefix(lower, "db="):
+		return s.setDatabases(lower)
 	case rule[0] == '~' || rule[0] == '%':
 		return s.addKeys(rule)
 	case rule[0] == '&':
@@ -79,6 +92,20 @@ func (s *Selector) apply(rule string, catalog Catalog) error {
 	default:
 		return errSyntax
 	}
+	return nil
+}
+
+func (s *Selector) setDatabases(rule string) error {
+	for word := range strings.SplitSeq(strings.TrimPrefix(rule, "db="), ",") {
+		number, err := strconv.ParseInt(word, 10, 64)
+		if err != nil {
+			return errSyntax
+		}
+		if number < 0 || number > math.MaxInt32 {
+			return errDatabaseRange
+		}
+	}
+	s.databases = rule
 	return nil
 }
 
@@ -129,7 +156,8 @@ func (s *Selector) addCommandRule(rule string, catalog Catalog) error {
 
 func checkCommandRule(rule string, catalog Catalog) error {
 	target := rule[1:]
-	if category, ok := strings.CutPrefix(target, "@"); ok && slices.Contains(Categories, category) || catalog[target] != nil {
+	category, isCategory := strings.CutPrefix(target, "@")
+	if isCategory && IsCategory(category) || catalog[target] != nil {
 		return nil
 	}
 	// What is left may allow a plain command with one first argument, as in "+info|server".
@@ -208,7 +236,7 @@ func (s *Selector) rules() []string {
 	if !slices.Contains(s.channels, "*") {
 		rules = append(rules, "resetchannels")
 	}
-	return slices.Concat(rules, s.Channels(), s.Commands())
+	return slices.Concat(rules, s.Channels(), strings.Fields(s.databases), s.Commands())
 }
 
 func hasSpace(text string) bool { return strings.ContainsAny(text, " \t\r\n\v\f\x00") }

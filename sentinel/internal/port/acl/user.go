@@ -1,4 +1,5 @@
-// Package acl holds the users of the Sentinel port, in the rule language of Redis 7.
+// Package acl holds the users of the Sentinel port, in the rule language of Redis and Valkey.
+// It decides who may run what, does no I/O, and calls only package glob.
 package acl
 
 import (
@@ -36,6 +37,8 @@ const (
 	DeniedCommand Reason = "command"
 	DeniedChannel Reason = "channel"
 	DeniedAuth    Reason = "auth"
+	// DeniedCertificate means that a client's certificate names no enabled user.
+	DeniedCertificate Reason = "tls-cert"
 )
 
 // Denial is why a request was denied, and the command or channel at fault.
