@@ -3,35 +3,51 @@ LINT_VERSION := v2.15.0
 SOAK ?= 30m
 FAULTS ?= 200
 SEED ?= 0
+SERVERS ?= redis-7.0 redis-7.4 redis-8.8 valkey-9.1
+# SERVER picks one of those for any target that starts servers. Without it, the PATH decides.
+SERVER ?=
 
 TOOLS := $(CURDIR)/.tools
 LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
-export PATH := $(TOOLS)/bin:$(PATH):/usr/sbin
+export PATH := $(if $(SERVER),$(TOOLS)/servers/$(SERVER)/bin:)$(PATH):$(TOOLS)/bin:/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo bench test test-clients lint soak faults dist clean help
+.PHONY: build demo bench server test test-servers test-core test-mounts test-clients lint soak faults dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
 
-demo: build ## Watch a failover on a local deployment; ARGS=--once exits afterwards
-	@scripts/need.sh redis-server
+demo: build server ## Watch a failover on a local deployment; ARGS=--once exits afterwards
 	@bin/sentinel-proxy demo $(ARGS)
 
-bench: build ## Compare with other proxies; ARGS=failover (the default) or ARGS=throughput
-	@scripts/need.sh redis-server redis-benchmark haproxy nutcracker
+bench: build server ## Compare with other proxies; ARGS=failover (the default) or ARGS=throughput
+	@scripts/need.sh redis-benchmark haproxy nutcracker
 	@bin/sentinel-proxy bench $(or $(ARGS),failover)
 
 # The simulation's seeds run on one goroutine, where the race detector only costs time. Most other tests
 # wait on real processes, so more of them run at once than there are processors. Vet is part of lint.
 SEEDED := '^(TestRandomFaults|TestSimulationCatchesBrokenCore)$$'
-test: ## Run every test, with the race detector
-	@scripts/need.sh redis-server redis-cli redis-benchmark redis-py haproxy nutcracker promtool chromium
+RACED := -race -parallel 4 -timeout 20m
+test: server ## Run every test, with the race detector
+	@scripts/need.sh redis-cli redis-benchmark redis-py haproxy nutcracker promtool chromium
 	go test -vet=off -count=1 -run $(SEEDED) ./sentinel/internal/sim
-	go test -vet=off -count=1 -skip $(SEEDED) -race -parallel 4 -timeout 20m ./...
+	go test -vet=off -count=1 -skip $(SEEDED) $(RACED) ./...
 
-test-clients: ## Kill a master under the Go, Python, Node.js and Ruby clients
-	@scripts/need.sh redis-server redis-py npm sidekiq
+test-servers: ## Run every test on each of SERVERS, which come from conda-forge
+	@for server in $(SERVERS); do scripts/server.sh $$server || exit; done
+	@failed=; for server in $(SERVERS); do \
+		echo "== $$server"; $(MAKE) --no-print-directory test SERVER=$$server || failed="$$failed $$server"; \
+	done; \
+	[ -z "$$failed" ] || { echo "Failed on:$$failed" >&2; exit 1; }
+
+test-core: server ## Run the differential and guarantee tests only; SERVER=valkey-9.1 picks a server
+	go test -vet=off -count=1 $(RACED) ./test/differential ./test/guarantees
+
+test-mounts: server ## Keep the state in a file mounted as in a container; needs Linux's user namespaces
+	go test -tags mounts -count=1 -run TestMounted ./test/compat
+
+test-clients: server ## Kill a master under the Go, Python, Node.js and Ruby clients
+	@scripts/need.sh redis-py npm sidekiq
 	cd test/clients/node && npm ci
 	go test -tags clients -count=1 -parallel 4 -v ./test/clients
 
@@ -39,12 +55,10 @@ lint: $(LINT) ## Run the linters
 	$(LINT) run
 	go mod tidy -diff
 
-soak: ## Check for leaks under connection churn and failovers, for SOAK (30m)
-	@scripts/need.sh redis-server
+soak: server ## Check for leaks under connection churn and failovers, for SOAK (30m)
 	go test -count=1 -timeout 0 -v -run TestSoak ./test/e2e -soak $(SOAK)
 
-faults: ## Run FAULTS (200) random faults in each mode; SEED repeats a run
-	@scripts/need.sh redis-server
+faults: server ## Run FAULTS (200) random faults in each mode; SEED repeats a run
 	@mkdir -p bin/faults
 	go test -count=1 -timeout 0 -v -artifacts -outputdir "$(CURDIR)/bin/faults" ./test/faults -faults $(FAULTS) -seed $(SEED)
 
@@ -56,6 +70,9 @@ clean: ## Remove what the other targets made
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+server:
+	@$(if $(SERVER),scripts/server.sh $(SERVER),scripts/need.sh redis-server)
 
 # Optimising the linter takes longer than it saves on a fresh machine.
 $(LINT):

@@ -7,12 +7,14 @@ set -eu
 
 tools=$(cd "$(dirname "$0")/.." && pwd)/.tools
 root=$tools/root
-PATH=$tools/bin:$PATH:/usr/sbin
+PATH=$PATH:$tools/bin:/usr/sbin
 export PYTHONPATH="$root/usr/lib/python3/dist-packages${PYTHONPATH:+:$PYTHONPATH}"
 
 present() {
 	case $1 in
 	redis-py) /usr/bin/python3 -c 'import redis' 2>/dev/null || python3 -c 'import redis' 2>/dev/null ;;
+	# Some packages of Valkey install only its own names, which the tests and the demo accept.
+	redis-*) command -v "$1" || command -v "valkey-${1#redis-}" ;;
 	chromium) command -v chromium || command -v chromium-browser || command -v google-chrome ||
 		[ -d "/Applications/Google Chrome.app" ] ;;
 	*) command -v "$1" ;;
@@ -33,9 +35,9 @@ private_apt() {
 unpack() {
 	mkdir -p "$tools/apt/lists/partial" "$tools/apt/cache/archives/partial" "$root"
 	private_apt update 2>"$tools/apt/update.log" || cat "$tools/apt/update.log" >&2
-	private_apt install --download-only --reinstall --no-install-recommends -y "$@" >/dev/null
+	private_apt install --download-only --reinstall --no-install-recommends -y "$@" >/dev/null || return
 	for deb in "$tools"/apt/cache/archives/*.deb; do
-		dpkg-deb --extract "$deb" "$root"
+		dpkg-deb --extract "$deb" "$root" || return
 		rm "$deb"
 	done
 }
@@ -61,11 +63,11 @@ get_from_apt() {
 	case $1 in
 	redis-py) unpack python3-redis ;;
 	redis-*)
-		unpack redis-server redis-sentinel redis-tools
+		unpack redis-server redis-sentinel redis-tools || return
 		expose usr/bin/redis-server usr/bin/redis-sentinel usr/bin/redis-cli usr/bin/redis-benchmark
 		;;
 	promtool)
-		if [ -n "$(apt-cache show promtool 2>/dev/null)" ]; then unpack promtool; else unpack prometheus; fi
+		if [ -n "$(apt-cache show promtool 2>/dev/null)" ]; then unpack promtool; else unpack prometheus; fi || return
 		expose usr/bin/promtool
 		;;
 	chromium)
@@ -73,11 +75,12 @@ get_from_apt() {
 			apt-get -qq update
 			DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends -y chromium >/dev/null
 		else
-			unpack chromium
+			unpack chromium || return
 			expose usr/lib/chromium/chromium
 		fi
 		;;
 	haproxy | nutcracker) unpack "$1" && expose "usr/sbin/$1" ;;
+	micromamba) unpack "$1" && expose "usr/bin/$1" ;;
 	sidekiq) as_root apt-get install -y ruby-sidekiq ;;
 	*) as_root apt-get install -y "$1" ;;
 	esac
@@ -114,9 +117,8 @@ get() {
 for name; do
 	present "$name" && continue
 	echo "Getting $name" >&2
-	get "$name"
-	present "$name" || {
+	if ! get "$name" || ! present "$name"; then
 		echo "Could not get $name. Install it, put it on the PATH and try again." >&2
 		exit 1
-	}
+	fi
 done
