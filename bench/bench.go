@@ -1,4 +1,6 @@
 // Package bench measures what a failover costs an application, and how fast the proxy forwards.
+// It owns the flags and the output files, and leaves the measuring to its internal packages. Those
+// run the proxy as a process, and never call packages proxy or sentinel.
 package bench
 
 import (
@@ -63,7 +65,8 @@ func (f *sharedFlags) programs() (own launch.Own, outside []launch.Outside, err 
 		outside = append(outside, program)
 	}
 	own.Settings = f.set
-	if own.Binary, err = os.Executable(); err != nil {
+	own.Binary, err = os.Executable()
+	if err != nil {
 		return own, nil, err
 	}
 	if err := os.MkdirAll(f.out, 0o750); err != nil {

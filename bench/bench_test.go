@@ -51,7 +51,8 @@ func read(t *testing.T, dir, name string) string {
 func failOver(t *testing.T, args ...string) (run failover.Run, dir string) {
 	t.Helper()
 	report, output, dir := measure[failover.Report](t, append([]string{"failover", "--runs=1", "--rate=75", "--clients=3", "--down-after=2s", "--before=200ms", "--after=200ms"}, args...)...)
-	if run = report.Scenarios[0].Results[0].Runs[0]; run.Trouble != "" || run.Figures[failover.Acknowledged] == 0 {
+	run = report.Scenarios[0].Results[0].Runs[0]
+	if run.Trouble != "" || run.Figures[failover.Acknowledged] == 0 {
 		t.Fatalf("the run did not end well:\n%s", output)
 	}
 	return run, dir

@@ -127,7 +127,8 @@ func (f *failoverFlags) runTarget(cmd *cobra.Command) (_ *failover.Report, err e
 	t := f.target
 	t.Options, t.Password, t.SentinelPassword = f.options, os.Getenv("REDISCLI_AUTH"), os.Getenv("SENTINEL_AUTH")
 	if f.useTLS || f.tls != (config.ClientTLS{}) {
-		if t.TLS, err = tlsconf.NewClient(&f.tls); err != nil {
+		t.TLS, err = tlsconf.NewClient(&f.tls)
+		if err != nil {
 			return nil, err
 		}
 	}

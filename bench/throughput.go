@@ -34,7 +34,8 @@ several rounds. It needs redis-server and redis-benchmark, and an otherwise idle
 				b.Peers = append(b.Peers, peer)
 			}
 			b.Contenders = shared.contenders
-			if b.Own, b.Outside, err = shared.programs(); err != nil {
+			b.Own, b.Outside, err = shared.programs()
+			if err != nil {
 				return err
 			}
 			report, err := b.Run(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())

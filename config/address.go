@@ -45,7 +45,8 @@ func hostPort(s, defaultPort string) (string, error) {
 		}
 		host, port = s, defaultPort
 	}
-	if host, err = hostOnly(strings.TrimSpace(host)); err != nil {
+	host, err = hostOnly(strings.TrimSpace(host))
+	if err != nil {
 		return "", err
 	}
 	number, err := strconv.ParseUint(strings.TrimSpace(port), 10, 16)
@@ -118,7 +119,8 @@ func parseEndpoint(s, defaultPort string) (e endpoint, err error) {
 		}
 		s, e.username, e.password = u.Host, u.User.Username(), Secret(password)
 	}
-	if e.addr, err = hostPort(s, defaultPort); err != nil {
+	e.addr, err = hostPort(s, defaultPort)
+	if err != nil {
 		return e, err
 	}
 	if strings.HasPrefix(e.addr, ":") || strings.HasSuffix(e.addr, ":0") {

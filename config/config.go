@@ -1,4 +1,6 @@
 // Package config turns a TOML file, a sentinel.conf or flags into one validated value.
+// It owns every key, default and rule of validity. It only reads files, and of this project it
+// calls only the parser of sentinel.conf.
 package config
 
 import (

@@ -65,7 +65,8 @@ func (b *builder) readFile(s Source) error {
 	var text string
 	if s.File != "" {
 		var err error
-		if text, err = sentinelconf.ReadText(s.File); err != nil {
+		text, err = sentinelconf.ReadText(s.File)
+		if err != nil {
 			return err
 		}
 		if !isTOML(s.File, text) {

@@ -22,7 +22,8 @@ func (b *builder) readStock(path, text string, directives []string) error {
 	server := &file.Server
 	if !filepath.IsAbs(server.Dir) {
 		// The file is read again after the change of directory, and must then mean the same.
-		if server.Dir, err = filepath.Abs(server.Dir); err != nil {
+		server.Dir, err = filepath.Abs(server.Dir)
+		if err != nil {
 			return err
 		}
 		directives = append(slices.Clone(directives), sentinelconf.Join("dir", server.Dir))

@@ -40,8 +40,8 @@ func (b *builder) readTOML(text string) error {
 var tidyToken = regexp.MustCompile(`(?s:""".*?"""|'''.*?''')|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*` +
 	`|(?i:\b(?:true|false)\b)|[\p{Zs}\x{200b}\x{feff}]`)
 
-// tidy mends, outside strings, what editors and habits put into a file and TOML forbids: comments
-// in a legacy encoding, True and FALSE, and the spaces that come with text copied from a page.
+// tidy repairs what editors often put into a file and TOML forbids: comments that are not UTF-8,
+// True and FALSE, and the no-break spaces of text copied from a web page. Strings stay as they are.
 func tidy(text string) string {
 	return tidyToken.ReplaceAllStringFunc(text, func(token string) string {
 		switch token[0] {

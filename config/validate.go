@@ -37,7 +37,8 @@ func (b *builder) finishMasters() {
 func (b *builder) unpackURLs(m *Master) {
 	if m.Address != "" {
 		e := b.unpack(m.label()+"address", m.Address, redisPort, &m.Username, &m.Password)
-		if m.Address = e.addr; e.password != "" {
+		m.Address = e.addr
+		if e.password != "" {
 			m.Named |= SettingUsername | SettingPassword
 		}
 	}

@@ -76,7 +76,8 @@ func list[T any](target *[]T, parse func(string) (T, error)) setter {
 func splitList(s string) []string {
 	var items []string
 	for item := range strings.SplitSeq(s, ",") {
-		if item = strings.TrimSpace(item); item != "" {
+		item = strings.TrimSpace(item)
+		if item != "" {
 			items = append(items, item)
 		}
 	}
@@ -229,7 +230,8 @@ func (k keys) withSecret(key string, set setter) keys {
 
 func readSecretFile(path string) (string, error) {
 	s, err := sentinelconf.ReadText(path)
-	if s = strings.TrimRight(s, "\n"); err == nil && s == "" {
+	s = strings.TrimRight(s, "\n")
+	if err == nil && s == "" {
 		return "", fmt.Errorf("%s is empty", path)
 	}
 	return s, err

@@ -13,8 +13,8 @@ import (
 
 // What the state file keeps about a master beyond stock's directives.
 const (
-	// extraAutoQuorum repeats the quorum if that only stands for the majority. A stock Sentinel
-	// that is given another quorum leaves it behind, and so makes the quorum fixed.
+	// extraAutoQuorum marks a quorum that follows the majority of voters. The `monitor` line needs a
+	// number, and this repeats it. If the two differ, somebody has since chosen a fixed quorum.
 	extraAutoQuorum = "auto-quorum"
 	extraHistory    = "history"
 	// extraConfigured marks a master that is to be forgotten once the configuration lacks it.
@@ -70,8 +70,8 @@ func (s *Sentinel) stateToSave() sentinelconf.State {
 	return saved
 }
 
-// forgetSupplied drops what the configuration supplies at each start and the disk must not keep: a
-// secret, and scripts, because a file that names a missing one does not load.
+// forgetSupplied removes the password and the scripts that the configuration supplies at each start.
+// The password is a secret. A saved script would stop the file from loading once it was moved.
 func forgetSupplied(options *sentinelconf.Options, configured config.Master) {
 	forget(&options.AuthPass, string(configured.Password))
 	forget(&options.NotificationScript, configured.NotificationScript)
@@ -113,7 +113,8 @@ func savedMaster(saved *sentinelconf.Master) core.MasterState {
 	if saved.Extra[extraAutoQuorum] == strconv.Itoa(saved.Quorum) {
 		m.Settings.Quorum = 0
 	}
-	// A history from another epoch was left behind while a stock Sentinel ran on the file.
+	// A stock Sentinel that runs on the file does not update our comments. If it has seen a failover,
+	// the epochs differ and the history is that of an earlier master.
 	var epoch uint64
 	if _, err := fmt.Sscanf(saved.Extra[extraHistory], "%d:%s", &epoch, &m.History); err != nil || epoch != m.ConfigEpoch {
 		m.History = ""

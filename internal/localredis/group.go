@@ -1,5 +1,7 @@
 // Package localredis runs real Redis servers, stock Sentinels and proxies on loopback ports, for
 // the demo, the benchmarks and the tests. Tests use it through package redistest.
+// It owns those processes, with their ports and files. It calls go-redis and package tlsconf, and
+// nothing of the proxy or the Sentinel.
 package localredis
 
 import (

@@ -46,13 +46,15 @@ func (g *Group) NewProcess(program, addr string, args ...string) (*Process, erro
 	if err != nil {
 		return nil, fmt.Errorf("%s is needed: %w", program, err)
 	}
-	if path, err = filepath.Abs(path); err != nil {
+	path, err = filepath.Abs(path)
+	if err != nil {
 		return nil, err
 	}
 	_, port := HostPort(addr)
 	p := &Process{Name: filepath.Base(program) + "-" + port, Addr: addr, path: path, args: args}
 	p.ready = p.accepts
-	if p.Dir, err = os.MkdirTemp(g.dir, p.Name+"-"); err != nil {
+	p.Dir, err = os.MkdirTemp(g.dir, p.Name+"-")
+	if err != nil {
 		return nil, err
 	}
 	g.mu.Lock()

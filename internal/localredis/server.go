@@ -152,7 +152,7 @@ func WaitInSync(ctx context.Context, master *Server, replicas ...*Server) error 
 			return err
 		}
 	}
-	// After a diskless sync the stream can start a second later than the link is up. A message
+	// After a diskless sync the stream can start a second later than the link is up. A published message
 	// proves that it flows, and leaves the keys alone.
 	if err := master.Client.Publish(ctx, "localredis:sync", "").Err(); err != nil {
 		return fmt.Errorf("PUBLISH on %s: %w", master.Addr, err)

@@ -15,7 +15,8 @@ const idLength = 40
 
 // canonicalName maps the old spellings, and Valkey's, to those that Redis 7.0 writes.
 func canonicalName(name string) string {
-	switch name = strings.ToLower(name); name {
+	name = strings.ToLower(name)
+	switch name {
 	case "known-slave":
 		return "known-replica"
 	case "primary-reboot-down-after-period":

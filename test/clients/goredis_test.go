@@ -21,7 +21,8 @@ func TestGoRedis(t *testing.T) {
 		app.news = app.client.Subscribe(t.Context(), "news")
 		t.Cleanup(func() { _ = app.news.Close() })
 		within(t, "set-up", func(ctx context.Context) (err error) {
-			if _, err = app.news.Receive(ctx); err == nil {
+			_, err = app.news.Receive(ctx)
+			if err == nil {
 				app.sha, err = app.client.ScriptLoad(ctx, incrementScript).Result()
 			}
 			return err

@@ -52,7 +52,8 @@ func (r *cachingRueidis) awaitCached(ctx context.Context, want string) error {
 	err := localredis.Poll(ctx, func() error {
 		result := r.reader.DoCache(ctx, r.reader.B().Get().Key("cached").Cache(), time.Hour)
 		var got string
-		if got, failure = result.ToString(); failure != nil {
+		got, failure = result.ToString()
+		if failure != nil {
 			return nil //nolint:nilerr // This ends the wait, and failure is reported.
 		}
 		if !result.IsCacheHit() {

@@ -75,7 +75,7 @@ func (p program) start(t testing.TB, lines ...string) *sentinel {
 // startOn runs the program on a file that makes it listen on addr.
 func (p program) startOn(t testing.TB, addr, file string) *sentinel {
 	t.Helper()
-	binary, args := "redis-server", []string{file, "--sentinel"}
+	binary, args := localredis.Program("redis-server"), []string{file, "--sentinel"}
 	if p == ours {
 		binary, args = redistest.Binary(t), args[:1]
 	}

@@ -41,7 +41,8 @@ func (c comparison) render(v resp.Value) string {
 	elements := v.Elements()
 	parts := make([]string, len(elements))
 	for i, element := range elements {
-		if parts[i] = c.render(element); i%2 == 1 && slices.Contains(varying, string(elements[i-1].Text())) {
+		parts[i] = c.render(element)
+		if i%2 == 1 && slices.Contains(varying, string(elements[i-1].Text())) {
 			parts[i] = shapeOnly.render(element)
 		}
 	}

@@ -64,7 +64,7 @@ func TestCommonClients(t *testing.T) {
 
 	t.Run("redis-cli", func(t *testing.T) {
 		for _, step := range [][2]string{{"SET k v", "OK"}, {"GET k", "v"}, {"-3 HSET h f 1", "1"}, {"-n 1 EXISTS k", "0"}, {"--scan --pattern k", "k"}} {
-			got := mustRun(t, "redis-cli", append([]string{"-h", host, "-p", port}, strings.Fields(step[0])...)...)
+			got := mustRun(t, localredis.Program("redis-cli"), append([]string{"-h", host, "-p", port}, strings.Fields(step[0])...)...)
 			if strings.TrimSpace(got) != step[1] {
 				t.Errorf("%s printed %q, want %q", step[0], got, step[1])
 			}
@@ -75,7 +75,7 @@ func TestCommonClients(t *testing.T) {
 		t.Run("redis-benchmark -P "+depth, func(t *testing.T) {
 			const requests = 1600
 			before := redistest.Calls(t, nodes.Master, "incr")
-			output := mustRun(t, "redis-benchmark", "-h", host, "-p", port, "-n", strconv.Itoa(requests), "-P", depth, "--csv")
+			output := mustRun(t, localredis.Program("redis-benchmark"), "-h", host, "-p", port, "-n", strconv.Itoa(requests), "-P", depth, "--csv")
 			contains(t, output, `"PING_INLINE"`, `"GET"`, `"LRANGE_600`, `"MSET`)
 			if lower := strings.ToLower(output); strings.Contains(lower, "error") || strings.Contains(lower, "warning") {
 				t.Error(output)

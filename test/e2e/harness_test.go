@@ -82,7 +82,8 @@ func awaitMaster(t testing.TB, proxy *localredis.Proxy, condition func(status.Ma
 		if err != nil {
 			return err
 		}
-		if master = report.Masters[0]; condition(master) {
+		master = report.Masters[0]
+		if condition(master) {
 			return nil
 		}
 		var text strings.Builder

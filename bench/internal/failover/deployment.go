@@ -41,11 +41,14 @@ type deployment struct {
 func (d *deployment) startNodes(ctx context.Context, relayed bool) (err error) {
 	// A first sync through a file is over a second sooner.
 	options := localredis.Options{Args: []string{"--repl-diskless-sync", "no"}}
-	if d.master, err = d.group.StartServer(ctx, options); err != nil {
+	d.master, err = d.group.StartServer(ctx, options)
+	if err != nil {
 		return err
 	}
-	if d.masterAddr = d.master.Addr; relayed {
-		if d.relay, err = d.group.StartRelay(d.master.Addr); err != nil {
+	d.masterAddr = d.master.Addr
+	if relayed {
+		d.relay, err = d.group.StartRelay(d.master.Addr)
+		if err != nil {
 			return err
 		}
 		d.masterAddr = d.relay.Addr
@@ -129,7 +132,8 @@ func (d *deployment) awaitHealth(ctx context.Context) error {
 			}
 			return linked(client, "REPLICAS", "master-link-status", "ok", replicaCount)
 		})
-		if client.Close(); err != nil {
+		client.Close()
+		if err != nil {
 			return fmt.Errorf("the Sentinel at %s: %w", addr, err)
 		}
 	}

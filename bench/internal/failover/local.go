@@ -148,7 +148,8 @@ func (d *deployment) observe(ctx context.Context, f fault, r *recording) (Run, e
 	if err != nil {
 		return Run{}, err
 	}
-	if r.verdict, err = r.traffic.Audit(ctx, master.Client); err != nil {
+	r.verdict, err = r.traffic.Audit(ctx, master.Client)
+	if err != nil {
 		return Run{}, err
 	}
 	return r.measure(), nil
@@ -190,7 +191,8 @@ func (d *deployment) awaitRecovery(ctx context.Context, f fault, r *recording) e
 		if announced == "" && !f.keepsMaster {
 			return errors.New("no new master was announced")
 		}
-		if announced = cmp.Or(announced, d.masterAddr); announced != master {
+		announced = cmp.Or(announced, d.masterAddr)
+		if announced != master {
 			node, err := d.node(announced)
 			if err != nil {
 				return err

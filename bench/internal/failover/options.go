@@ -1,5 +1,6 @@
 // Package failover measures what a fault costs an application, on local deployments that it
 // starts and breaks, or on one of the user's.
+// It owns the contenders, the faults and the results, and calls packages launch, load and localredis.
 package failover
 
 import (

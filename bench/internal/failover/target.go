@@ -95,7 +95,8 @@ func (t Target) observe(ctx context.Context, r *recording, client *redis.Client,
 	for r.traffic.Now() < t.Duration && load.Sleep(ctx, watchInterval) == nil {
 		if served != r.traffic.OnSchedule() {
 			state := "commands wait or fail"
-			if served = !served; served {
+			served = !served
+			if served {
 				state = "all commands are served again"
 			}
 			fmt.Fprintf(progress, "%6.1fs  %s\n", r.traffic.Now().Seconds(), state)

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tidwall/redcon"
+
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/load"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
@@ -25,42 +27,44 @@ func startMeddler(t *testing.T, redisAddr string, meddle meddler) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	var workers sync.WaitGroup
-	t.Cleanup(func() {
-		_ = listener.Close()
-		workers.Wait()
-	})
-	serve := func(socket net.Conn) {
-		defer socket.Close()
+	// Each client gets a connection of its own to Redis, which ends with it.
+	var open sync.WaitGroup
+	accept := func(client redcon.Conn) bool {
 		link, err := net.Dial("tcp", redisAddr)
 		if err != nil {
 			t.Error(err)
-			return
+			return false
 		}
-		defer link.Close()
-		client, server := redisconn.New(socket), redisconn.New(link)
+		open.Add(1)
+		client.SetContext(redisconn.New(link))
+		return true
+	}
+	closed := func(client redcon.Conn, _ error) {
+		client.Context().(*redisconn.Conn).Close()
+		open.Done()
+	}
+	answer := func(client redcon.Conn, request redcon.Command) {
 		forward := func(command ...string) string {
-			reply, err := server.Do(time.Now().Add(redistest.Patience), command...)
+			reply, err := client.Context().(*redisconn.Conn).Do(time.Now().Add(redistest.Patience), command...)
 			if err != nil {
 				t.Error(err)
 			}
 			return string(reply)
 		}
-		for request, err := client.Receive(); err == nil; request, err = client.Receive() {
-			var command []string
-			for _, arg := range request.Elements() {
-				command = append(command, string(arg.Text()))
-			}
-			reply := meddle(command, forward)
-			if _, err := io.WriteString(socket, reply); err != nil || reply == "" {
-				return
-			}
+		var command []string
+		for _, arg := range request.Args {
+			command = append(command, string(arg))
+		}
+		if reply := meddle(command, forward); reply == "" {
+			_ = client.Close()
+		} else {
+			client.WriteRaw([]byte(reply))
 		}
 	}
-	workers.Go(func() {
-		for socket, err := listener.Accept(); err == nil; socket, err = listener.Accept() {
-			workers.Go(func() { serve(socket) })
-		}
+	open.Go(func() { _ = redcon.Serve(listener, answer, accept, closed) })
+	t.Cleanup(func() {
+		_ = listener.Close()
+		open.Wait()
 	})
 	return listener.Addr().String()
 }
@@ -99,7 +103,8 @@ func staleReads(count int) meddler {
 		}
 		if command[0] == "lindex" && ready[command[1]] > 0 {
 			// The first read to arrive may have been sent long before.
-			if ready[command[1]]++; ready[command[1]] > 2 && count > 0 {
+			ready[command[1]]++
+			if ready[command[1]] > 2 && count > 0 {
 				count--
 				return forward("lindex", command[1], "0")
 			}

@@ -1,4 +1,5 @@
 // Package launch starts the programs that the benchmarks compare, on loopback.
+// It owns their command lines. The processes belong to a group of package localredis.
 package launch
 
 import (
@@ -19,7 +20,7 @@ import (
 // find returns the path of a program, or "". Servers are often installed outside a user's PATH.
 func find(program string) string {
 	for _, dir := range []string{"", "/usr/sbin", "/usr/local/sbin"} {
-		if path, err := exec.LookPath(filepath.Join(dir, program)); err == nil {
+		if path, err := exec.LookPath(filepath.Join(dir, localredis.Program(program))); err == nil {
 			return path
 		}
 	}
@@ -29,7 +30,7 @@ func find(program string) string {
 // Need reports the first of the programs that is not on the PATH.
 func Need(programs ...string) error {
 	for _, program := range programs {
-		if _, err := exec.LookPath(program); err != nil {
+		if _, err := exec.LookPath(localredis.Program(program)); err != nil {
 			return fmt.Errorf("this benchmark needs %s on the PATH; install Redis", program)
 		}
 	}
@@ -91,7 +92,8 @@ func Routes(ctx context.Context, proxy *localredis.Proxy, replicas int) error {
 func FreeAddrs(group *localredis.Group, n int) (addrs []string, err error) {
 	addrs = make([]string, n)
 	for i := range addrs {
-		if addrs[i], err = group.FreeAddr(); err != nil {
+		addrs[i], err = group.FreeAddr()
+		if err != nil {
 			return nil, err
 		}
 	}

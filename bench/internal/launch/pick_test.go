@@ -20,7 +20,8 @@ func TestChoose(t *testing.T) {
 	} {
 		var got strings.Builder
 		picked, err := Choose(builtIn, added, strings.Fields(wanted), program.String, &got)
-		if fmt.Fprint(&got, picked, err); got.String() != want {
+		fmt.Fprint(&got, picked, err)
+		if got.String() != want {
 			t.Errorf("%q gave %q, want %q", wanted, &got, want)
 		}
 	}

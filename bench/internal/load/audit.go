@@ -39,7 +39,8 @@ func (l *Load) Audit(ctx context.Context, master *redis.Client) (*Verdict, error
 	for _, s := range l.streams {
 		switch s.Role {
 		case Write:
-			if list, err = l.fetch(ctx, master, s.key); err != nil {
+			list, err = l.fetch(ctx, master, s.key)
+			if err != nil {
 				return nil, fmt.Errorf("read %s back: %w", s.key, err)
 			}
 			writer = s
@@ -66,7 +67,8 @@ func (l *Load) fetch(ctx context.Context, master *redis.Client, key string) (map
 		for i, value := range values {
 			number := numberOf(value)
 			at, seen := list[number]
-			if at.last = from + i; !seen {
+			at.last = from + i
+			if !seen {
 				at.first = at.last
 			}
 			list[number] = at
@@ -114,7 +116,8 @@ func (v *Verdict) judgeReadsBack(reads, writes []Op, list map[int64]places) {
 }
 
 func (v *Verdict) judgeRead(read *Op, behind bool) {
-	if read.Stale = behind && read.Err == ""; read.Stale {
+	read.Stale = behind && read.Err == ""
+	if read.Stale {
 		v.Stale++
 	}
 }

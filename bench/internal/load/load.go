@@ -1,5 +1,5 @@
 // Package load sends commands on a fixed schedule, records what became of each, and audits the
-// data afterwards.
+// data afterwards. It owns its connections, which are go-redis's, and calls nothing of this project.
 //
 // Each client has three connections, so that a held write does not delay a read behind it. The
 // writer appends numbered values to a list of its own, where a lost or repeated write shows. The
@@ -133,7 +133,8 @@ func New(settings Settings, connect func(client int) *redis.Client) *Load {
 			s := &stream{Role: role, client: connect(client), examples: map[ErrorKind]string{}}
 			s.interval = time.Duration(float64(time.Second) * min(1/rate, time.Hour.Seconds()))
 			s.offset = s.interval * time.Duration(client) / time.Duration(settings.Clients)
-			if s.key = l.Prefix + "written:" + strconv.Itoa(client); role == Read {
+			s.key = l.Prefix + "written:" + strconv.Itoa(client)
+			if role == Read {
 				s.key = l.Prefix + "untouched:" + strconv.Itoa(client)
 			}
 			l.streams = append(l.streams, s)
@@ -149,7 +150,8 @@ func (l *Load) Prepare(ctx context.Context, expiry time.Duration) error {
 		var err error
 		switch s.Role {
 		case Write:
-			if err = s.client.RPush(ctx, s.key, l.value(0)).Err(); err == nil {
+			err = s.client.RPush(ctx, s.key, l.value(0)).Err()
+			if err == nil {
 				err = s.client.Expire(ctx, s.key, expiry).Err()
 			}
 		case Read:
@@ -221,7 +223,8 @@ func (l *Load) Close() {
 	l.workers.Wait()
 }
 
-// follow never skips a command: after a stall it sends the backlog, each timed from when it was due.
+// follow sends a stream's commands as they fall due. It never skips one: after a stall it sends the
+// backlog, and times each command from when it was due.
 func (l *Load) follow(ctx context.Context, s *stream) {
 	for index := int64(0); ; index++ {
 		op := Op{Due: s.due(index), number: index + 1}
@@ -234,8 +237,11 @@ func (l *Load) follow(ctx context.Context, s *stream) {
 			op.Err = NotSent
 		} else if err := l.send(context.WithoutCancel(ctx), s, &op); err == nil {
 			s.served.Store(index + 1)
-		} else if op.Err = classify(err); s.examples[op.Err] == "" {
-			s.examples[op.Err] = fmt.Sprintf("%.200s", err)
+		} else {
+			op.Err = classify(err)
+			if s.examples[op.Err] == "" {
+				s.examples[op.Err] = fmt.Sprintf("%.200s", err)
+			}
 		}
 		op.Done = l.Now()
 		s.Ops = append(s.Ops, op)
@@ -252,7 +258,8 @@ func (l *Load) send(ctx context.Context, s *stream, op *Op) error {
 	case ReadBack:
 		reply = s.client.LIndex(ctx, s.key, -1)
 	}
-	if op.number = numberOf(reply.Val()); errors.Is(reply.Err(), redis.Nil) {
+	op.number = numberOf(reply.Val())
+	if errors.Is(reply.Err(), redis.Nil) {
 		return nil
 	}
 	return reply.Err()

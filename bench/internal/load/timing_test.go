@@ -24,7 +24,8 @@ func TestFailingFastIsAnOutage(t *testing.T) {
 	for _, wait := range l.Waits(Write) {
 		waits = append(waits, wait)
 	}
-	if slices.Reverse(waits); !slices.Equal(waits, []time.Duration{1, 35, 25, 15, 6}) {
+	slices.Reverse(waits)
+	if !slices.Equal(waits, []time.Duration{1, 35, 25, 15, 6}) {
 		t.Errorf("waits = %v", waits)
 	}
 }

@@ -1,4 +1,5 @@
 // Package report presents the outcome of a failover benchmark as text, as a page and as a chart.
+// It owns the layout, and only reads the results of packages failover and load.
 package report
 
 import (

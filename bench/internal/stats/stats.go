@@ -1,4 +1,5 @@
 // Package stats has the few statistics that the benchmarks report.
+// It keeps no state and calls no other package of this project.
 package stats
 
 import (

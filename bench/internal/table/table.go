@@ -1,4 +1,5 @@
 // Package table prints figures in columns that read well in a terminal and are valid Markdown.
+// It keeps no state, and calls package logging only to make text printable.
 package table
 
 import (

@@ -48,7 +48,8 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 
 func (s *session) awaitForwarding(ctx context.Context, addr string) (err error) {
 	_ = localredis.Poll(ctx, func() error {
-		if err = forwards(ctx, addr, s.token); errors.Is(err, errOtherRedis) {
+		err = forwards(ctx, addr, s.token)
+		if errors.Is(err, errOtherRedis) {
 			return nil // waiting will not help
 		}
 		return err

@@ -169,8 +169,9 @@ func (r *Row) judge(goal Goal) {
 	var ok bool
 	if goal.Absolute {
 		goal.Measured.Spread, ok = ours.Summary[goal.Metric]
-	} else if goal.Measured, ok = ours.Ratios[goal.Metric]; ok {
-		ok = r.base(ours, goal.Metric).kind == peer
+	} else {
+		goal.Measured, ok = ours.Ratios[goal.Metric]
+		ok = ok && r.base(ours, goal.Metric).kind == peer
 	}
 	if ok {
 		goal.Met = goal.Metric.asGood(goal.Measured.Median, goal.Bound) && ours.Refusal == ""

@@ -1,5 +1,6 @@
 // Package throughput compares this project's proxy with Redis alone and with other proxies, under
 // the load of redis-benchmark.
+// It owns the rows and their results, and starts its processes through packages launch and localredis.
 package throughput
 
 import (
@@ -103,7 +104,8 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	s := &session{Benchmark: b, backends: map[int]*localredis.Replicated{}, files: raiseFileLimit(), token: rand.Text(), progress: progress}
-	if s.servers, err = localredis.NewGroup(); err != nil {
+	s.servers, err = localredis.NewGroup()
+	if err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, s.servers.Close()) }()
@@ -111,7 +113,8 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 	if err != nil {
 		return nil, err
 	}
-	if s.certs, err = authority.Issue(); err != nil {
+	s.certs, err = authority.Issue()
+	if err != nil {
 		return nil, err
 	}
 

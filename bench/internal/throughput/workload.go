@@ -145,7 +145,7 @@ func (o outcome) plus(next outcome) outcome {
 
 // redisBenchmark runs tests of count commands each. The program exits at the first error reply.
 func redisBenchmark(ctx context.Context, count int, args []string) (outcome, error) {
-	cmd := exec.CommandContext(ctx, "redis-benchmark", args...)
+	cmd := exec.CommandContext(ctx, localredis.Program("redis-benchmark"), args...)
 	var complaints bytes.Buffer
 	cmd.Stderr = &complaints
 	output, err := cmd.Output()

@@ -1,5 +1,6 @@
 // Package redistest starts the processes of package localredis for a test. They end with the test,
 // an error fails it at once, and a failed test prints their logs.
+// It also owns the build of the binary that tests run. Only tests may import it.
 package redistest
 
 import (

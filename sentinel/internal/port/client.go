@@ -135,7 +135,8 @@ func (c *client) read(input []byte) ([]byte, error) {
 	if n == 0 {
 		return input, err
 	}
-	if input = input[:len(input)+n]; len(input) == cap(input) {
+	input = input[:len(input)+n]
+	if len(input) == cap(input) {
 		input = slices.Grow(input, readSize)
 	}
 	return input, nil
@@ -153,7 +154,8 @@ func (c *client) executeAll(ctx context.Context, input []byte) []byte {
 			}
 			break
 		}
-		if rest = rest[size:]; len(args) > 0 {
+		rest = rest[size:]
+		if len(args) > 0 {
 			c.execute(&Call{Context: ctx, Args: args, client: c}, len(rest), cap(input))
 		}
 	}

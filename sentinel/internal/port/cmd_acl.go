@@ -169,7 +169,8 @@ func aclLog(call *Call) error {
 		return call.OK()
 	case len(call.Args) == 3:
 		var ok bool
-		if count, ok = ParseInt(call.Args[2]); !ok {
+		count, ok = ParseInt(call.Args[2])
+		if !ok {
 			return ErrNotInteger
 		}
 	}

@@ -21,7 +21,8 @@ func clientPause(call *Call) error {
 		return call.subcommandError()
 	}
 	if len(args) == 4 {
-		if all = strings.EqualFold(args[3], "all"); !all && !strings.EqualFold(args[3], "write") {
+		all = strings.EqualFold(args[3], "all")
+		if !all && !strings.EqualFold(args[3], "write") {
 			return Errorf("CLIENT PAUSE mode must be WRITE or ALL")
 		}
 	}

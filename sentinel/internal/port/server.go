@@ -1,5 +1,7 @@
 // Package port serves the Sentinel port: connections, limits, users, pub/sub and the commands that
 // every Redis has. The commands that make it a Sentinel are given to it.
+// It owns the listeners and the clients. It calls packages acl, resp, glob and sentinelconf, and
+// never the core.
 package port
 
 import (
@@ -81,10 +83,12 @@ func New(opts Options) (*Server, error) {
 	}
 	s.SetMaxClients(opts.Settings.MaxClients)
 	var err error
-	if s.commands, err = newCommandTable(append(builtinCommands(), opts.Commands...), opts.Settings.RenamedCommands); err != nil {
+	s.commands, err = newCommandTable(append(builtinCommands(), opts.Commands...), opts.Settings.RenamedCommands)
+	if err != nil {
 		return nil, err
 	}
-	if s.users, err = s.loadUsers(); err != nil {
+	s.users, err = s.loadUsers()
+	if err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -152,7 +156,8 @@ func (s *Server) admit(ctx context.Context, conn net.Conn, l *listener) *client 
 		return c
 	}
 	s.stats.rejected.Add(1)
-	// A TLS client is not told: the handshake would make every other client wait.
+	// A TLS client could read the error only after a handshake, which would hold up this goroutine
+	// and so every other new client. It is closed without a reason.
 	if full && l.tls == nil {
 		c.link.queue([]byte("-ERR max number of clients reached\r\n"))
 		c.link.flush()

@@ -63,8 +63,8 @@ func (s *Server) usersChanged(caller *client) {
 			c.kill(caller)
 		}
 	}
-	// A password from the configuration is not copied to the saved users, where it would outlive
-	// its removal.
+	// Without a caller, the change is a password from the configuration. That is not saved: a copy in
+	// the state file would go on working after the password was taken out of the configuration.
 	if s.opts.Settings.ACLFile == "" && caller != nil {
 		var users [][]string
 		for _, user := range s.users.Users() {

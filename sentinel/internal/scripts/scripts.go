@@ -1,4 +1,5 @@
 // Package scripts runs notification and client reconfiguration scripts as a stock Sentinel does.
+// It owns their queue and their processes, and calls no other package of this project.
 package scripts
 
 import (

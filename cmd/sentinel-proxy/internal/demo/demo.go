@@ -1,4 +1,5 @@
-// Package demo shows a failover on a throw-away deployment of real processes.
+// Package demo shows a failover on a throw-away deployment of real processes. It owns those
+// processes, through package localredis, and speaks to them only as any client would.
 package demo
 
 import (
@@ -37,7 +38,7 @@ type demo struct {
 
 // Run plays the demo with binary as the proxy. Unless once is set, it then stays until ctx ends.
 func Run(ctx context.Context, out io.Writer, binary string, once bool) error {
-	if _, err := exec.LookPath("redis-server"); err != nil {
+	if _, err := exec.LookPath(localredis.Program("redis-server")); err != nil {
 		return errors.New("the demo needs redis-server on the PATH; install Redis, or run `make demo` in the source tree")
 	}
 	redis.SetLogger(silence{})
@@ -46,7 +47,8 @@ func Run(ctx context.Context, out io.Writer, binary string, once bool) error {
 		return err
 	}
 	d := &demo{out: out}
-	if err = d.start(ctx, group, binary); err == nil {
+	err = d.start(ctx, group, binary)
+	if err == nil {
 		err = d.play(ctx, once)
 	}
 	if ctx.Err() != nil {
@@ -68,7 +70,8 @@ func (d *demo) say(format string, args ...any) {
 
 func (d *demo) start(ctx context.Context, group *localredis.Group, binary string) (err error) {
 	d.say("Starting a Redis master, %d replicas and %d proxies. There is no other Sentinel.\n", replicas, proxies)
-	if d.nodes, err = group.StartReplicated(ctx, replicas, localredis.Options{}); err != nil {
+	d.nodes, err = group.StartReplicated(ctx, replicas, localredis.Options{})
+	if err != nil {
 		return err
 	}
 	toml := localredis.ProxyTOML(masterName, d.nodes.Master.Addr, fmt.Sprintf("down_after = %q", downAfter))

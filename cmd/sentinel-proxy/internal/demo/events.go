@@ -2,19 +2,15 @@ package demo
 
 import (
 	"context"
-	"slices"
+	"fmt"
 	"sync"
 	"time"
 
-	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+	"github.com/redis/go-redis/v9"
 )
 
-const (
-	// echoWindow is how long the same event from another proxy counts as a repeat.
-	echoWindow = 3 * time.Second
-	// subscriptionLife is longer than anyone leaves a demo running.
-	subscriptionLife = 365 * 24 * time.Hour
-)
+// echoWindow is how long the same event from another proxy counts as a repeat.
+const echoWindow = 3 * time.Second
 
 // milestones are the events that tell the story.
 var milestones = []string{"+sdown", "-sdown", "+odown", "+elected-leader", "+promoted-slave", "+switch-master", "+convert-to-slave"}
@@ -36,21 +32,36 @@ func (d *demo) showEvents(ctx context.Context, workers *sync.WaitGroup) error {
 		}
 	}
 	for _, proxy := range d.proxies {
-		client, err := remote.Dialer{}.Dial(ctx, proxy.SentinelAddr)
+		events, err := subscribe(ctx, proxy.SentinelAddr)
 		if err != nil {
 			return err
 		}
-		context.AfterFunc(ctx, client.Close)
-		if _, err := client.DoUntil(start.Add(subscriptionLife), "PSUBSCRIBE", "*"); err != nil {
-			return err
-		}
 		workers.Go(func() {
-			for event, payload := range client.Messages {
-				if slices.Contains(milestones, event) {
-					show(event, payload)
+			for {
+				message, err := events.ReceiveMessage(ctx)
+				if err != nil {
+					return
 				}
+				show(message.Channel, message.Payload)
 			}
 		})
 	}
 	return nil
+}
+
+// subscribe returns once the Sentinel has confirmed the milestones. The connection closes when ctx ends.
+func subscribe(ctx context.Context, addr string) (*redis.PubSub, error) {
+	// Retries are off: a Sentinel port that fails here is a fault to show, not to hide.
+	client := redis.NewSentinelClient(&redis.Options{Addr: addr, MaxRetries: -1, DialerRetries: 1})
+	events := client.Subscribe(ctx, milestones...)
+	context.AfterFunc(ctx, func() {
+		events.Close()
+		client.Close()
+	})
+	for range milestones {
+		if _, err := events.ReceiveTimeout(ctx, stepTimeout); err != nil {
+			return nil, fmt.Errorf("subscribing to the events of %s: %w", addr, err)
+		}
+	}
+	return events, nil
 }

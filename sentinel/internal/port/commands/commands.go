@@ -1,4 +1,6 @@
 // Package commands holds the commands of the Sentinel port that read or change the core.
+// It owns their syntax and their replies, and keeps no state. It calls packages port, wire and
+// scripts, and reaches the core only through Driver.Do.
 package commands
 
 import (
@@ -103,7 +105,8 @@ func valkeyAliases(subcommands []*port.Command) []*port.Command {
 func (d *Driver) onCore(run func(*core.Core, *port.Call) error) func(*port.Call) error {
 	return func(call *port.Call) error {
 		var refusal error
-		// After any other error the function may still be running.
+		// Do can give up, as at shutdown, while the function is still running. So refusal is read
+		// only after a success or a failed save, both of which mean that the function has returned.
 		switch err := d.Do(call.Context, func(c *core.Core) { refusal = run(c, call) }); {
 		case err != nil && (!errors.Is(err, ErrSaveFailed) || refusal == nil):
 			return err

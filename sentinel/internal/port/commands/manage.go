@@ -111,7 +111,8 @@ func failover(c *core.Core, call *port.Call) error {
 			options = options[1:]
 		case option == "to" && len(options) >= 3:
 			var ok bool
-			if target, ok = parseAddr(options[1], options[2]); !ok || target.Port <= 0 {
+			target, ok = parseAddr(options[1], options[2])
+			if !ok || target.Port <= 0 {
 				return port.Errorf("Invalid port")
 			}
 			options = options[3:]

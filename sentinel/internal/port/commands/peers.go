@@ -13,7 +13,8 @@ func (d *Driver) publish(call *port.Call) error {
 	if call.Args[1] != core.HelloChannel {
 		return port.Errorf("Only HELLO messages are accepted by Sentinel instances.")
 	}
-	// Waiting keeps one client from filling the core's queue. Its own save is no concern of the sender.
+	// The reply waits until the core has taken the hello, so that one client cannot fill the core's
+	// queue. If the save that follows fails, the sender is not told: it could do nothing about it.
 	err := d.Do(call.Context, func(c *core.Core) { c.HearHello(core.ParseHello(call.Args[2])) })
 	if err != nil && !errors.Is(err, ErrSaveFailed) {
 		return err

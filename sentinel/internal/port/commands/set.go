@@ -64,7 +64,8 @@ func (o option) rename(s *core.Settings) error {
 	}
 	renamed := make(map[string]string)
 	maps.Copy(renamed, s.RenamedCommands)
-	if renamed[strings.ToUpper(from)] = to; strings.EqualFold(from, to) {
+	renamed[strings.ToUpper(from)] = to
+	if strings.EqualFold(from, to) {
 		delete(renamed, strings.ToUpper(from))
 	}
 	s.RenamedCommands = renamed

@@ -9,7 +9,8 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
-// fields holds the keys and values of an instance in turn. Clients index it, so the order is fixed.
+// fields holds the keys and values of an instance in turn. Some clients pick values by
+// position, so the order must be stock's.
 type fields []string
 
 func (f *fields) text(key, value string) { *f = append(*f, key, value) }
