@@ -133,7 +133,7 @@ func TestDashboardQueriesParseAndUseRealLabels(t *testing.T) {
 
 func TestMetricNamesAgreeEverywhere(t *testing.T) {
 	served := get(troubled("m"), false, "/metrics").Body.String()
-	for _, path := range []string{"../../../../deploy/grafana/dashboard.json", "../../deploy/prometheus/alerts.yml"} {
+	for _, path := range []string{"../../../../deploy/grafana/dashboard.json", "../../../../deploy/prometheus/alerts.yml"} {
 		for _, name := range regexp.MustCompile(`sentinel_proxy_\w+`).FindAllString(read(t, path), -1) {
 			if !regexp.MustCompile(`(?m)^` + name + `[{ ]`).MatchString(served) {
 				t.Errorf("%s uses %s, which is not served", path, name)
