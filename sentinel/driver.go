@@ -18,6 +18,8 @@ const (
 	// queueLength bounds the inputs that wait for the driver, and those of one turn.
 	queueLength   = 1024
 	lookupTimeout = 5 * time.Second
+	// stopTimeout bounds the time to finish a failover at shutdown. A switchover needs less.
+	stopTimeout = 3 * time.Second
 	// simulatedCrash is the exit status of SENTINEL SIMULATE-FAILURE.
 	simulatedCrash = 99
 )
@@ -43,16 +45,13 @@ func (s *Sentinel) do(ctx context.Context, run func(*core.Core)) error {
 	case s.calls <- call{run: run, done: done}:
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-s.stopping:
+	case <-s.stopped:
 		return errStopped
 	}
 	select {
 	case err := <-done:
 		return err
-	case <-s.stopping:
-		// The turn that is running may still be using what run refers to.
-		s.mu.Lock()
-		defer s.mu.Unlock()
+	case <-s.stopped:
 		return errStopped
 	}
 }
@@ -63,6 +62,8 @@ type driver struct {
 	links   *links.Set
 	news    chan links.News
 	lookups sync.WaitGroup
+	// finished is true once the core, asked to stop, has no work left.
+	finished bool
 
 	// The inputs of the coming turn.
 	gatheredNews  []links.News
@@ -76,11 +77,15 @@ func (s *Sentinel) drive(ctx context.Context) {
 	defer d.lookups.Wait()
 	defer d.links.Close()
 	defer cancel()
-	defer s.stop()
+	defer close(s.stopped)
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	var alarm time.Time
-	for {
+	var (
+		alarm     time.Time
+		stopAsked = s.stopAsked
+		outOfTime <-chan time.Time
+	)
+	for !d.finished {
 		select {
 		case news := <-d.news:
 			d.gatheredNews = append(d.gatheredNews, news)
@@ -89,9 +94,11 @@ func (s *Sentinel) drive(ctx context.Context) {
 		case <-timer.C:
 			alarm = time.Time{}
 		case <-s.poked:
-		case <-s.stopping:
-			return
-		case <-ctx.Done():
+		case <-stopAsked:
+			stopAsked, outOfTime = nil, time.After(stopTimeout)
+			d.gatheredCalls = append(d.gatheredCalls, call{run: (*core.Core).Stop})
+		case <-outOfTime:
+			s.log.Warn("stopping with a failover unfinished")
 			return
 		}
 		d.gather()
@@ -117,11 +124,6 @@ func (d *driver) gather() {
 func (d *driver) turn(ctx context.Context) time.Time {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	select {
-	case <-d.stopping:
-		return time.Now()
-	default:
-	}
 	c := d.core
 	c.Advance(time.Now())
 	for i := range d.gatheredNews {
@@ -153,6 +155,7 @@ func (d *driver) turn(ctx context.Context) time.Time {
 	clear(d.gatheredNews)
 	clear(d.gatheredCalls)
 	d.gatheredNews, d.gatheredCalls = d.gatheredNews[:0], d.gatheredCalls[:0]
+	d.finished = c.Stopped()
 	return c.NextWake()
 }
 

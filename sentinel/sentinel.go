@@ -33,9 +33,10 @@ type Sentinel struct {
 
 	calls chan call
 	// poked asks the driver for a turn.
-	poked    chan struct{}
-	stopping chan struct{}
-	stop     func()
+	poked chan struct{}
+	// stop closes stopAsked, which asks the driver to finish its work. It closes stopped when it has.
+	stop               func()
+	stopAsked, stopped chan struct{}
 
 	// mu is held for a whole turn of the driver, its save included.
 	mu   sync.Mutex
@@ -53,9 +54,10 @@ type Sentinel struct {
 func New(cfg config.Config, log *slog.Logger) (*Sentinel, error) {
 	s := &Sentinel{
 		cfg: cfg, log: log, resolve: resolveHost,
-		calls: make(chan call, queueLength), poked: make(chan struct{}, 1), stopping: make(chan struct{}),
+		calls: make(chan call, queueLength), poked: make(chan struct{}, 1),
+		stopAsked: make(chan struct{}), stopped: make(chan struct{}),
 	}
-	s.stop = sync.OnceFunc(func() { close(s.stopping) })
+	s.stop = sync.OnceFunc(func() { close(s.stopAsked) })
 	var err error
 	s.file, err = loadFile(cfg)
 	if err != nil {
@@ -82,10 +84,12 @@ func (s *Sentinel) close() {
 	s.reserve.shrinkTo(0)
 }
 
-// Run serves until ctx ends, or a client sends SHUTDOWN to the Sentinel port. It may be called once.
+// Run serves until ctx ends, or a client sends SHUTDOWN to the Sentinel port. It then takes up to
+// three seconds to finish or undo a failover that it has a part in. It may be called once.
 func (s *Sentinel) Run(ctx context.Context) error {
 	defer s.close()
-	ctx, cancel := context.WithCancel(ctx)
+	defer context.AfterFunc(ctx, s.stop)()
+	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	served := make(chan struct{})
 	go func() {

@@ -176,13 +176,19 @@ func specsFor(cfg config.Config, state *sentinelconf.State) ([]core.MasterSpec, 
 	for i := range state.Masters {
 		saved := &state.Masters[i]
 		spec := core.MasterSpec{MasterState: savedMaster(saved)}
+		spec.Hint = spec.Unproven()
 		m, configured := byName[saved.Name]
 		switch {
 		case cfg.Stock != nil:
 			spec.Settings.FastProbes = len(m.Listen) > 0
 		case configured:
 			spec.Settings = overrideSettings(m, m.Named, spec.Settings)
-			spec.Hint = saved.ConfigEpoch == 0 && len(saved.Replicas) == 0
+			spec.Hint = spec.ConfigEpoch == 0 && len(spec.Replicas) == 0
+			seeds, err := parseAddrs(m.Sentinels)
+			if err != nil {
+				return nil, fmt.Errorf("master %q: %w", m.Name, err)
+			}
+			spec.Seeds = seeds
 		case saved.Extra[extraConfigured] != "":
 			continue
 		}
@@ -212,14 +218,21 @@ func newSpec(m config.Master) (core.MasterSpec, error) {
 		spec.Addr, spec.Hint = addr, true
 		return spec, err
 	}
-	for _, seed := range m.Sentinels {
-		addr, err := parseAddr(seed)
+	seeds, err := parseAddrs(m.Sentinels)
+	spec.Seeds = seeds
+	return spec, err
+}
+
+func parseAddrs(addresses []string) ([]core.Addr, error) {
+	var addrs []core.Addr
+	for _, address := range addresses {
+		addr, err := parseAddr(address)
 		if err != nil {
-			return spec, err
+			return nil, err
 		}
-		spec.Seeds = append(spec.Seeds, addr)
+		addrs = append(addrs, addr)
 	}
-	return spec, nil
+	return addrs, nil
 }
 
 func parseAddr(address string) (core.Addr, error) {

@@ -21,6 +21,8 @@ type MasterStatus struct {
 	// Master has no address while the process is still joining a quorum.
 	Master Node
 	State  MasterState
+	// Refusal is the error that the master now answers with, or empty.
+	Refusal string
 	// Epoch is the configuration epoch.
 	Epoch uint64
 	// AgreedDown is true while a quorum finds the master down.
@@ -58,6 +60,8 @@ type ReplicaStatus struct {
 	Priority int
 	// NotPromotable says why the replica could not take over. It is empty if it could.
 	NotPromotable string
+	// Refusal is the error that the replica now answers with, or empty.
+	Refusal string
 }
 
 // PeerStatus describes another voter.

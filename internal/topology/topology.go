@@ -38,7 +38,8 @@ type Node struct {
 	Addr string
 	// RunID identifies the server's process. It is empty until the node has answered INFO.
 	RunID string
-	// Down is true while the node is subjectively down.
+	// Down is true while the node does not answer. In a Snapshot under write_acks it is also true for
+	// a replica whose process, named by RunID, must not acknowledge writes yet.
 	Down bool
 }
 
@@ -52,6 +53,9 @@ type Snapshot struct {
 	Master   Node
 	State    MasterState
 	Replicas []Node
+	// Refusal is the error with which Master now answers the Sentinel's PING, INFO or new connections,
+	// or empty. Such a master stays MasterUp until it is replaced, unless its RunID was never learnt.
+	Refusal string
 
 	// Hold is true during a planned switchover. The data path sends nothing new to the master and
 	// calls Feed.Settled. It stays true across the change of Master, so that subscribers
@@ -79,7 +83,8 @@ type Feed interface {
 	// Changed has a value ready after Latest has changed. It serves one receiver.
 	Changed() <-chan struct{}
 	// Suspect brings forward a probe of the node at addr. The data path calls it when it loses a
-	// link, is refused with READONLY, or finds another RunID or role than the snapshot's.
+	// link, is refused a connection, a login or a write, or finds another RunID or role than the
+	// snapshot's.
 	Suspect(addr string)
 	// Settled reports, for a snapshot with Hold set, that no command but a blocked one is in
 	// flight to a master and that all subscriptions stand on that snapshot's Master. It covers

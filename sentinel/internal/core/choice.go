@@ -64,8 +64,13 @@ func (n *node) objection() string {
 	switch {
 	case n.priority == 0 && !n.isMaster():
 		return "its replica-priority is 0"
-	case n.refusal != "" && !g.c.due(n.refusedAt+g.settings.FailoverTimeout):
-		return n.refusal
+	case n.orderRefusal != "" && !g.c.due(n.orderRefusedAt+g.settings.FailoverTimeout):
+		return n.orderRefusal
+	case n.refuses(cannotSave) && g.master.refusing() && !g.master.info.IsReplica && g.behindSince == 0:
+		// It is no better than a master that answers, but better than none.
+		return "it cannot save its data"
+	case n.copiesLiveMaster():
+		return "its data comes from " + g.master.info.Master.String() + ", which is a live master"
 	case n.unsynced || (n.linkedAt == 0 && !n.forked() && !n.isMaster()):
 		return "it has not synced with the master since it started"
 	case !n.forked() && (!info.IsReplica || !g.knows(info.History)):
@@ -112,13 +117,13 @@ func (g *group) candidates() []*node {
 func (g *group) choose(insist bool) (*node, string) {
 	fit := g.candidates()
 	if len(fit) == 0 {
-		if best := g.lastResort(); best != nil {
+		if best := g.lastResort(insist); best != nil {
 			return best, ""
 		}
 		return nil, g.objections()
 	}
 	best := slices.MinFunc(fit, func(a, b *node) int { return g.compare(a, b, fit) })
-	if g.settings.WriteAcks > 0 && !insist {
+	if g.mustWaitForWitnesses(best, insist) {
 		if reason := g.ackedWritesAtRisk(best); reason != "" {
 			if fullest := g.withoutWitnesses(best); fullest != nil {
 				return fullest, ""
@@ -128,6 +133,16 @@ func (g *group) choose(insist bool) (*node, string) {
 	}
 	return best, ""
 }
+
+// mustWaitForWitnesses reports whether write_acks governs the choice. It does not when the master has
+// come back without its data: the replicas are about to copy it, so waiting would lose everything.
+func (g *group) mustWaitForWitnesses(best *node, insist bool) bool {
+	wipeIsNear := g.behindSince != 0 && g.master.hasFarFewerKeysThan(best)
+	return g.settings.WriteAcks > 0 && !insist && !wipeIsNear
+}
+
+// hasFarFewerKeysThan is how a loss of data shows between nodes whose offsets cannot be compared.
+func (n *node) hasFarFewerKeysThan(other *node) bool { return 2*n.info.Keys < other.info.Keys }
 
 // withoutWitnesses ends the wait for witnesses once every node answers, so that no more can come.
 // It takes the node that is furthest ahead or, among those that no longer tell, has most keys.
@@ -143,33 +158,14 @@ func (g *group) withoutWitnesses(best *node) *node {
 	return g.fullest(best, func(n *node) bool { return n.position() < 0 })
 }
 
-// lastResort ends a state with no master at all, in which the master answers as a replica and no node
-// is of a known history. Waiting would bring nothing better than the node with the most keys.
-func (g *group) lastResort() *node {
-	if !g.master.info.IsReplica || g.master.unavailability() != "" {
-		return nil
-	}
-	return g.fullest(g.master, func(*node) bool { return true })
-}
-
 func (n *node) mayBeMaster() bool {
-	return n.unavailability() == "" && (n.priority != 0 || n.isMaster()) && n.refusal == ""
-}
-
-// fullest returns best or a rival with more keys, but no empty node that would wipe another.
-func (g *group) fullest(best *node, isRival func(*node) bool) *node {
-	for _, n := range g.nodes {
-		if n.mayBeMaster() && isRival(n) && n.info.Keys > best.info.Keys {
-			best = n
-		}
-	}
-	if best.info.Keys == 0 && g.countNodes(func(n *node) bool { return n.info.Keys > 0 && !n.foreign }) > 0 {
-		return nil
-	}
-	return best
+	return n.unavailability() == "" && (n.priority != 0 || n.isMaster()) && n.orderRefusal == ""
 }
 
 func (g *group) objections() string {
+	if source, live := g.liveSource(); live && source == nil {
+		return "the master replicates from " + g.master.info.Master.String() + ", which is not known here: monitor that one"
+	}
 	if len(g.replicas()) == 0 {
 		return "no replica is known"
 	}
@@ -186,7 +182,7 @@ func (g *group) compare(a, b *node, fit []*node) int {
 	if a.tier(fit) != continuing {
 		byOffset = cmp.Compare(b.position(), a.position())
 	}
-	byPriority := cmp.Compare(a.priority, b.priority)
+	byPriority := cmp.Or(trueFirst(!a.refuses(cannotSave), !b.refuses(cannotSave)), cmp.Compare(a.priority, b.priority))
 	first, second := byPriority, byOffset
 	if g.settings.WriteAcks > 0 || g.master.info.IsReplica || a.tier(fit) == continuing {
 		first, second = byOffset, byPriority
@@ -236,7 +232,7 @@ func (g *group) ackedWritesAtRisk(best *node) string {
 		// A replica that has lost its data vouches for nothing, unless the loss is older than what
 		// best has, or the master is back and has nothing better to offer.
 		kept := n.position() >= 0 && !n.unsynced
-		emptied := 2*n.info.Keys < best.info.Keys || n.info.Keys == 0
+		emptied := n.hasFarFewerKeysThan(best) || n.info.Keys == 0
 		return kept || (masterAnswers && emptied) || (n.lostBelow > 0 && best.position() >= n.lostBelow)
 	})
 	if needed := g.witnessesNeeded(); witnesses < needed && !best.isMaster() {

@@ -69,6 +69,12 @@ type Core struct {
 	// proxied holds the groups whose snapshots a data path takes.
 	proxied map[string]bool
 	lastSeq uint64
+	// removed holds the settings of proxied groups that an operator has removed and may add again.
+	removed map[string]Settings
+
+	// stopping is true after Stop, and busyAt is when some work was last unfinished since then.
+	stopping bool
+	busyAt   instant
 
 	stepped bool
 	out     Output
@@ -85,6 +91,7 @@ func New(cfg Config, state State, now time.Time) *Core {
 		timers:  DefaultTimers(),
 		byName:  map[string]*group{},
 		proxied: map[string]bool{},
+		removed: map[string]Settings{},
 		links:   map[LinkID]*link{},
 		hosts:   hostTable{byName: map[string]*host{}},
 		origin:  now,
@@ -129,6 +136,7 @@ func (c *Core) forgiveStall(late time.Duration) {
 			if n.sdownSince == 0 {
 				n.liveness.forgive(late, c.now)
 			}
+			n.refusals.heardAt = min(n.refusals.heardAt+late, c.now)
 		}
 		if f := g.failover; f != nil && f.stage == aligning && f.offset < 0 {
 			// A master that seemed not to answer would be replaced without a pause.

@@ -40,7 +40,10 @@ type candidacy struct {
 	unknownLeaderUntil instant
 }
 
-func (g *group) reportsDown() bool { return g.master.sdownSince != 0 && !g.c.tilted() }
+// reportsDown is this process's opinion of the master, as it counts towards a quorum.
+func (g *group) reportsDown() bool {
+	return g.master.sdownSince != 0 && !g.c.tilted() && !g.masterOnlyShutsUsOut()
+}
 
 func (g *group) electionWindow() time.Duration {
 	return min(g.c.timers.ElectionTimeout, g.settings.FailoverTimeout)
@@ -50,7 +53,7 @@ func (g *group) electionWindow() time.Duration {
 // save, nor with its vote if that save fails.
 func (c *Core) Vote(addr Addr, epoch uint64, candidate string) Ballot {
 	for _, g := range c.groups {
-		if g.joining() || !c.same(addr, g.master.addr) {
+		if g.joining() || !g.master.isAt(addr) {
 			continue
 		}
 		if candidate == NoLeader {
@@ -127,7 +130,7 @@ func (g *group) judgeAgreement() {
 		// switchover or a restart has left it demoted, so it is not asked to.
 		return p.answered() && (p.standing.Down || (p.kind == stockPeer && (g.masterEndangersData() || g.master.detached())))
 	})
-	switch down := g.master.sdownSince != 0 && agreeing >= g.quorum(); {
+	switch down := g.reportsDown() && agreeing >= g.quorum(); {
 	case down && g.odownSince == 0:
 		g.odownSince = c.now
 		c.emit(g, Warning, "+odown", g.describe()+" #quorum "+strconv.Itoa(agreeing)+"/"+strconv.Itoa(g.quorum()))
@@ -160,11 +163,16 @@ func (g *group) electionCalledFor() (failoverKind, bool) {
 	if g.odownSince == 0 {
 		return reaffirming, g.needsReaffirming()
 	}
-	if !g.c.due(g.notBefore) {
-		best, _ := g.choose(false)
-		return automatic, best != nil
+	// A master that answers with errors is still serving. An election that can promote nobody would
+	// only interrupt it.
+	refusing := g.master.refusing()
+	if !refusing && g.c.due(g.notBefore) {
+		return automatic, true
 	}
-	return automatic, true
+	if best, _ := g.choose(false); best != nil {
+		return automatic, true
+	}
+	return reaffirming, refusing && g.needsReaffirming()
 }
 
 // strict reports whether guarantees rest on knowing the outcome of every election.
@@ -186,7 +194,9 @@ func (g *group) needsReaffirming() bool {
 
 func (g *group) mayStand() bool {
 	c := g.c
-	if !c.cfg.Voter || c.tilted() || c.saveErr != nil || !g.knowsVoters || g.hint || g.hold != nil || !c.due(g.unknownLeaderUntil) {
+	fit := c.cfg.Voter && !c.tilted() && !c.stopping && c.saveErr == nil
+	informed := g.knowsVoters && !g.hint
+	if !fit || !informed || g.hold != nil || !c.due(g.unknownLeaderUntil) {
 		return false
 	}
 	if slices.ContainsFunc(g.peers, (*peer).leading) {

@@ -283,7 +283,6 @@ func (g *group) commit(f *failover) {
 	if !crashes {
 		g.emit("+failover-state-reconf-slaves")
 	}
-	target.unsynced = false
 	if target == former {
 		g.setMaster(target.addr)
 		g.fork(g.c.now)
@@ -292,6 +291,7 @@ func (g *group) commit(f *failover) {
 		g.switchTo(target.addr)
 	}
 	// The reply to the promotion is all the check that the new master needs.
+	target.unsynced, g.restarted = false, false
 	g.checkSince, g.repointingSince = target.infoAskedAt, g.c.now
 	g.stepTrust()
 }

@@ -32,6 +32,7 @@ type group struct {
 	startup
 	trust
 	candidacy
+	following
 	mistake  mistake
 	vote     vote
 	leases   leases
@@ -66,7 +67,7 @@ type MasterSpec struct {
 	// Hint is true if Addr may be a replica that leads to the master.
 	Hint bool
 	// Seeds, when Addr is zero, are Sentinels to learn the master from. Their settings are taken
-	// over, except those in Named.
+	// over, except those in Named. An observer asks them again whenever it has lost its voters.
 	Seeds []Addr
 	Named config.Settings
 }
@@ -78,6 +79,7 @@ func (c *Core) Add(spec MasterSpec) {
 		configEpoch: spec.ConfigEpoch,
 		vote:        vote{epoch: spec.VotedEpoch, saved: true},
 		masterData:  masterData{history: spec.History},
+		following:   following{seedAddrs: spec.Seeds},
 		startup:     startup{hint: spec.Hint, named: spec.Named, remembersPeers: len(spec.Peers) > 0},
 	}
 	g.settings.FastProbes = g.settings.FastProbes || c.proxied[g.name]
@@ -106,7 +108,7 @@ func (g *group) touch() {
 
 func (g *group) step() {
 	if g.joining() {
-		g.stepJoin()
+		g.askSeeds(surveyPeriod)
 		g.publish()
 		return
 	}
@@ -117,7 +119,9 @@ func (g *group) step() {
 		p.step()
 	}
 	g.stepStartup()
+	g.stepObserver()
 	g.stepTrust()
+	g.confirmReplicas()
 	g.judgeAgreement()
 	if g.failover == nil {
 		g.considerStanding()
@@ -130,20 +134,12 @@ func (g *group) step() {
 	for _, p := range g.peers {
 		p.poll()
 	}
+	g.stepStop()
 	g.reviewAlarms()
 	g.publish()
 }
 
 func (g *group) replicas() []*node { return g.nodes[1:] }
-
-func (g *group) node(addr Addr) *node {
-	for _, n := range g.nodes {
-		if g.c.same(n.addr, addr) {
-			return n
-		}
-	}
-	return nil
-}
 
 func (g *group) peer(id string) *peer {
 	for _, p := range g.peers {
@@ -221,6 +217,13 @@ func (g *group) setMaster(addr Addr) {
 	if master == nil {
 		master = g.newNode(addr)
 	}
+	// Every Sentinel must name the master by the same one of its addresses.
+	master.preferAddr(addr)
+	master.hastenTrial()
+	owed := g.historyAtRisk()
+	if g.odownSince != 0 && master.unsynced {
+		g.record.lostData(c.now, lossPromotedFromDisk)
+	}
 	others := slices.DeleteFunc(slices.Clone(g.nodes), func(n *node) bool { return n == master })
 	g.master, g.nodes = master, append([]*node{master}, others...)
 	master.deposed, master.foreign = false, false
@@ -235,7 +238,8 @@ func (g *group) setMaster(addr Addr) {
 	g.switchedAt, g.urgentSince = c.now, c.now
 	g.odownSince, g.repointingSince, g.handedOverFrom, g.hint = 0, 0, "", false
 	g.candidacy, g.ownLeaseUntil = candidacy{}, 0
-	g.trust = trust{checkSince: c.now, restarted: master.unsynced}
+	g.trust = trust{checkSince: c.now, restarted: master.unsynced, owedHistory: owed}
+	g.configuredAt = c.now
 	g.announceSoon()
 	c.Flush()
 	g.touch()
@@ -243,17 +247,19 @@ func (g *group) setMaster(addr Addr) {
 
 // learnConfig takes a newer configuration from a peer, which may be nil.
 func (g *group) learnConfig(addr Addr, epoch uint64, from *peer) {
-	if epoch <= g.configEpoch || g.joining() {
+	if epoch <= g.configEpoch || g.joining() || g.isOverruled(addr, epoch) {
 		return
 	}
 	if g.node(addr) == nil && g.checkAddr(addr) != accepted {
 		return
 	}
 	g.c.raiseEpoch(g, epoch)
-	g.configEpoch = epoch
+	g.configEpoch, g.configuredAt = epoch, g.c.now
 	g.c.Flush()
 	g.touch()
-	if !g.c.same(addr, g.master.addr) {
+	if g.master.isAt(addr) {
+		g.master.preferAddr(addr)
+	} else {
 		g.follow(addr, from)
 	}
 }

@@ -92,7 +92,7 @@ func (c *Core) HearHello(hello *Hello) {
 	}
 	p := g.peer(hello.From.ID)
 	known := p != nil && c.same(p.addr, hello.From.Addr)
-	sameMaster := c.same(hello.MasterAddr, g.master.addr)
+	sameMaster := g.master.isAt(hello.MasterAddr)
 	if (!known && !g.acceptsHello(hello, hello.From.Addr)) || (!sameMaster && !g.acceptsHello(hello, hello.MasterAddr)) {
 		return
 	}
@@ -107,7 +107,13 @@ func (c *Core) HearHello(hello *Hello) {
 		c.raiseEpoch(g, hello.Epoch)
 		p.askAboutNewEpoch()
 	}
-	if hello.ConfigEpoch == g.configEpoch && !sameMaster {
+	disagrees := !sameMaster || hello.ConfigEpoch < g.configEpoch
+	if disagrees && !c.cfg.Voter && c.now-g.pollsWantedAfter >= minHelloGap {
+		// The voters may have been reset. See stepObserver.
+		g.wantPolls(c.now)
+		g.touch()
+	}
+	if hello.ConfigEpoch == g.configEpoch && !sameMaster && !g.isOverruled(hello.MasterAddr, hello.ConfigEpoch) {
 		g.settleConflict(hello.MasterAddr, p)
 	}
 	g.learnConfig(hello.MasterAddr, hello.ConfigEpoch, p)

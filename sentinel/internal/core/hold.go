@@ -67,7 +67,7 @@ func (g *group) stepHold() {
 	if h == nil {
 		return
 	}
-	if !h.moved && g.configEpoch == h.epoch && c.same(g.master.addr, h.target) {
+	if !h.moved && g.configEpoch == h.epoch && g.master.isAt(h.target) {
 		h.moved, h.movedAt, h.firstSeq, h.settled = true, c.now, g.c.lastSeq+1, !g.c.proxied[g.name]
 		if !g.master.unsynced {
 			g.handedOverFrom = h.formerRunID

@@ -28,6 +28,8 @@ type host struct {
 	ip      string
 	askedAt instant
 	asking  bool
+	// checkedAt is when the last lookup that has ended was begun.
+	checkedAt instant
 	// tried is true once a lookup has ended, well or not.
 	tried bool
 }
@@ -101,6 +103,15 @@ func (c *Core) lookUp(name string) (tried bool) {
 	return h.tried
 }
 
+// lookedUpSince reports whether a name has been looked up at t or later, and asks if it has not.
+func (c *Core) lookedUpSince(name string, t instant) bool {
+	if h := c.hosts.byName[strings.ToLower(name)]; h != nil && h.checkedAt >= t {
+		return true
+	}
+	c.lookUp(name)
+	return isLiteral(name)
+}
+
 // addrVerdict is the verdict on an address that a node or a peer has named.
 type addrVerdict uint8
 
@@ -137,7 +148,7 @@ func (c *Core) Resolved(name, ip string) {
 		c.hosts.byName[name] = h
 	}
 	first, moved := !h.tried, ip != "" && ip != h.ip
-	h.tried, h.asking = true, false
+	h.tried, h.asking, h.checkedAt = true, false, h.askedAt
 	if moved {
 		h.ip = ip
 		c.redial(name)
@@ -158,11 +169,7 @@ func (c *Core) Resolved(name, ip string) {
 // redial leaves the old address of a name that has moved.
 func (c *Core) redial(name string) {
 	for _, g := range c.groups {
-		for _, n := range g.nodes {
-			if strings.EqualFold(n.addr.Host, name) {
-				n.disconnect()
-			}
-		}
+		g.nameMoved(name)
 	}
 	for _, r := range c.remotes {
 		if strings.EqualFold(r.addr.Host, name) {
@@ -171,17 +178,13 @@ func (c *Core) redial(name string) {
 	}
 }
 
-// reconsiderNames drops replicas that have turned out to be second names of other nodes, and
-// takes up what was put off for want of an address.
+// reconsiderNames merges nodes that have turned out to share an address, and takes up the replicas
+// that were put off until their names had been looked up.
 func (g *group) reconsiderNames() {
 	if g.joining() {
 		return
 	}
-	for _, n := range slices.Clone(g.nodes) {
-		if !n.isMaster() && g.failover == nil && g.node(n.addr) != n {
-			g.dropNode(n)
-		}
-	}
+	g.mergeByAddress()
 	g.discoverReplicas()
 }
 
@@ -193,7 +196,7 @@ func (c *Core) refreshHosts() {
 	c.hosts.refreshedAt = c.now
 	for _, g := range c.groups {
 		for _, n := range g.nodes {
-			c.lookUp(n.addr.Host)
+			n.lookUpNames()
 		}
 	}
 	for _, r := range c.remotes {

@@ -17,18 +17,21 @@ type masterData struct {
 	forkOffset int64
 	// upAt is when the master was last seen serving.
 	upAt instant
+	// The master was last seen with changes that were in no snapshot at unsavedOffset of unsavedHistory.
+	unsavedHistory string
+	unsavedOffset  int64
 }
 
 // fork begins the unknown history of a new master.
-func (l *masterData) fork(now instant) {
-	if l.history != "" {
-		l.parent = l.history
+func (d *masterData) fork(now instant) {
+	if d.history != "" {
+		d.parent = d.history
 	}
-	l.history, l.forkOffset, l.historyAt, l.upAt = "", 0, now, now
+	d.history, d.forkOffset, d.historyAt, d.upAt, d.unsavedOffset = "", 0, now, now, 0
 }
 
-func (l *masterData) knows(history string) bool {
-	return history != "" && (history == l.history || history == l.parent)
+func (d *masterData) knows(history string) bool {
+	return history != "" && (history == d.history || history == d.parent)
 }
 
 func (g *group) setHistory(history, parent string, at instant) {
@@ -47,31 +50,35 @@ func (g *group) setHistory(history, parent string, at instant) {
 
 // follows reports whether the node is set to replicate from the master.
 func (n *node) follows() bool {
-	return n.info.IsReplica && n.group.c.same(n.info.Master, n.group.master.addr)
+	return n.info.IsReplica && n.group.master.isAt(n.info.Master)
 }
 
 // detached reports whether a leader has cut the node off. See detach.
 func (n *node) detached() bool { return n.info.IsReplica && n.info.Master.Port == 0 }
 
-func (n *node) takeInfo(info *Info, askedAt instant) {
+// takeInfo reports false if the answer was put aside, or showed the node to be another's alias.
+func (n *node) takeInfo(info *Info, askedAt instant) bool {
 	g, c := n.group, n.group.c
+	if n.mayBeAnotherNode(info) {
+		return false
+	}
 	previous, first := n.info, n.infoAt == 0
 	n.info, n.infoAt, n.infoAskedAt = info, c.now, askedAt
-	if n.firstInfoAt == 0 {
-		n.firstInfoAt = c.now
-		if n.isMaster() && g.checkSince != 0 && g.checkPeers {
-			g.recheck()
-		}
+	restarted := !first && info.RunID != previous.RunID
+	if first || restarted {
+		n.unconfirmedSince = c.now
+	}
+	if restarted {
+		n.noteRestart()
+	}
+	if n.firstInfoAt == 0 && !n.noteNewLink() {
+		return false
 	}
 	if info.IsReplica {
 		n.priority = info.Priority
 		if c.globals.ResolveHostnames && !n.follows() {
 			c.lookUp(info.Master.Host)
 		}
-	}
-	restarted := !first && info.RunID != previous.RunID
-	if restarted {
-		n.noteRestart()
 	}
 	wasReplica := previous.IsReplica || (first && !n.isMaster())
 	if info.IsReplica != wasReplica {
@@ -85,12 +92,26 @@ func (n *node) takeInfo(info *Info, askedAt instant) {
 	} else {
 		n.takeReplicaInfo()
 	}
+	return true
+}
+
+// noteNewLink goes with the first INFO on a command link. It reports false if n has become an alias.
+func (n *node) noteNewLink() bool {
+	g := n.group
+	n.firstInfoAt = g.c.now
+	n.refusals.ofNewcomers, n.refusals.trialAt = "", g.c.now+trialPeriod
+	if n.isMaster() && g.checkSince != 0 && g.checkPeers {
+		g.recheck()
+	}
+	return n.mergeWithTwin()
 }
 
 func (n *node) noteRestart() {
 	g := n.group
 	n.emit(Notice, "+reboot")
-	n.linkedAt, n.unsynced, n.lostBelow, n.refusal, n.roleSince = 0, true, 0, "", g.c.now
+	n.restartedAt = g.c.now
+	n.doubtAliases()
+	n.linkedAt, n.unsynced, n.lostBelow, n.orderRefusal, n.roleSince = 0, true, 0, "", g.c.now
 	if n.isMaster() {
 		n.rebootedAt = g.c.now
 		g.restarted, g.handedOverFrom = true, ""
@@ -138,6 +159,10 @@ func (g *group) trustMasterInfo() {
 	if info.ParentHistory != "" {
 		g.forkOffset = info.ForkOffset
 	}
+	if info.Unsaved {
+		g.unsavedHistory, g.unsavedOffset = info.History, info.Offset
+	}
+	g.stillEmpty = g.stillEmpty && info.Keys == 0
 	for _, n := range g.replicas() {
 		if n.lostBelow == 0 && n.infoAt != 0 && n.infoAt < g.master.infoAskedAt {
 			n.lostBelow = max(info.Offset, 1)
@@ -151,7 +176,12 @@ func (g *group) discoverReplicas() {
 		return
 	}
 	for _, addr := range master.info.Replicas {
-		if g.node(addr) == nil && len(g.nodes) < maxNodes && g.checkAddr(addr) == accepted {
+		known := g.node(addr)
+		if known != nil && g.c.globals.ResolveHostnames && known.addr != addr {
+			// The name may match that node only by an address that is out of date.
+			g.c.lookedUpSince(addr.Host, g.c.now-hostRefreshPeriod)
+		}
+		if known == nil && len(g.nodes) < maxNodes && g.checkAddr(addr) == accepted {
 			n := g.newNode(addr)
 			g.nodes = append(g.nodes, n)
 			n.emit(Notice, "+slave")
@@ -171,6 +201,11 @@ func (n *node) takeReplicaInfo() {
 	}
 	if n.follows() {
 		n.deposed = false
+	}
+	if g.stillEmpty && !info.LinkUp && n.holdsCopy() {
+		// The master came back empty before this replica did, and no client has written to it since.
+		g.stillEmpty, g.restarted = false, true
+		g.recheck()
 	}
 	if !info.LinkUp && info.LinkDownFor < 0 {
 		return

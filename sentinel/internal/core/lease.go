@@ -28,11 +28,13 @@ func (g *group) unresolved() bool { return g.vote.epoch > g.configEpoch }
 func (g *group) grantLease() time.Duration {
 	c := g.c
 	g.leases.asked = true
-	if !c.cfg.Voter || g.unresolved() || g.master.sdownSince != 0 {
+	// A master that answers with errors keeps its traffic until it is replaced.
+	answers := g.master.refusing()
+	if !c.cfg.Voter || g.unresolved() || (g.master.sdownSince != 0 && !answers) {
 		return 0
 	}
 	until := c.now + g.leaseLength()
-	if since := g.master.liveness.silentSince; since != 0 {
+	if since := g.master.liveness.silentSince; since != 0 && !answers {
 		until = min(until, since+g.settings.DownAfter)
 	}
 	g.leases.grantedUntil = max(g.leases.grantedUntil, until)

@@ -16,6 +16,7 @@ const (
 type endpoint interface {
 	linkUp(l *link)
 	linkDown(l *link, failure Failure, wasUp bool)
+	greetingRefused(l *link, err string)
 	replied(l *link, asked call, reply *Reply)
 	heard(l *link, message *Message)
 }
@@ -28,6 +29,7 @@ type link struct {
 	up       bool
 	localIP  string
 	dialedAt instant
+	upAt     instant
 	heardAt  instant
 	// failingSince is when the link last ended after a time of good use.
 	failingSince instant
@@ -70,7 +72,7 @@ func (c *Core) dial(l *link, dial Dial, purpose string) {
 // IsSentinelLink reports whether a client name is that of a Sentinel's link, ours or stock's.
 func IsSentinelLink(name string) bool {
 	rest, ok := strings.CutPrefix(name, "sentinel-")
-	return ok && len(rest) > 8 && slices.Contains([]string{"-cmd", "-pubsub", "-hello"}, rest[8:])
+	return ok && len(rest) > 8 && slices.Contains([]string{"-cmd", "-pubsub", "-hello", "-trial"}, rest[8:])
 }
 
 func (c *Core) send(l *link, request Request) { c.sendFor(l, request, nil, 0) }
@@ -110,7 +112,7 @@ func (c *Core) forgetLink(l *link) {
 // LinkUp reports that a dial has succeeded. The link's own end has the address localIP.
 func (c *Core) LinkUp(id LinkID, localIP string) {
 	if l := c.links[id]; l != nil {
-		l.up, l.localIP, l.heardAt = true, localIP, c.now
+		l.up, l.localIP, l.upAt, l.heardAt = true, localIP, c.now, c.now
 		l.owner.linkUp(l)
 	}
 }
@@ -121,6 +123,13 @@ func (c *Core) LinkDown(id LinkID, failure Failure) {
 		wasUp := l.up
 		c.forgetLink(l)
 		l.owner.linkDown(l, failure, wasUp)
+	}
+}
+
+// GreetingRefused gives an error that answered a new link's login or name, or came before them.
+func (c *Core) GreetingRefused(id LinkID, err string) {
+	if l := c.links[id]; l != nil {
+		l.owner.greetingRefused(l, err)
 	}
 }
 
@@ -201,7 +210,7 @@ func (p *liveness) lost(l *link, now instant, failure Failure, wasUp bool) {
 // pong takes a reply to PING, and reports whether it shows a live server.
 func (p *liveness) pong(now instant, reply *Reply) bool {
 	p.replyAt = now
-	good := reply.Text == "PONG" || strings.HasPrefix(reply.Err, "LOADING") || strings.HasPrefix(reply.Err, "MASTERDOWN")
+	good := reply.Text == "PONG" || (reply.Err != "" && kindOfRefusal(reply.Err) == noRefusal)
 	if good {
 		p.silentSince, p.goodAt = 0, now
 	}

@@ -119,6 +119,8 @@ type Poll struct {
 	// Gentle promises that the master gets no write after the promotion, so no lease need run out.
 	Gentle     bool
 	WantsLease bool
+	// FromObserver is true if the asker has no vote. Its configuration then teaches the peer nothing.
+	FromObserver bool
 }
 
 // Work is what a Sentinel is doing about a group.

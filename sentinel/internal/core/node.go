@@ -8,10 +8,16 @@ import (
 // node is one Redis server. It has a link each for probes and orders, for subscriptions, and for
 // publishing, because a write pause blocks PUBLISH and whatever is queued behind it.
 type node struct {
-	group         *group
-	addr          Addr
+	group *group
+	addr  Addr
+	// aliases are the other addresses at which the same process has answered.
+	aliases       []Addr
+	namesAskedAt  instant
 	cmd, sub, pub link
-	liveness      liveness
+	// trial is open only for a moment. See tryNewConnection.
+	trial    link
+	refusals refusals
+	liveness liveness
 	// firstInfoAt is when INFO was first answered on the present command link.
 	firstInfoAt instant
 	subscribed  bool
@@ -26,9 +32,10 @@ type node struct {
 	priority  int
 	roleSince instant
 
-	sdownSince     instant
-	rebootedAt     instant
-	scriptKillSent bool
+	sdownSince instant
+	// restartedAt is when a new run ID was last seen. rebootedAt is the same until the next PONG.
+	restartedAt, rebootedAt instant
+	scriptKillSent          bool
 
 	// linkedAt is when the node is last known to have been in step with the master.
 	linkedAt instant
@@ -37,6 +44,8 @@ type node struct {
 	// lostBelow is an offset of the master's past which the node has acknowledged nothing that it
 	// has lost. It is zero if none is known, and negative once the node has been in step again.
 	lostBelow int64
+	// unconfirmedSince is nonzero until the node's process may acknowledge writes. See confirmReplicas.
+	unconfirmedSince instant
 	// deposed is true for a former master that has not been seen to follow its successor.
 	deposed bool
 	// foreign is true for a node that seems to belong to another deployment.
@@ -53,7 +62,7 @@ func (g *group) newNode(addr Addr) *node {
 		group: g, addr: canonical(addr), liveness: newLiveness(g.c.now), info: &Info{},
 		priority: defaultPriority, roleSince: g.c.now,
 	}
-	n.cmd.owner, n.sub.owner, n.pub.owner = n, n, n
+	n.cmd.owner, n.sub.owner, n.pub.owner, n.trial.owner = n, n, n, n
 	g.touch()
 	return n
 }
@@ -63,7 +72,11 @@ func (n *node) isMaster() bool { return n == n.group.master }
 // reachable reports whether the node can be given an order now.
 func (n *node) reachable() bool { return n.firstInfoAt != 0 && !n.silent() }
 
-func (n *node) silent() bool {
+// silent is failsPing, except for a node that cannot save, which still answers all but PING and writes.
+func (n *node) silent() bool { return n.failsPing() && !n.refuses(cannotSave) }
+
+// failsPing reports whether the node has given no valid reply to PING for down_after.
+func (n *node) failsPing() bool {
 	limit := n.group.settings.DownAfter
 	if refused := n.group.settings.DownAfterRefused; refused > 0 && n.liveness.refused {
 		limit = refused
@@ -82,12 +95,17 @@ func (n *node) step() {
 		n.helloAt = c.now
 		n.group.sayHello(&n.pub, n.addr)
 	}
+	n.tryNewConnection()
+	n.watchNames()
+	n.reportRefusal()
 	n.judge()
 }
 
 func (n *node) keepLinks() {
 	c, settings := n.group.c, &n.group.settings
-	if c.stuck(&n.cmd, &n.liveness, settings.DownAfter) {
+	// A link that carries errors works. Only a new login is worth a new one.
+	works := n.cmd.up && n.refusing() && !n.refuses(shutsUsOut)
+	if !works && c.stuck(&n.cmd, &n.liveness, settings.DownAfter) {
 		n.liveness.undialable = n.liveness.undialable || !n.cmd.up
 		c.report(n.group, Debug, "-cmd-link-reconnection", n.describe()+" #no answer")
 		n.disconnect()
@@ -107,20 +125,26 @@ func (n *node) keepLinks() {
 }
 
 func (n *node) keepLink(l *link, purpose string) {
-	c, settings := n.group.c, &n.group.settings
-	if l.id == 0 && c.redialDue(l, n.group.pingPeriod()) {
+	c := n.group.c
+	if l.id == 0 && c.due(l.dialedAt+n.redialFloor()) && c.redialDue(l, n.group.pingPeriod()) {
 		if l == &n.cmd {
 			n.liveness.resume(c.now)
 		}
-		c.dial(l, Dial{
-			Addr: n.addr, Subscriber: l == &n.sub,
-			User: settings.AuthUser, Password: settings.AuthPass, RenamedCommands: settings.RenamedCommands,
-		}, purpose)
+		n.dial(l, purpose)
 	}
+}
+
+func (n *node) dial(l *link, purpose string) {
+	settings := &n.group.settings
+	n.group.c.dial(l, Dial{
+		Addr: n.addr, Subscriber: l == &n.sub,
+		User: settings.AuthUser, Password: settings.AuthPass, RenamedCommands: settings.RenamedCommands,
+	}, purpose)
 }
 
 func (n *node) disconnect() {
 	n.group.c.hangUp(&n.cmd)
+	n.group.c.hangUp(&n.trial)
 	n.closePubSub()
 	n.commandLinkEnded()
 	n.liveness.fallSilent(n.group.c.now)
@@ -148,6 +172,8 @@ func (n *node) infoPeriod() time.Duration {
 	}
 	unsettled := min(slowest, settled)
 	switch {
+	case n.awaitsLookup() && !n.refusing():
+		return min(soon, g.pingPeriod())
 	case n.firstInfoAt == 0:
 		return g.pingPeriod()
 	case n.repoint == repointSent || n.repoint == repointSyncing:
@@ -184,13 +210,16 @@ func (n *node) judge() {
 	if c.tilted() {
 		return
 	}
-	down := n.silent() || (n.isMaster() && g.masterIsUnfit())
+	down := n.failsPing() || (n.isMaster() && g.masterIsUnfit())
 	if down == (n.sdownSince != 0) {
 		return
 	}
 	if down {
 		n.sdownSince = c.now
 		n.emit(Warning, "+sdown")
+		if !n.isMaster() && !n.refusing() {
+			n.doubtAliases()
+		}
 	} else {
 		n.sdownSince, n.scriptKillSent, n.misplacedSince = 0, false, 0
 		n.emit(Warning, "-sdown")
@@ -214,7 +243,13 @@ func (g *group) masterIsUnfit() bool {
 		return false
 	}
 	limit := g.settings.DownAfter
-	if !master.detached() && g.node(master.info.Master) == nil {
+	switch {
+	case master.detached():
+		// Only a switchover does this, and by now its leader has promoted a replica or died.
+		limit = min(limit, demotedLimit)
+	case g.masterNameIsStale():
+		limit += min(g.settings.FailoverTimeout, nameLag)
+	case g.node(master.info.Master) == nil:
 		// An operator may be moving it: wait as long as stock does.
 		limit += 2 * c.timers.InfoPeriod
 	}
@@ -226,6 +261,8 @@ func (n *node) linkUp(l *link) {
 	switch l {
 	case &n.cmd:
 		n.liveness.connected()
+	case &n.trial:
+		c.send(l, Request{Op: OpPing})
 	case &n.sub:
 		c.send(l, Request{Op: OpSubscribe, Channel: HelloChannel})
 		c.sendFor(l, Request{Op: OpSubscribe, Channel: n.group.noteChannel}, nil, optional)
@@ -244,6 +281,9 @@ func (n *node) linkDown(l *link, failure Failure, wasUp bool) {
 	case &n.cmd:
 		n.liveness.lost(l, g.c.now, failure, wasUp)
 		n.commandLinkEnded()
+		if n.liveness.undialable {
+			n.takeRefusal("")
+		}
 		if n.isMaster() && n.liveness.undialable && g.checkSince == 0 {
 			g.recheck()
 		}
@@ -258,14 +298,21 @@ func (n *node) linkDown(l *link, failure Failure, wasUp bool) {
 
 func (n *node) replied(l *link, asked call, reply *Reply) {
 	g := n.group
-	if reply.Info != nil {
-		n.takeInfo(reply.Info, asked.sentAt)
+	g.touch()
+	if l == &n.trial {
+		n.takeTrial(reply)
+		return
+	}
+	if reply.Info != nil && !n.takeInfo(reply.Info, asked.sentAt) {
+		return
 	}
 	switch asked.op {
 	case OpPing:
 		n.takePong(reply)
 	case OpInfo:
+		n.refusals.ofInfo = ""
 		if isForbidden(reply.Err) || strings.HasPrefix(reply.Err, "NOAUTH") {
+			n.refusals.ofInfo = reply.Err
 			n.refusedCommand("INFO", reply.Err)
 		}
 	case OpSubscribe:
@@ -284,22 +331,19 @@ func (n *node) replied(l *link, asked call, reply *Reply) {
 	default:
 		n.orderAnswered(asked, reply)
 	}
-	g.touch()
 }
 
 func (n *node) takePong(reply *Reply) {
 	g := n.group
 	good := n.liveness.pong(g.c.now, reply)
+	n.takeRefusal(reply.Err)
 	if reply.Text == "PONG" {
 		n.rebootedAt = 0
 	}
-	if good && n.isMaster() && g.checkSince == 0 {
+	if (good || n.refuses(cannotSave)) && n.isMaster() && g.checkSince == 0 {
 		g.upAt = g.c.now
 	}
-	if strings.HasPrefix(reply.Err, "BUSY") && n.sdownSince != 0 && !n.scriptKillSent && g.c.cfg.Voter {
-		n.scriptKillSent = true
-		g.c.send(&n.cmd, Request{Op: OpScriptKill})
-	}
+	n.killScript(reply.Err)
 }
 
 func (n *node) heard(_ *link, message *Message) {

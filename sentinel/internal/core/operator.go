@@ -19,6 +19,7 @@ var (
 	ErrInProgress      = errors.New("a failover is already in progress")
 	ErrNoGoodReplica   = errors.New("no suitable replica to promote")
 	ErrObserver        = errors.New("an observer leads no failover: ask a voter")
+	ErrStopping        = errors.New("this voter is shutting down: ask another")
 	ErrNoSuchInstance  = errors.New("no such peer or replica")
 	ErrStillAlive      = errors.New("it still answers, and would be found again: stop it first")
 )
@@ -95,7 +96,11 @@ func (c *Core) Monitor(name string, addr Addr, quorum int) error {
 		Quorum: quorum, DownAfter: c.timers.DefaultDownAfter, FailoverTimeout: c.timers.DefaultFailoverTimeout,
 		ParallelSyncs: sentinelconf.DefaultParallelSyncs,
 	}
-	c.AddLater(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: Settings{Options: options}}})
+	// Tools move a group with REMOVE and MONITOR. What those commands cannot say, such as write_acks,
+	// must survive that, because the data path still relies on it.
+	settings := c.removed[name]
+	settings.Options = options
+	c.AddLater(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: settings}, Hint: true})
 	return nil
 }
 
@@ -112,9 +117,11 @@ func (c *Core) Remove(name string) error {
 	if g == nil {
 		return ErrNoSuchMaster
 	}
-	if g.joining() {
-		g.dropSeeds()
-	} else {
+	if c.proxied[name] {
+		c.removed[name] = g.settings
+	}
+	g.dropSeeds()
+	if !g.joining() {
 		g.emit("-monitor")
 		g.forgetAll()
 	}
@@ -148,10 +155,11 @@ func (c *Core) Reset(name string) error {
 		return ErrNoSuchMaster
 	}
 	g.forgetAll()
+	g.dropSeeds()
 	g.master = g.newNode(g.master.addr)
 	g.nodes = []*node{g.master}
 	g.generation++
-	g.odownSince, g.candidacy, g.trust, g.record.emptyAt = 0, candidacy{}, trust{}, 0
+	g.odownSince, g.candidacy, g.trust, g.record.lossAt = 0, candidacy{}, trust{}, 0
 	// With its peers forgotten it would be a majority of one.
 	g.startup = startup{startedAt: c.now, knowsConfig: g.knowsConfig}
 	g.recheck()
@@ -177,7 +185,9 @@ func (c *Core) Configure(name string, settings Settings) error {
 		!maps.Equal(settings.RenamedCommands, g.settings.RenamedCommands) {
 		for _, n := range g.nodes {
 			n.disconnect()
-			n.refusal, n.reported = "", ""
+			n.orderRefusal, n.reported = "", ""
+			n.refusals.ofNewcomers, n.refusals.text = "", ""
+			n.refusals.kind = noRefusal
 		}
 	}
 	g.settings = settings
@@ -204,6 +214,8 @@ func (c *Core) Failover(name string, target Addr) error {
 		return ErrNoSuchMaster
 	case !c.cfg.Voter:
 		return ErrObserver
+	case c.stopping:
+		return ErrStopping
 	case (g.failover != nil && g.failover.kind != reaffirming) || g.repointingSince != 0 || g.hold != nil:
 		return ErrInProgress
 	}

@@ -28,9 +28,9 @@ type orders struct {
 	quiet bool
 	// paused is true while the node may be under this process's write pause.
 	paused bool
-	// refusal is why the node last refused to change its role.
-	refusal   string
-	refusedAt instant
+	// orderRefusal is why the node last refused to change its role.
+	orderRefusal   string
+	orderRefusedAt instant
 	// reported holds the commands whose refusal has been reported.
 	reported string
 
@@ -105,13 +105,13 @@ func (n *node) roleOrderAnswered(reply *Reply) {
 	case reply.Err != "":
 		n.order = orderRefused
 		if isForbidden(reply.Err) {
-			n.refusal, n.refusedAt = "it refuses SLAVEOF: "+reply.Err, n.group.c.now
+			n.orderRefusal, n.orderRefusedAt = "it refuses SLAVEOF: "+reply.Err, n.group.c.now
 		}
 		n.refusedCommand("SLAVEOF", reply.Err)
 	case n.quiet:
-		n.order, n.refusal = orderDone, ""
+		n.order, n.orderRefusal = orderDone, ""
 	default:
-		n.order, n.refusal = orderTaken, ""
+		n.order, n.orderRefusal = orderTaken, ""
 	}
 }
 
@@ -137,6 +137,7 @@ func (n *node) refusedExtra(op Op, err string) {
 	names := map[Op]string{
 		OpPause: "CLIENT PAUSE", OpListClients: "CLIENT LIST", OpKillClients: "CLIENT KILL",
 		OpKillAll: "CLIENT KILL", OpRewrite: "CONFIG REWRITE", OpScriptKill: "SCRIPT KILL",
+		OpFunctionKill: "FUNCTION KILL",
 	}
 	if name := names[op]; name != "" && isForbidden(err) {
 		n.refusedCommand(name, err)

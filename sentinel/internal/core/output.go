@@ -85,6 +85,7 @@ const (
 	OpPublish             // Channel, Message; Count
 	OpCountSubscribers    // Count: the subscribers of the hello channel
 	OpScriptKill
+	OpFunctionKill
 	OpReplicaOf // Addr, which is zero for NO ONE; Info as it is afterwards
 	OpPause     // Duration; Info as it is afterwards
 	OpUnpause
@@ -92,7 +93,7 @@ const (
 	OpKillClients // Clients
 	OpKillAll     // every normal and subscribed client
 	OpRewrite     // CONFIG REWRITE
-	OpIdentify    // an error from a stock Sentinel
+	OpIdentify    // Err from a stock Sentinel; Text: the Sentinel's ID, if it tells
 	OpPoll        // Poll; Standing
 	OpSurvey      // Poll.Master; Survey
 )
@@ -127,6 +128,8 @@ type Info struct {
 	Uptime  time.Duration
 	Loading bool
 	Keys    int64
+	// Unsaved is true if keys have changed since the last snapshot.
+	Unsaved bool
 
 	IsReplica bool
 	// History is the replication ID, and Offset the position in it. ParentHistory is the history

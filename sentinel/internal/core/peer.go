@@ -27,6 +27,8 @@ type remote struct {
 	kind        peerKind
 	// identified is true once kind has been asked for on the present link.
 	identified bool
+	// reportedID is the ID that the Sentinel at addr has last given as its own, or empty.
+	reportedID string
 	roundTrip  time.Duration
 	users      []*peer
 }
@@ -181,6 +183,10 @@ func (r *remote) replied(_ *link, asked call, reply *Reply) {
 	c := r.c
 	switch asked.op {
 	case OpPing:
+		if !r.identified {
+			// The address leads to another Sentinel, so this one stays silent and is dialled again.
+			break
+		}
 		r.liveness.pong(c.now, reply)
 		r.roundTrip = c.now - asked.sentAt
 		c.wakeShared()
@@ -190,7 +196,7 @@ func (r *remote) replied(_ *link, asked call, reply *Reply) {
 			}
 		}
 	case OpIdentify:
-		r.identify(reply.Err)
+		r.identify(reply)
 	case OpPoll:
 		if !asked.peer.removed {
 			asked.peer.takeStanding(reply.Standing, asked)
@@ -203,8 +209,22 @@ func (r *remote) replied(_ *link, asked call, reply *Reply) {
 	}
 }
 
-func (r *remote) identify(refusal string) {
-	switch {
+// greetingRefused leaves a failed login to show in the peer's answers to PING.
+func (r *remote) greetingRefused(*link, string) {}
+
+// leadsToAnother reports whether the remote's address has passed to this process or to another
+// known voter, whose vote would then count twice. An unknown ID is the same Sentinel, started afresh.
+func (r *remote) leadsToAnother() bool {
+	id := r.reportedID
+	return r.id != "" && id != "" && id != r.id && (id == r.c.id || r.c.remote(id) != nil)
+}
+
+func (r *remote) identify(reply *Reply) {
+	r.reportedID = reply.Text
+	if r.leadsToAnother() {
+		return
+	}
+	switch refusal := reply.Err; {
 	case refusal == "":
 		r.kind = ownPeer
 	case !strings.HasPrefix(refusal, "NOAUTH"):

@@ -33,7 +33,7 @@ func (p *peer) poll() {
 	}
 	poll := &Poll{
 		OwnKind: p.kind == ownPeer, Master: g.name, Addr: c.shown(g.master.addr), ConfigEpoch: g.configEpoch,
-		Epoch: c.epoch, WantsLease: g.settings.RequireMajority,
+		Epoch: c.epoch, WantsLease: g.settings.RequireMajority, FromObserver: !c.cfg.Voter,
 	}
 	if f := g.failover; f != nil && f.stage == electing {
 		poll.Candidate, poll.Epoch, poll.Gentle = c.id, f.epoch, f.gentle()
@@ -55,8 +55,10 @@ func (p *peer) pollDue() bool {
 		period = c.backoff(p.workSince, urgentPollPeriod, c.timers.AskPeriod)
 	case g.checkSince != 0 && g.master.info.IsReplica:
 		period = c.backoff(g.urgentSince, urgentPollPeriod, c.timers.AskPeriod)
-	case !c.cfg.Voter:
+	case !c.cfg.Voter && g.settings.FastProbes:
 		// No peer sends its hello straight to an observer.
+		period = c.timers.AskPeriod
+	case !c.cfg.Voter:
 		period = c.timers.InfoPeriod
 	}
 	if g.settings.RequireMajority {
@@ -96,7 +98,7 @@ func (p *peer) takeStanding(standing *Standing, asked call) {
 }
 
 func (p *peer) takeWork(standing *Standing) {
-	if p.c.same(standing.Addr, p.group.master.addr) {
+	if p.group.master.isAt(standing.Addr) {
 		p.setWork(standing.Work)
 	} else {
 		p.setWork(WorkNone)
@@ -136,7 +138,7 @@ func (p *peer) leading() bool { return p.work != WorkRepointing && p.working() }
 
 // agrees reports whether the peer has confirmed this process's configuration since t.
 func (p *peer) agrees(t instant) bool {
-	return p.askedAt >= t && p.standing.ConfigEpoch == p.group.configEpoch && p.c.same(p.standing.Addr, p.group.master.addr)
+	return p.askedAt >= t && p.standing.ConfigEpoch == p.group.configEpoch && p.group.master.isAt(p.standing.Addr)
 }
 
 // answered reports whether the peer's last answer has not expired.
@@ -149,8 +151,10 @@ func (c *Core) Answer(poll *Poll) Standing {
 	if g == nil || g.joining() {
 		return standing
 	}
-	g.learnConfig(poll.Addr, poll.ConfigEpoch, g.peer(poll.Candidate))
-	if c.same(poll.Addr, g.master.addr) {
+	if !poll.FromObserver {
+		g.learnConfig(poll.Addr, poll.ConfigEpoch, g.peer(poll.Candidate))
+	}
+	if g.master.isAt(poll.Addr) {
 		standing.Down = g.reportsDown()
 		if poll.Candidate != "" && poll.ConfigEpoch == g.configEpoch && poll.Epoch > g.configEpoch {
 			g.considerVote(poll.Candidate, poll.Epoch, poll.Gentle)

@@ -32,7 +32,7 @@ func (g *group) stepRepair() {
 		g.stepRepointing()
 		return
 	}
-	if g.hold != nil || c.tilted() {
+	if g.hold != nil || c.tilted() || c.stopping {
 		return
 	}
 	for _, n := range g.replicas() {
@@ -64,7 +64,7 @@ func (n *node) correct() {
 func (g *group) mayCorrect(n *node) bool {
 	c := g.c
 	since := n.misplacedSince
-	if !n.deposed && !n.detached() && (!n.info.IsReplica || !c.same(n.info.Master, g.formerAddr)) {
+	if !n.deposed && !n.detached() && (!n.info.IsReplica || !n.followsFormerMaster()) {
 		since += g.correctionDelay(n)
 		if !c.due(since) {
 			return false
@@ -84,7 +84,18 @@ func (g *group) mayCorrect(n *node) bool {
 	if confirming >= g.majority() && (!g.strict() || !g.unresolved()) {
 		return true
 	}
-	return !g.leased() && c.due(n.misplacedSince+g.correctionDelay(n))
+	// Without a majority this process may be cut off with a deposed master. Under write_acks it must
+	// not give that master a replica, which would acknowledge writes that are lost.
+	cutOff := g.count(func(p *peer) bool { return p.agrees(since) }) < g.majority()
+	if g.leased() || (cutOff && g.settings.WriteAcks > 0) {
+		return false
+	}
+	return c.due(n.misplacedSince + g.correctionDelay(n))
+}
+
+func (n *node) followsFormerMaster() bool {
+	former := n.group.node(n.group.formerAddr)
+	return former != nil && former.isAt(n.info.Master) || n.group.c.same(n.info.Master, n.group.formerAddr)
 }
 
 func (g *group) correctionDelay(n *node) time.Duration {
@@ -106,7 +117,8 @@ func (g *group) slowestRoundTrip() time.Duration {
 // parallel-syncs at a time. The deposed master does not wait its turn: it may be taking writes.
 func (g *group) stepRepointing() {
 	c := g.c
-	timedOut := c.due(g.repointingSince + g.settings.FailoverTimeout)
+	// A leader that is shutting down gives all its remaining orders at once.
+	timedOut := c.stopping || c.due(g.repointingSince+g.settings.FailoverTimeout)
 	syncing, remaining := 0, 0
 	for _, n := range g.replicas() {
 		n.trackRepoint()

@@ -24,18 +24,30 @@ type routeFacts struct {
 	lease          instant
 	downAfter      time.Duration
 	user, password string
+	refusal        string
 }
 
 type routeNode struct {
-	node  *node
+	addr  Addr
 	runID string
 	down  bool
 }
 
-func (n *node) routed() routeNode { return routeNode{n, n.info.RunID, n.sdownSince != 0 || n.foreign} }
+// down is false for a node that answers with errors, which may still serve some commands.
+func (n *node) down() bool { return (n.sdownSince != 0 && !n.refusing()) || n.foreign }
+
+// routed hides a replica from the data path for as long as it must not acknowledge writes.
+func (n *node) routed() routeNode {
+	unconfirmed := n.unconfirmedSince != 0 && !n.isMaster() && n.group.settings.WriteAcks > 0
+	return routeNode{n.addr, n.info.RunID, n.down() || unconfirmed}
+}
+
+func (r routeNode) topology() topology.Node {
+	return topology.Node{Addr: r.addr.String(), RunID: r.runID, Down: r.down}
+}
 
 func (n *node) topology() topology.Node {
-	return topology.Node{Addr: n.addr.String(), RunID: n.info.RunID, Down: n.routed().down}
+	return routeNode{n.addr, n.info.RunID, n.down()}.topology()
 }
 
 // publish gives the data path a new snapshot if anything in it has changed.
@@ -43,6 +55,9 @@ func (g *group) publish() {
 	facts := routeFacts{
 		epoch: g.configEpoch, state: g.masterState(), handedOverFrom: g.handedOverFrom, lease: g.lease(),
 		downAfter: g.settings.DownAfter, user: g.settings.AuthUser, password: g.settings.AuthPass,
+	}
+	if !g.joining() {
+		facts.refusal = g.master.refusal()
 	}
 	if g.hold != nil {
 		facts.holdEpoch = g.hold.epoch
@@ -71,7 +86,7 @@ func (g *group) publish() {
 func (g *group) snapshot() *topology.Snapshot {
 	facts := &g.route.facts
 	snapshot := &topology.Snapshot{
-		Seq: g.c.lastSeq, Epoch: facts.epoch, State: facts.state,
+		Seq: g.c.lastSeq, Epoch: facts.epoch, State: facts.state, Refusal: facts.refusal,
 		Hold: facts.holdEpoch != 0, HandedOverFrom: facts.handedOverFrom,
 		DownAfter: facts.downAfter, Username: facts.user, Password: config.Secret(facts.password),
 		RenamedCommands: g.route.renamed,
@@ -82,7 +97,7 @@ func (g *group) snapshot() *topology.Snapshot {
 	if !g.joining() {
 		snapshot.Master = g.master.topology()
 		for _, n := range g.replicas() {
-			snapshot.Replicas = append(snapshot.Replicas, n.topology())
+			snapshot.Replicas = append(snapshot.Replicas, n.routed().topology())
 		}
 	}
 	return snapshot
@@ -111,6 +126,7 @@ func (c *Core) Suspect(name, addr string) {
 		if !n.cmd.awaits(OpInfo) && c.now-n.infoSentAt >= urgentPollPeriod {
 			n.askInfo()
 		}
+		n.hastenTrial()
 		if n.isMaster() && c.now-g.pollsWantedAfter >= urgentPollPeriod {
 			g.wantPolls(c.now)
 		}

@@ -106,6 +106,11 @@ type MasterState struct {
 	Peers    []Peer
 }
 
+// Unproven reports whether Addr has never been seen as a master's, so that it may be a replica's.
+func (s MasterState) Unproven() bool {
+	return s.ConfigEpoch == 0 && len(s.Replicas) == 0 && s.History == ""
+}
+
 // Peer identifies another Sentinel.
 type Peer struct {
 	ID   string

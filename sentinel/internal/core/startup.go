@@ -48,10 +48,10 @@ func (g *group) join(seeds []Addr) {
 	}
 }
 
-func (g *group) stepJoin() {
+func (g *group) askSeeds(period time.Duration) {
 	c := g.c
 	for _, seed := range g.seeds {
-		if seed.identified && !seed.polling && c.due(seed.pollSentAt+surveyPeriod) {
+		if seed.identified && !seed.polling && c.due(seed.pollSentAt+period) {
 			seed.polling, seed.pollSentAt = true, c.now
 			c.sendFor(&seed.cmd, Request{Op: OpSurvey, Poll: &Poll{Master: g.name}}, seed, 0)
 		}
@@ -67,6 +67,10 @@ func (p *peer) takeSurvey(reply *Reply) {
 			g.joinError = reply.Err
 			c.report(g, Warning, "-join-refused", g.name+" "+c.spell(p.addr)+" #"+reply.Err)
 		}
+		return
+	}
+	if !g.joining() {
+		g.takeRoster(p, survey)
 		return
 	}
 	if g.checkAddr(survey.Addr) != accepted {

@@ -22,7 +22,8 @@ type record struct {
 	lastDuration, totalDuration time.Duration
 	troubleSince                instant
 
-	emptyAt, conflictAt, unreachableAt instant
+	lossAt, conflictAt, unreachableAt instant
+	loss                              dataLoss
 	// noticed holds the alarms of the last review, and raised those that have been reported.
 	noticed, raised []topology.AlarmKind
 	reviewedAt      instant
@@ -40,8 +41,22 @@ func (r *record) switched(now instant) {
 	r.failovers++
 	r.lastDuration = now - cmp.Or(r.troubleSince, now)
 	r.totalDuration += r.lastDuration
-	r.troubleSince, r.emptyAt = 0, 0
+	r.troubleSince, r.lossAt = 0, 0
 }
+
+// dataLoss says how a master came to lack data that the group once had.
+type dataLoss string
+
+const (
+	lossEmpty        dataLoss = "the master restarted with no keys, and no replica that had any could be promoted"
+	lossOldSnapshot  dataLoss = "the master restarted from an old snapshot, and no replica with the later writes could be promoted"
+	lossOtherHistory dataLoss = "the last master restarted, and the new one does not continue its history: " +
+		"the writes since the last master's promotion may be gone"
+	lossPromotedFromDisk dataLoss = "a node that had restarted was promoted for want of a better one: " +
+		"the writes that were not on its disk are gone"
+)
+
+func (r *record) lostData(now instant, loss dataLoss) { r.lossAt, r.loss = now, loss }
 
 // reviewAlarms reports the alarms that have lasted from one review to the next, and their end.
 func (g *group) reviewAlarms() {
@@ -94,13 +109,15 @@ func (g *group) alarms() []topology.Alarm {
 		`this voter does not announce itself, because its address is on loopback and the nodes are not: listen on another, or set role = "observer"`)
 	raise(c.now-r.conflictAt < sightingMemory, topology.AlarmConflictingMaster,
 		"a peer monitors another address under this name in the same epoch")
-	raise(c.now-r.emptyAt < dataLossMemory, topology.AlarmDataLost,
-		"the master restarted with no keys, and no replica that had any could be promoted")
+	raise(c.now-r.lossAt < dataLossMemory, topology.AlarmDataLost, string(r.loss))
+	if alarm, raised := g.refusalAlarm(); raised {
+		alarms = append(alarms, alarm)
+	}
 	if i := slices.IndexFunc(g.nodes, func(n *node) bool { return n.foreign }); i >= 0 {
 		raise(true, topology.AlarmForeignNode, g.nodes[i].addr.String()+" seems to belong to another deployment and is left alone: forget it")
 	}
-	if i := slices.IndexFunc(g.nodes, func(n *node) bool { return n.refusal != "" }); i >= 0 {
-		raise(true, topology.AlarmCommandRefused, g.nodes[i].addr.String()+": "+g.nodes[i].refusal)
+	if i := slices.IndexFunc(g.nodes, func(n *node) bool { return n.orderRefusal != "" }); i >= 0 {
+		raise(true, topology.AlarmCommandRefused, g.nodes[i].addr.String()+": "+g.nodes[i].orderRefusal)
 	}
 	if g.knowsVoters {
 		alarms = append(alarms, g.failoverAlarms()...)
@@ -149,11 +166,11 @@ func (g *group) status() topology.MasterStatus {
 	if g.joining() {
 		return status
 	}
-	status.Master = g.master.topology()
+	status.Master, status.Refusal = g.master.topology(), g.master.refusal()
 	for _, n := range g.replicas() {
 		status.Replicas = append(status.Replicas, topology.ReplicaStatus{
 			Node: n.topology(), LinkUp: n.info.LinkUp && n.inHistory(), Offset: n.info.Offset,
-			Priority: n.priority, NotPromotable: n.objection(),
+			Priority: n.priority, NotPromotable: n.objection(), Refusal: n.refusal(),
 		})
 	}
 	for _, p := range g.peers {

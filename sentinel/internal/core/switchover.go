@@ -13,7 +13,9 @@ const (
 	// catchUpTimeout bounds each wait for the target while writes stand still.
 	catchUpTimeout = 500 * time.Millisecond
 	// pauseLength is what a leader that dies costs the master's direct clients.
-	pauseLength    = 2*catchUpTimeout + 200*time.Millisecond
+	pauseLength = 2*catchUpTimeout + 200*time.Millisecond
+	// demotedLimit is the longest that a live leader leaves a group without a master.
+	demotedLimit   = 2*catchUpTimeout + nodeTimeout
 	offsetPollTime = 2 * time.Millisecond
 )
 

@@ -14,6 +14,8 @@ const (
 	longDoubt  = 2 * time.Second
 	// maxFence bounds the fence for a peer that says it is promoting and never finishes.
 	maxFence = 5 * time.Second
+	// uptimeRounding allows for the whole seconds in which INFO gives times.
+	uptimeRounding = 2 * time.Second
 )
 
 // trust is what stands between a master that answers and a master that gets traffic.
@@ -26,6 +28,10 @@ type trust struct {
 	restarted bool
 	// behindSince is nonzero while a replica has data that the master has come back without.
 	behindSince instant
+	// stillEmpty is true from a restart with no keys until the master has one.
+	stillEmpty bool
+	// owedHistory, unless empty, is the history that a new master must continue, or data is lost.
+	owedHistory string
 
 	doubtSince, doubtUntil instant
 	doubtIsLong            bool
@@ -71,16 +77,14 @@ func (g *group) stepTrust() {
 	if !master.reachable() || !master.infoSince(g.checkSince) || master.info.IsReplica || master.info.Loading {
 		return
 	}
-	if !g.checkHistory() || master.sdownSince != 0 && !g.c.tilted() || !g.knowsConfig {
+	if !g.checkHistory() || !g.knowsConfig {
 		return
 	}
-	if g.checkPeers && (!g.peersAnsweredSince(g.checkSince) || g.replacementUnderWay()) {
+	down := master.sdownSince != 0 && !g.c.tilted() && !master.refuses(cannotSave)
+	if down || !g.peersAllowTraffic() {
 		return
 	}
-	if g.restarted && master.info.Keys == 0 {
-		g.record.emptyAt = g.c.now
-		g.c.report(g, Warning, "+restarted-empty", g.describe())
-	}
+	g.noteLosses()
 	g.checkSince, g.restarted, master.unsynced, g.upAt = 0, false, false, g.c.now
 	g.record.troubleSince = 0
 	g.trustMasterInfo()
@@ -91,6 +95,62 @@ func (g *group) stepTrust() {
 	}
 	g.discoverReplicas()
 	g.touch()
+}
+
+// peersAllowTraffic is the part of a check that asks whether the master has been, or is being, replaced.
+func (g *group) peersAllowTraffic() bool {
+	return !g.checkPeers || (g.peersAnsweredSince(g.checkSince) && !g.replacementUnderWay())
+}
+
+// historyAtRisk returns the history of a master that is being replaced because it has restarted.
+// Its replicas may have copied it before one of them could be promoted.
+func (g *group) historyAtRisk() string {
+	demoted := g.master.info.IsReplica && !g.master.detached()
+	if g.odownSince != 0 && (g.restarted || demoted) {
+		return g.history
+	}
+	return ""
+}
+
+// noteLosses raises the alarm if a master that is about to get traffic lacks data that the group had.
+func (g *group) noteLosses() {
+	info, now := g.master.info, g.c.now
+	switch {
+	case g.restarted && info.Keys == 0:
+		g.record.lostData(now, lossEmpty)
+		g.c.report(g, Warning, "+restarted-empty", g.describe())
+		g.stillEmpty = g.countNodes((*node).holdsCopy) == 0
+	case g.restarted && info.ParentHistory == g.unsavedHistory && info.ForkOffset < g.unsavedOffset:
+		g.record.lostData(now, lossOldSnapshot)
+	case g.owedHistory != "" && info.History != g.owedHistory && info.ParentHistory != g.owedHistory:
+		g.record.lostData(now, lossOtherHistory)
+	}
+	g.owedHistory, g.unsavedOffset = "", 0
+}
+
+// confirmReplicas lets a new or restarted replica acknowledge writes once a majority has confirmed the
+// configuration. The leader of a failover detaches the replicas from the old master, but a restart
+// undoes that, and a proxy that is cut off with both would have writes acknowledged and then lost.
+func (g *group) confirmReplicas() {
+	c := g.c
+	if g.settings.WriteAcks == 0 || !g.knowsConfig {
+		return
+	}
+	for _, n := range g.nodes {
+		since := n.unconfirmedSince
+		if since == 0 {
+			continue
+		}
+		confirming := g.count(func(p *peer) bool { return p.agrees(since) && !p.standing.Unresolved && !p.leading() })
+		if g.voters() == 0 || (confirming >= g.majority() && !g.unresolved()) {
+			n.unconfirmedSince = 0
+			continue
+		}
+		g.wantPolls(since)
+		if c.periodic(g.pollsWantedAfter, c.backoff(since, urgentPollPeriod, answerPatience)) {
+			g.wantPolls(c.now)
+		}
+	}
 }
 
 func (g *group) replacementUnderWay() bool {
@@ -109,6 +169,10 @@ func (g *group) checkHistory() bool {
 	}
 	for _, n := range g.replicas() {
 		if !n.infoSince(g.checkSince) && !n.liveness.undialable && n.sdownSince == 0 && !c.due(g.checkSince+answerPatience) {
+			return false
+		}
+		// A replica that is still reading its own disk may turn out to have the only copy.
+		if n.info.Loading && n.reachable() && g.restarted && g.master.info.Keys == 0 && !c.due(n.infoAt-n.info.Uptime+g.settings.FailoverTimeout) {
 			return false
 		}
 	}
@@ -154,11 +218,13 @@ func (n *node) servesOtherData() bool { return n.infoAt != 0 && !n.info.IsReplic
 func (n *node) hasMoreThanMaster() bool {
 	g := n.group
 	own, master := n.info, g.master.info
-	if own.Keys == 0 || own.LinkUp || own.History == master.History || n.objection() != "" {
+	if own.Keys == 0 || own.LinkUp || own.History == master.History {
 		return false
 	}
-	const rounding = 2 * time.Second
-	if !g.restarted && master.Uptime > own.LinkDownFor+rounding {
+	if n.objection() != "" {
+		return n.hasBetterCopyThanMaster()
+	}
+	if !g.restarted && master.Uptime > own.LinkDownFor+uptimeRounding {
 		return false
 	}
 	if own.History == master.ParentHistory {
@@ -167,7 +233,23 @@ func (n *node) hasMoreThanMaster() bool {
 	// An append-only file brings back the keys but not the history, and perhaps not the last writes.
 	// Those are sure to be on a replica only until one of them has copied the master.
 	mayLackWrites := g.settings.WriteAcks > 0 && g.countNodes(func(n *node) bool { return n.info.History == master.History }) == 0
-	return 2*master.Keys < own.Keys || mayLackWrites || g.master.seemsForeign()
+	return g.master.hasFarFewerKeysThan(n) || mayLackWrites || g.master.seemsForeign()
+}
+
+// hasBetterCopyThanMaster is hasMoreThanMaster for a node that has restarted itself, or is out of date.
+func (n *node) hasBetterCopyThanMaster() bool {
+	g := n.group
+	own, master := n.info, g.master.info
+	// A process that did not see the restart knows of it by the history that it has saved.
+	restartedUnseen := g.history != "" && master.History != g.history && master.Uptime <= own.Uptime+uptimeRounding
+	if !n.holdsCopy() || (!g.restarted && !restartedUnseen) {
+		return false
+	}
+	if own.History == master.ParentHistory {
+		// What a deposed master took after its successor's promotion is not data that was lost.
+		return own.IsReplica && own.History == g.history && own.Offset > master.ForkOffset
+	}
+	return g.master.hasFarFewerKeysThan(n)
 }
 
 // doubt fences the master on a sign that a stock Sentinel may be replacing it.
@@ -210,6 +292,8 @@ func (g *group) masterState() topology.MasterState {
 	switch {
 	case g.joining() || !g.knowsConfig:
 		return topology.MasterUnknown
+	case g.masterServesUnchecked() && !g.fenced():
+		return topology.MasterUp
 	case g.master.liveness.undialable || (g.master.sdownSince != 0 && !g.master.reachable()):
 		return topology.MasterDown
 	case g.checkSince != 0 && g.upAt == 0 && g.behindSince == 0:

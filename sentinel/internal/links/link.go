@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/rawsocket"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
@@ -21,6 +22,8 @@ const (
 	// maxReply allows for the CLIENT LIST of a busy node.
 	maxReply  = 64 << 20
 	maxUnsent = 4 << 20
+	// lastWordsTimeout bounds the reading of a connection that can no longer be written to.
+	lastWordsTimeout = 100 * time.Millisecond
 )
 
 // link is one connection. The driver queues and flushes, and the link's own goroutine reads.
@@ -108,7 +111,8 @@ func (l *link) flush() {
 			return
 		}
 		if _, err := l.conn.Write(unsent); err != nil {
-			l.cancel()
+			// The reader ends the link, once it has read any error that the node sent before closing.
+			_ = l.conn.SetReadDeadline(time.Now().Add(lastWordsTimeout))
 			return
 		}
 	}
@@ -195,6 +199,10 @@ func (l *link) take(value resp.Value, held []resp.Value, report func(News)) (_ [
 		l.expected = l.expected[1:]
 	}
 	l.mu.Unlock()
+	// A node that is full or in protected mode sends one error and closes, so none waits for the rest.
+	if next.op == core.OpClose && value.IsError() {
+		report(News{link: l.id, refusal: wire.ErrorText(value)})
+	}
 	if !complete {
 		return append(held, slices.Clone(value)), true
 	}

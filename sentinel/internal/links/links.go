@@ -23,6 +23,8 @@ type News struct {
 	localIP string
 	reply   *core.Reply
 	message *core.Message
+	// refusal is an error in answer to the link's greeting.
+	refusal string
 	ended   bool
 	failure core.Failure
 }
@@ -57,6 +59,8 @@ func (s *Set) Tell(c *core.Core, news *News) {
 		c.Replied(news.link, news.reply)
 	case news.message != nil:
 		c.Heard(news.link, news.message)
+	case news.refusal != "":
+		c.GreetingRefused(news.link, news.refusal)
 	case news.ended:
 		s.close(news.link)
 		c.LinkDown(news.link, news.failure)

@@ -47,13 +47,15 @@ type history struct {
 	handedOver   map[string]bool
 	// dataWiped and forced each void some of the guarantees.
 	dataWiped, forced bool
-	keepEvents        bool
-	counts            counts
+	// staleNames is true once a name has led to another node than its own.
+	staleNames bool
+	keepEvents bool
+	counts     counts
 }
 
 // counts shows that the runs reach what they are meant to test.
 type counts struct {
-	elections, lostElections, promotions, handovers, acknowledged, leftToOperator int
+	elections, lostElections, promotions, handovers, acknowledged, aliases, refusals, resets, leftToOperator int
 }
 
 func (c *counts) add(other counts) {
@@ -62,6 +64,9 @@ func (c *counts) add(other counts) {
 	c.promotions += other.promotions
 	c.handovers += other.handovers
 	c.acknowledged += other.acknowledged
+	c.aliases += other.aliases
+	c.refusals += other.refusals
+	c.resets += other.resets
 	c.leftToOperator += other.leftToOperator
 }
 
@@ -72,6 +77,17 @@ func newHistory() history {
 		savesFailed: map[*sentinel]bool{}, promotions: map[string]promotion{},
 		acknowledged: map[*group][]int{}, handedOver: map[string]bool{},
 	}
+}
+
+// forgetEpochs goes with an operator's reset of the voters, after which epochs are used again.
+func (h *history) forgetEpochs() {
+	clear(h.votes)
+	clear(h.lastVote)
+	clear(h.leaders)
+	clear(h.ordered)
+	clear(h.epochs)
+	clear(h.configEpochs)
+	clear(h.promotions)
 }
 
 func (w *world) checkVote(voter *sentinel, master string, epoch uint64, leader string) {
@@ -118,13 +134,20 @@ func (w *world) checkEvent(s *sentinel, event *core.Event) {
 			w.fail("two leaders in one epoch: %s and %s in %v", other.ip, s.ip, current)
 		}
 		h.leaders[current] = s
+	case "+config-reset":
+		delete(h.configEpochs, seat{s, event.Master})
+		h.counts.resets++
+	case "+alias":
+		h.counts.aliases++
+	case "+refusing":
+		h.counts.refusals++
 	case "-failover-abort-not-elected":
 		h.counts.lostElections++
 	case "+promoted-slave":
 		h.counts.promotions++
 		view, _ := s.core.Master(event.Master)
 		if view.ConfigEpoch > h.promotions[event.Master].epoch {
-			h.promotions[event.Master] = promotion{view.ConfigEpoch, w.hosts[view.Addr.Host].node}
+			h.promotions[event.Master] = promotion{view.ConfigEpoch, w.nodeOn(view.Addr.Host)}
 		}
 		if !h.ordered[ballotBox{s, term{event.Master, view.ConfigEpoch}}] {
 			w.checkLeasesEnded(s, view)
@@ -147,12 +170,21 @@ func (w *world) checkLeasesEnded(leader *sentinel, promoted core.MasterView) {
 // own role back is not promoted.
 func (w *world) checkPromotion(leader *sentinel, n *node) {
 	view, _ := leader.core.Master(n.group.name)
+	elected := w.nodeOn(view.Addr.Host)
 	switch {
-	case view.Addr == n.addr() || leader.wasMaster(n):
+	case elected == n || leader.wasMaster(n):
+	case n.isMaster() && !elected.isMaster() && len(n.writes) >= len(elected.writes):
+		// Promoting another would make two masters.
 	case n.priority == 0:
 		w.fail("an ineligible replica was promoted: %s has priority 0", n.ip)
 	case n.wiped:
 		w.fail("an ineligible replica was promoted: %s has not synced since it lost its data", n.ip)
+	}
+}
+
+func (w *world) checkNewMaster(n *node, master core.Addr) {
+	if master.Port != 0 && w.nodeOn(master.Host) == n && !w.history.staleNames {
+		w.fail("a node was made its own replica: %s follows %s", n.ip, master)
 	}
 }
 
@@ -188,6 +220,11 @@ func (w *world) checkHandover(formerRunID string, successor *node, runID string)
 // guaranteed reports whether the run has kept to the conditions of require_majority.
 func (w *world) guaranteed() bool {
 	return w.settings.RequireMajority && w.stockVoters == 0 && !w.history.forced
+}
+
+// keepsAcknowledged reports whether the run has kept to the conditions of write_acks.
+func (w *world) keepsAcknowledged() bool {
+	return w.stockVoters == 0 && !w.history.forced && !w.history.dataWiped && !w.fixedConfig
 }
 
 func (w *world) checkWrite(s *sentinel, n *node, value, acks int) {

@@ -18,8 +18,10 @@ type conn struct {
 	server *host
 	// accepted is true while the server has the connection, and abandoned once the client has not.
 	accepted, abandoned bool
-	channels            []string
-	toServer, toClient  pipe
+	// locked is true if the login has failed.
+	locked             bool
+	channels           []string
+	toServer, toClient pipe
 }
 
 type packetKind uint8
@@ -29,6 +31,7 @@ const (
 	connected
 	refused
 	exhausted
+	turnedAway
 	closing
 	asking
 	replying
@@ -59,6 +62,7 @@ func (w *world) dial(client *sentinel, id core.LinkID, dial *core.Dial) *conn {
 		w.conns = slices.Grow(w.conns, len(w.conns))
 	}
 	w.conns = append(w.conns, c)
+	client.dials++
 	if client.noDescriptors {
 		c.toClient.send(packet{kind: exhausted})
 	} else {
@@ -118,6 +122,9 @@ func (c *conn) serve(p *packet) {
 	case p.kind == connecting && c.server.up:
 		c.accepted = true
 		c.toClient.send(packet{kind: connected})
+		if n := c.server.node; n != nil {
+			n.greet(c)
+		}
 	case p.kind == connecting:
 		c.toClient.send(packet{kind: refused})
 	case p.kind == closing:

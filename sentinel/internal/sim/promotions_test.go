@@ -267,3 +267,40 @@ func TestStockPeerThatRebootsUnseenIsSubscribedToAgain(t *testing.T) {
 		p.require(len(links()) == 2, "%d of 2 links are open", len(links()))
 	})
 }
+
+func TestSwitchoverWhoseLeaderIsStoppedIsFinishedOrUndone(t *testing.T) {
+	for name, moment := range map[string]func(p *play) bool{
+		"in the election":     func(p *play) bool { return p.sentinels[0].saw("+vote-for-leader") },
+		"in the hold":         func(p *play) bool { return p.sentinels[1].routes[p.group.name].Hold },
+		"in the pause":        func(p *play) bool { return p.master.pausedUntil > p.now },
+		"after the demotion":  func(p *play) bool { return !p.master.isMaster() },
+		"after the promotion": func(p *play) bool { return p.second.isMaster() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			script(t, func(l *layout) { l.settings.WriteAcks, l.settings.DownAfter = 1, 5*time.Second }, func(p *play) {
+				leader := p.sentinels[0]
+				p.require(leader.failover(p.group, p.second.addr()) == nil, "the switchover was refused")
+				p.when(func() bool { return moment(p) })
+				leader.terminate()
+				p.run(100 * time.Millisecond)
+				p.within(0, p.serves(p.master, p.second))
+				p.run(300 * time.Millisecond)
+				p.require(!leader.up, "the leader has not stopped")
+				p.within(0, p.serves(p.master, p.second))
+				leader.start()
+				p.within(time.Second, p.converged)
+				p.within(0, func() error { return p.lostWrite(p.group) })
+			})
+		})
+	}
+}
+
+func TestSwitchoverWhoseLeaderDiesDoesNotWaitForALongDownAfter(t *testing.T) {
+	script(t, func(l *layout) { l.settings.DownAfter = 5 * time.Second }, func(p *play) {
+		p.require(p.sentinels[0].failover(p.group, p.second.addr()) == nil, "the switchover was refused")
+		p.when(func() bool { return !p.master.isMaster() })
+		p.sentinels[0].crash()
+		p.run(10 * time.Millisecond)
+		p.within(3500*time.Millisecond, p.serves(p.group.nodes...))
+	})
+}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -45,6 +46,7 @@ func randomLayout(r *rand.Rand) layout {
 	if r.IntN(6) == 0 {
 		l.stockVoters = r.IntN(l.voters + 1)
 	}
+	l.named, l.aliased, l.misdirected = r.IntN(5) == 0, r.IntN(5) == 0, r.IntN(12) == 0
 	return l
 }
 
@@ -65,6 +67,9 @@ func runSeed(seed uint64, logf func(string, ...any)) (w *world, recoveredIn time
 	if err := w.await(recoveryBound, w.introduced); err != nil {
 		return w, 0, fmt.Errorf("at the start: %w", err)
 	}
+	if w.misdirected && w.history.counts.promotions > 0 && w.hiccups == 0 {
+		return w, 0, errors.New("a replica that was named as the master was promoted")
+	}
 	for range 2 + w.rand.IntN(8) {
 		w.after(w.upTo(faultyTime*3/4), w.injectFault)
 	}
@@ -79,11 +84,24 @@ func runSeed(seed uint64, logf func(string, ...any)) (w *world, recoveredIn time
 		return w, 0, err
 	}
 	for _, g := range w.groups {
-		if err := w.lostWrite(g); err != nil && w.guaranteed() && !w.history.dataWiped && !w.fixedConfig {
+		if err := w.lostWrite(g); err != nil && w.keepsAcknowledged() {
 			return w, 0, err
 		}
 	}
-	return w, w.now - healedAt, nil
+	recoveredIn = w.now - healedAt
+	if w.observers > 0 && w.chance(0.5) {
+		// An order that is still on its way would undo the operator's work.
+		w.run(2 * time.Second)
+		if w.converged() != nil {
+			return w, recoveredIn, w.await(recoveryBound, w.converged)
+		}
+		w.resetVoters(w.rand)
+		w.run(10 * time.Second)
+		if err := w.await(recoveryBound, w.converged); err != nil {
+			return w, 0, fmt.Errorf("after the voters were reset: %w", err)
+		}
+	}
+	return w, recoveredIn, nil
 }
 
 // needsOperator reports whether the only data left is on nodes that must never be promoted.
@@ -102,7 +120,7 @@ func (w *world) injectFault() {
 		n = w.nodeAt(route.Master.Addr)
 	}
 	lasting := w.upTo(faultyTime)
-	switch w.rand.IntN(13) {
+	switch w.rand.IntN(17) {
 	case 0, 1, 2:
 		w.killNode(n, lasting)
 	case 3:
@@ -130,8 +148,40 @@ func (w *world) injectFault() {
 		}
 	case 11:
 		w.hideFromSome(pick(w.rand, n.host, n.host, s.host), lasting)
+	case 12:
+		w.refuse(g, n, lasting)
+	case 13:
+		if w.named {
+			w.shuffleAddresses(g, pick(w.rand, fromSnapshot, fromLog), pick(w.rand, 0, lasting+tickPeriod))
+		} else if w.chance(0.5) {
+			w.blackout(g, pick(w.rand, g.nodes...), lasting)
+		}
+	case 14:
+		s.terminate()
+		w.after(lasting, s.revive)
 	default:
 		w.switchOver(s, g, n)
+	}
+}
+
+// refuse has one node, or all of its group, answer with errors. Some lose their connections too.
+func (w *world) refuse(g *group, one *node, lasting time.Duration) {
+	refusal := pick(w.rand, cannotSave, busy, full, newPassword)
+	for _, n := range pick(w.rand, g.nodes, []*node{one}) {
+		w.trace("%s answers %.9s for %v", n.ip, refusal, lasting)
+		n.refusal = refusal
+		if w.chance(0.5) {
+			n.closeClients()
+		}
+		w.after(lasting, func() { n.refusal = "" })
+	}
+}
+
+func (n *node) closeClients() {
+	for _, c := range n.w.conns {
+		if c.server == n.host {
+			c.closeByServer()
+		}
 	}
 }
 
@@ -197,13 +247,16 @@ func (w *world) switchOver(s *sentinel, g *group, victim *node) {
 		return
 	}
 	w.after(w.upTo(20*w.latency+tickPeriod), func() {
-		switch lasting := w.upTo(faultyTime / 2); w.rand.IntN(4) {
+		switch lasting := w.upTo(faultyTime / 2); w.rand.IntN(5) {
 		case 0:
 			w.killNode(victim, lasting)
 		case 1:
 			w.splitNetwork(s.host, lasting)
 		case 2:
 			w.freeze(s.host, lasting)
+		case 3:
+			s.terminate()
+			w.after(lasting, s.revive)
 		default:
 			s.crash()
 			w.after(lasting, s.revive)
@@ -220,6 +273,8 @@ func (w *world) heal() {
 		case s != nil:
 			s.diskFull, s.noDescriptors, s.crashInSave, s.crashAfterVote = false, false, false, false
 			s.revive()
+			// One that was told to stop may still be finishing its work.
+			w.after(3*time.Second+tickPeriod, s.revive)
 		case !h.up:
 			h.node.restart(w.anyRecovery())
 		}
@@ -252,7 +307,7 @@ func TestRandomFaults(t *testing.T) {
 		slowest = max(slowest, recoveredIn)
 	}
 	t.Logf("%d seeds: %+v, slowest recovery %v", *seedCount, total, slowest)
-	if *seedCount >= 1000 && min(total.lostElections, total.promotions, total.handovers, total.acknowledged) == 0 {
+	if *seedCount >= 1000 && min(total.lostElections, total.promotions, total.handovers, total.acknowledged, total.aliases, total.refusals, total.resets) == 0 {
 		t.Error("the runs no longer reach all that they are meant to test")
 	}
 }

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -22,8 +23,12 @@ type group struct {
 // node models what a Sentinel can see of a Redis server, and its replication.
 type node struct {
 	*host
-	w         *world
-	group     *group
+	w     *world
+	group *group
+	// name and alias are empty unless the layout gives nodes those.
+	name, alias string
+	// refusal is the error that the node answers with, if any.
+	refusal   string
 	runID     string
 	startedAt time.Duration
 	priority  int
@@ -56,6 +61,13 @@ func (w *world) newGroup(index int) *group {
 			startedAt: -time.Hour, priority: 100, history: history, writes: []int{0},
 		}
 		n.node, n.up = n, true
+		if w.named {
+			n.name = fmt.Sprintf("node-%d-%d", index, i)
+			w.dns[n.name] = n.ip
+		} else if w.aliased {
+			n.alias = fmt.Sprintf("10.2.%d.%d", index, i)
+			w.hosts[n.alias] = n.host
+		}
 		if i > 0 {
 			n.source, n.master = g.nodes[0], g.nodes[0].addr()
 			n.savedMaster = n.master
@@ -65,7 +77,12 @@ func (w *world) newGroup(index int) *group {
 	return g
 }
 
-func (n *node) addr() core.Addr { return core.Addr{Host: n.ip, Port: nodePort} }
+func (n *node) addr() core.Addr { return core.Addr{Host: cmp.Or(n.name, n.ip), Port: nodePort} }
+
+// announced is the address under which a master lists the node.
+func (n *node) announced() core.Addr {
+	return core.Addr{Host: cmp.Or(n.alias, n.name, n.ip), Port: nodePort}
+}
 
 func (n *node) isMaster() bool { return n.master == core.Addr{} }
 
@@ -80,13 +97,14 @@ func (n *node) kill() {
 type recovery string
 
 const (
-	fromSnapshot recovery = "its data and history"
-	fromLog      recovery = "its data"
-	empty        recovery = "nothing"
+	fromSnapshot    recovery = "its data and history"
+	fromOldSnapshot recovery = "half its data, and its history"
+	fromLog         recovery = "its data"
+	empty           recovery = "nothing"
 )
 
 func (w *world) anyRecovery() recovery {
-	return pick(w.rand, fromSnapshot, fromSnapshot, fromLog, empty)
+	return pick(w.rand, fromSnapshot, fromSnapshot, fromSnapshot, fromOldSnapshot, fromLog, fromLog, empty, empty)
 }
 
 func (n *node) restart(with recovery) {
@@ -97,6 +115,12 @@ func (n *node) restart(with recovery) {
 	w.trace("%s restarts with %s, as replica of %q, from %.4s:%d", n.ip, with, n.savedMaster.Host, n.history, len(n.writes))
 	n.up, n.runID, n.startedAt, n.pausedUntil = true, w.newID(), w.now, 0
 	n.master, n.linkDownAt, n.connectAt, n.syncEndsAt = n.savedMaster, neverLinked, w.now, 0
+	if with == fromOldSnapshot {
+		n.writes, w.history.dataWiped = slices.Clip(n.writes[:(len(n.writes)+1)/2]), true
+		if len(n.writes) < n.forkOffset && n.parent != "" {
+			n.history, n.parent = n.parent, ""
+		}
+	}
 	switch {
 	case with == empty:
 		n.writes, n.history, n.parent, n.wiped = nil, w.newID(), "", true
@@ -135,7 +159,7 @@ func (n *node) hears(source *node) bool {
 // replicate moves a replica's link and data on.
 func (n *node) replicate() {
 	if n.source == nil && n.running() && n.master.Port != 0 && n.w.now >= n.connectAt {
-		n.connect(n.w.hosts[n.master.Host].node)
+		n.connect(n.w.nodeOn(n.master.Host))
 	}
 	if n.source != nil && n.hears(n.source) && n.w.now >= n.pausedUntil {
 		n.writes = slices.Clip(n.source.writes)
@@ -184,7 +208,7 @@ func (n *node) replicaOf(master core.Addr) {
 func (n *node) info() *core.Info {
 	w := n.w
 	info := &core.Info{
-		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(len(n.writes)),
+		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(len(n.writes)), Unsaved: true,
 		History: n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
 		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority,
 	}
@@ -196,7 +220,7 @@ func (n *node) info() *core.Info {
 	}
 	for _, other := range n.group.nodes {
 		if other.source == n {
-			info.Replicas = append(info.Replicas, other.addr())
+			info.Replicas = append(info.Replicas, other.announced())
 		}
 	}
 	return info
@@ -212,7 +236,33 @@ var (
 	pongReply = &core.Reply{Text: "PONG"}
 )
 
+// The refusals. A node gives the first two on every connection, and the others only on new ones.
+const (
+	cannotSave  = "MISCONF Errors writing to the AOF file: No space left on device"
+	busy        = "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+	full        = "ERR max number of clients reached"
+	newPassword = "WRONGPASS invalid username-password pair or user is disabled."
+)
+
+// greet answers the login with which a connection opens.
+func (n *node) greet(c *conn) {
+	if n.refusal != full && n.refusal != newPassword {
+		return
+	}
+	c.locked = true
+	c.toClient.send(packet{kind: turnedAway, reply: &core.Reply{Err: n.refusal}})
+	if n.refusal == full {
+		c.closeByServer()
+	}
+}
+
 func (n *node) execute(c *conn, request *core.Request) *core.Reply {
+	switch {
+	case c.locked:
+		return &core.Reply{Err: "NOAUTH Authentication required."}
+	case n.refusal == busy || (n.refusal == cannotSave && request.Op == core.OpPing):
+		return &core.Reply{Err: n.refusal}
+	}
 	switch request.Op {
 	case core.OpPing:
 		return pongReply
@@ -230,6 +280,8 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	case core.OpReplicaOf:
 		if request.Addr == (core.Addr{}) {
 			n.w.checkPromotion(c.client, n)
+		} else {
+			n.w.checkNewMaster(n, request.Addr)
 		}
 		n.replicaOf(request.Addr)
 		return &core.Reply{Info: n.info()}
@@ -263,17 +315,16 @@ func (n *node) publish(channel string, message *core.Message) int {
 	return count
 }
 
-// write adds a write, and returns how many replicas acknowledge it at once.
-func (n *node) write(value int) int {
+// write adds a write, and returns the replicas that have it at once.
+func (n *node) write(value int) (reached []*node) {
 	n.writes, n.wiped = append(n.writes, value), false
-	acks := 0
 	for _, other := range n.group.nodes {
 		if other.source == n && n.w.chance(0.7) {
 			other.replicate()
 			if len(other.writes) == len(n.writes) {
-				acks++
+				reached = append(reached, other)
 			}
 		}
 	}
-	return acks
+	return reached
 }

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -83,5 +84,142 @@ func TestMasterThatRestartsAsAReplicaOfItsOwnReplicaIsNotReplacedInHaste(t *test
 		p.second.up = true
 		p.partition()
 		p.within(recoveryBound, p.serves(p.second))
+	})
+}
+
+func (p *play) keeps(n *node, writes []int) {
+	p.t.Helper()
+	p.require(len(n.writes) >= len(writes) && slices.Equal(n.writes[:len(writes)], writes), "%s lacks the writes", n.ip)
+}
+
+func TestReplicaThatReturnsAloneIsPromoted(t *testing.T) {
+	for _, with := range []recovery{fromSnapshot, fromOldSnapshot, fromLog} {
+		t.Run(string(with), func(t *testing.T) {
+			script(t, func(l *layout) { l.replicas = 1 }, func(p *play) {
+				p.master.kill()
+				p.first.kill()
+				p.run(5 * time.Second)
+				p.first.restart(with)
+				kept := slices.Clone(p.first.writes)
+				p.within(downAfter, p.serves(p.first))
+				p.master.restart(empty)
+				p.within(5*time.Second, p.converged)
+				p.keeps(p.master, kept)
+				p.within(5*time.Second, p.saw("data-lost #a node that had restarted was promoted"))
+			})
+		})
+	}
+}
+
+func TestOnlyCopyOutlivesAMasterThatReturnsEmpty(t *testing.T) {
+	for name, returns := range map[string]func(p *play){
+		"after the replica": func(p *play) {
+			p.first.restart(fromSnapshot)
+			p.run(3 * time.Second)
+			p.master.restart(empty)
+		},
+		"with the replica": func(p *play) {
+			p.master.restart(empty)
+			p.first.restart(fromLog)
+		},
+		"before the replica": func(p *play) {
+			p.proxied = false
+			p.master.restart(empty)
+			p.run(3 * time.Second)
+			p.first.restart(fromSnapshot)
+		},
+	} {
+		for acks := range 2 {
+			t.Run(fmt.Sprint(name, ", write_acks ", acks), func(t *testing.T) {
+				script(t, func(l *layout) { l.settings.WriteAcks = acks }, func(p *play) {
+					for _, n := range p.group.nodes {
+						n.kill()
+					}
+					kept := slices.Clone(p.first.writes)
+					p.first.syncDelay = 5 * time.Second
+					p.run(5 * time.Second)
+					returns(p)
+					p.run(10 * time.Second)
+					p.within(0, p.serves(p.first))
+					p.keeps(p.first, kept)
+				})
+			})
+		}
+	}
+}
+
+func TestReplicaThatWasStillBeingFilledWaitsForTheMaster(t *testing.T) {
+	script(t, func(l *layout) { l.replicas = 1 }, func(p *play) {
+		p.first.syncDelay = time.Hour
+		p.first.restart(fromLog)
+		p.run(2 * time.Second)
+		p.master.frozen = true
+		p.throughout(p.settings.FailoverTimeout, p.noPromotion)
+		p.within(3*downAfter, p.serves(p.first))
+	})
+}
+
+func TestLostRaceRaisesTheAlarm(t *testing.T) {
+	t.Run("a promoted master restarts as a replica", func(t *testing.T) {
+		script(t, func(l *layout) { l.fixedConfig, l.replicas = true, 1 }, func(p *play) {
+			p.partition(p.master.host)
+			p.within(2*downAfter, p.serves(p.first))
+			p.run(2 * time.Second)
+			p.first.kill()
+			p.partition()
+			p.first.restart(fromLog)
+			p.within(recoveryBound, p.converged)
+			p.within(5*time.Second, p.saw("data-lost #the last master restarted"))
+		})
+	})
+	t.Run("the master restarts from an old snapshot", func(t *testing.T) {
+		script(t, nil, func(p *play) {
+			p.run(3 * time.Second)
+			p.partition(p.group.hosts()...)
+			p.master.restart(fromOldSnapshot)
+			p.run(2 * reconnectPeriod)
+			p.partition()
+			p.within(recoveryBound, p.converged)
+			p.within(5*time.Second, p.saw("data-lost #the master restarted from an old snapshot"))
+		})
+	})
+}
+
+func (g *group) hosts() (hosts []*host) {
+	for _, n := range g.nodes {
+		hosts = append(hosts, n.host)
+	}
+	return hosts
+}
+
+func TestOrdinaryFailoverAndRestartRaiseNoLossAlarm(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.master.restart(fromSnapshot)
+		p.within(recoveryBound, p.converged)
+		p.run(2 * time.Second)
+		p.master.kill()
+		p.run(10 * time.Second)
+		p.require(p.saw("data-lost")() != nil, "the alarm was raised")
+	})
+}
+
+func TestReplicaThatRestartsUnderADeposedMasterAcknowledgesNothing(t *testing.T) {
+	script(t, func(l *layout) { l.fixedConfig, l.settings.WriteAcks = true, 1 }, func(p *play) {
+		cutOff := p.sentinels[0]
+		p.partition(p.master.host, cutOff.host)
+		p.within(2*downAfter, func() error { return p.agreed(p.group, p.sentinels[1:]) })
+		p.run(200 * time.Millisecond)
+		replica := p.first
+		if replica.isMaster() {
+			replica = p.second
+		}
+		replica.kill()
+		p.partition(p.master.host, cutOff.host, replica.host)
+		replica.restart(fromLog)
+		p.run(5 * time.Second)
+		p.require(replica.source == p.master && cutOff.target(p.group) == p.master, "the deposed master has no replica or no writes")
+		p.partition()
+		p.within(recoveryBound, p.converged)
+		p.within(0, func() error { return p.lostWrite(p.group) })
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"time"
 
@@ -32,6 +33,9 @@ type sentinel struct {
 	// crashInSave ends the process in its next save, and crashAfterVote once it has shown a vote.
 	crashInSave, crashAfterVote bool
 
+	// seeds are the Sentinels that its configuration names.
+	seeds  []core.Addr
+	dials  int
 	life   int
 	core   *core.Core
 	conns  map[core.LinkID]*conn
@@ -54,21 +58,33 @@ func (w *world) newSentinel(index int) *sentinel {
 
 func (s *sentinel) firstState() core.State {
 	w := s.w
-	state := core.State{ID: s.id}
+	state := core.State{ID: s.id, Globals: core.Globals{ResolveHostnames: w.named, AnnounceHostnames: w.named}}
 	for _, g := range w.groups {
-		m := core.MasterState{Name: g.name, Addr: g.nodes[0].addr(), Settings: w.settings}
-		if w.acquainted {
+		m := core.MasterState{Name: g.name, Addr: g.nodes[0].addr(), Settings: s.settings()}
+		if w.misdirected {
+			m.Addr = g.nodes[1].addr()
+		} else if w.acquainted {
 			for _, n := range g.nodes[1:] {
-				m.Replicas = append(m.Replicas, n.addr())
+				m.Replicas = append(m.Replicas, n.announced())
 			}
 			for _, other := range w.sentinels[:w.voters] {
-				m.Peers = append(m.Peers, core.Peer{ID: other.id, Addr: core.Addr{Host: other.ip, Port: sentinelPort}})
+				m.Peers = append(m.Peers, core.Peer{ID: other.id, Addr: other.addr()})
 			}
 		}
 		state.Masters = append(state.Masters, m)
 	}
 	return state
 }
+
+func (s *sentinel) settings() core.Settings {
+	settings := s.w.settings
+	if s.stock {
+		settings.WriteAcks = 0
+	}
+	return settings
+}
+
+func (s *sentinel) addr() core.Addr { return core.Addr{Host: s.ip, Port: sentinelPort} }
 
 func (s *sentinel) clock() time.Time { return epochOfTime.Add(s.w.now) }
 
@@ -85,7 +101,7 @@ func (s *sentinel) start() {
 	s.turn(func() {
 		s.core.SetTimers(timers)
 		for _, m := range s.disk.Masters {
-			s.core.Add(core.MasterSpec{MasterState: m})
+			s.core.Add(core.MasterSpec{MasterState: m, Hint: m.Unproven(), Seeds: s.seeds})
 			if w.proxied {
 				s.core.Attach(m.Name)
 			}
@@ -141,6 +157,9 @@ func (s *sentinel) turn(input func()) bool {
 	}
 	s.carryOut(c.Drain())
 	w.checkEpoch(s)
+	if c.Stopped() {
+		s.crash()
+	}
 	if wake := max(c.NextWake().Sub(epochOfTime), w.now+1); s.alarm <= w.now || wake < s.alarm {
 		s.alarm = wake
 		w.agenda.push(wake, s)
@@ -187,6 +206,10 @@ func (s *sentinel) carryOut(out *core.Output) {
 			})
 		}
 	}
+	for _, name := range out.Lookups {
+		ip, life := w.dns[name], s.life
+		s.whenRunning(w.upTo(4*w.latency), life, func() { s.core.Resolved(name, ip) })
+	}
 	for i := range out.Actions {
 		switch action := &out.Actions[i]; {
 		case action.Dial != nil:
@@ -200,6 +223,19 @@ func (s *sentinel) carryOut(out *core.Output) {
 	}
 }
 
+// whenRunning gives the core an input after a delay, unless the process has ended by then.
+func (s *sentinel) whenRunning(delay time.Duration, life int, input func()) {
+	s.w.after(delay, func() {
+		switch {
+		case s.life != life || !s.up:
+		case s.frozen:
+			s.whenRunning(tickPeriod, life, input)
+		default:
+			s.turn(input)
+		}
+	})
+}
+
 func (s *sentinel) receive(c *conn, p *packet) {
 	s.turn(func() {
 		switch p.kind {
@@ -207,6 +243,8 @@ func (s *sentinel) receive(c *conn, p *packet) {
 			s.core.LinkUp(c.id, s.ip)
 		case replying:
 			s.core.Replied(c.id, p.reply)
+		case turnedAway:
+			s.core.GreetingRefused(c.id, p.reply.Err)
 		case publishing:
 			s.core.Heard(c.id, p.message)
 		case refused:
@@ -229,8 +267,11 @@ func (s *sentinel) execute(request *core.Request) *core.Reply {
 		return pongReply
 	case core.OpIdentify:
 		if s.stock {
-			return &core.Reply{Err: "ERR unknown subcommand"}
+			return &core.Reply{Err: "ERR unknown subcommand", Text: s.core.ID()}
 		}
+		return &core.Reply{Text: s.core.ID()}
+	case core.OpSurvey:
+		return s.survey(request.Poll.Master)
 	case core.OpPublish:
 		s.turn(func() { s.core.HearHello(request.Message.Hello) })
 	case core.OpPoll:
@@ -238,6 +279,19 @@ func (s *sentinel) execute(request *core.Request) *core.Reply {
 	default:
 	}
 	return okReply
+}
+
+func (s *sentinel) survey(name string) *core.Reply {
+	view, found := s.core.Master(name)
+	if !found {
+		return &core.Reply{Err: "ERR No such master with that name"}
+	}
+	survey := &core.Survey{Addr: view.Addr, ConfigEpoch: view.ConfigEpoch, Quorum: view.Quorum}
+	peers, _ := s.core.Peers(name)
+	for _, p := range peers {
+		survey.Peers = append(survey.Peers, core.Peer{ID: p.RunID, Addr: p.Addr})
+	}
+	return &core.Reply{Survey: survey}
 }
 
 func (s *sentinel) answer(poll *core.Poll) *core.Reply {
@@ -299,15 +353,24 @@ func (s *sentinel) target(g *group) *node {
 }
 
 func (w *world) nodeAt(addr string) *node {
-	ip, _, _ := strings.Cut(addr, ":")
-	return w.hosts[ip].node
+	host, _, _ := strings.Cut(addr, ":")
+	return w.nodeOn(host)
 }
 
 func (s *sentinel) write(g *group) {
-	if n := s.target(g); n != nil {
-		s.w.serial++
-		s.w.checkWrite(s, n, s.w.serial, n.write(s.w.serial))
+	n := s.target(g)
+	if n == nil || n.refusal == cannotSave || n.refusal == busy {
+		return
 	}
+	s.w.serial++
+	// The data path counts only the processes that its snapshot names.
+	acks := 0
+	for _, replica := range n.write(s.w.serial) {
+		if slices.ContainsFunc(s.routes[g.name].Replicas, func(r topology.Node) bool { return r.RunID == replica.runID && !r.Down }) {
+			acks++
+		}
+	}
+	s.w.checkWrite(s, n, s.w.serial, acks)
 }
 
 func (s *sentinel) failover(g *group, target core.Addr) (err error) {

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"time"
@@ -33,6 +34,10 @@ type layout struct {
 	fixedConfig bool
 	// acquainted starts the Sentinels from state files that already list everyone.
 	acquainted bool
+	// misdirected starts them from files that name a replica as the master, and no other node.
+	misdirected bool
+	// named makes the nodes known by host names, and aliased has them announce a second IP.
+	named, aliased bool
 }
 
 // world is one simulated deployment.
@@ -47,6 +52,7 @@ type world struct {
 	sentinels []*sentinel
 	groups    []*group
 	hosts     map[string]*host
+	dns       map[string]string
 	conns     []*conn
 	serial    int
 	// broken is the first invariant that failed.
@@ -72,7 +78,7 @@ func (h *host) reaches(other *host) bool {
 func (h *host) running() bool { return h.up && !h.frozen }
 
 func newWorld(seed uint64, l layout, logf func(string, ...any)) *world {
-	w := &world{layout: l, rand: rand.New(rand.NewPCG(seed, 1)), hosts: map[string]*host{}, logf: logf, history: newHistory()}
+	w := &world{layout: l, rand: rand.New(rand.NewPCG(seed, 1)), hosts: map[string]*host{}, dns: map[string]string{}, logf: logf, history: newHistory()}
 	for i := range l.masters {
 		w.groups = append(w.groups, w.newGroup(i))
 	}
@@ -91,6 +97,9 @@ func (w *world) newHost(ip string) *host {
 	w.hosts[ip] = &host{ip: ip}
 	return w.hosts[ip]
 }
+
+// nodeOn returns the node to which an IP or a name leads.
+func (w *world) nodeOn(host string) *node { return w.hosts[cmp.Or(w.dns[host], host)].node }
 
 // newID returns a run ID, a replication ID or a Sentinel's.
 func (w *world) newID() string {

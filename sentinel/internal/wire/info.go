@@ -34,6 +34,8 @@ func readField(info *core.Info, field, value string) {
 		info.Uptime = seconds(value)
 	case "loading":
 		info.Loading = value == "1"
+	case "rdb_changes_since_last_save":
+		info.Unsaved = number(value) > 0
 	case "master_replid":
 		info.History = strings.Clone(value)
 	case "master_replid2":

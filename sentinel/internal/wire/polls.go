@@ -23,6 +23,7 @@ const (
 
 	flagGentle     = "gentle"
 	flagLease      = "lease"
+	flagObserver   = "observer"
 	flagDown       = "down"
 	flagWithheld   = "withheld"
 	flagUnresolved = "unresolved"
@@ -34,7 +35,7 @@ func (e *Encoder) poll(p *core.Poll) {
 	port, epoch := strconv.Itoa(p.Addr.Port), strconv.FormatUint(p.Epoch, 10)
 	if p.OwnKind {
 		e.command("SENTINEL", "EXCHANGE", p.Master, p.Addr.Host, port, strconv.FormatUint(p.ConfigEpoch, 10),
-			epoch, p.Candidate, flagIf(p.Gentle, flagGentle)+flagIf(p.WantsLease, flagLease))
+			epoch, p.Candidate, flagIf(p.Gentle, flagGentle)+flagIf(p.WantsLease, flagLease)+flagIf(p.FromObserver, flagObserver))
 		return
 	}
 	e.command("SENTINEL", "is-master-down-by-addr", p.Addr.Host, port, epoch, cmp.Or(p.Candidate, core.NoLeader))
@@ -74,6 +75,7 @@ func Exchange(c *core.Core, args []string) ([]string, error) {
 	s := c.Answer(&core.Poll{
 		OwnKind: true, Master: args[0], Addr: addr, ConfigEpoch: configEpoch, Epoch: epoch, Candidate: args[5],
 		Gentle: hasFlag(args[6], flagGentle), WantsLease: hasFlag(args[6], flagLease),
+		FromObserver: hasFlag(args[6], flagObserver),
 	})
 	return []string{
 		s.Leader, strconv.FormatUint(s.Epoch, 10), s.Addr.Host, strconv.Itoa(s.Addr.Port),

@@ -56,6 +56,8 @@ func (e *Encoder) Request(r *core.Request) int {
 		e.command("PUBSUB", "NUMSUB", core.HelloChannel)
 	case core.OpScriptKill:
 		e.command("SCRIPT", "KILL")
+	case core.OpFunctionKill:
+		e.command("FUNCTION", "KILL")
 	case core.OpReplicaOf:
 		if r.Addr == (core.Addr{}) {
 			e.command("SLAVEOF", "NO", "ONE")
@@ -82,6 +84,7 @@ func (e *Encoder) Request(r *core.Request) int {
 		e.command("CONFIG", "REWRITE")
 	case core.OpIdentify:
 		e.command("SENTINEL", "EXCHANGE")
+		e.command("SENTINEL", "MYID")
 	case core.OpPoll:
 		e.poll(r.Poll)
 	case core.OpSurvey:
@@ -96,7 +99,7 @@ func (e *Encoder) Request(r *core.Request) int {
 func Decode(op core.Op, values []resp.Value) *core.Reply {
 	first, reply := values[0], &core.Reply{}
 	if first.IsError() {
-		reply.Err = errorText(first)
+		reply.Err = ErrorText(first)
 	}
 	switch op {
 	case core.OpPing:
@@ -115,6 +118,10 @@ func Decode(op core.Op, values []resp.Value) *core.Reply {
 		for _, list := range values {
 			reply.Clients = appendOrdinaryClients(reply.Clients, string(list.Text()))
 		}
+	case core.OpIdentify:
+		if id := values[len(values)-1]; !id.IsError() {
+			reply.Text = string(id.Text())
+		}
 	case core.OpPoll:
 		reply.Standing = decodeStanding(values)
 	case core.OpSurvey:
@@ -124,8 +131,9 @@ func Decode(op core.Op, values []resp.Value) *core.Reply {
 	return reply
 }
 
-// errorText leaves out the arguments that Redis echoes after an unknown command.
-func errorText(value resp.Value) string {
+// ErrorText returns the start of an error reply. It leaves out the arguments that Redis echoes
+// after an unknown command, which may be a password.
+func ErrorText(value resp.Value) string {
 	const maxLength = 200
 	text, _, _ := strings.Cut(string(value.Text()), ", with args beginning")
 	if text == "" {

@@ -1,0 +1,151 @@
+package core
+
+import (
+	"slices"
+	"time"
+)
+
+// An observer has no say, so it follows what its voters agree on, even into a lower epoch. Sentinels
+// start again at epoch zero when they restart from a template, or are sent REMOVE and MONITOR.
+
+const (
+	// spreadPeriods is how many hello periods a new configuration may take to reach every voter.
+	spreadPeriods = 2
+	// rosterPeriod is how often an observer that has lost its voters asks who they are now.
+	rosterPeriod = time.Second
+)
+
+// configuration is a master's address, and the epoch in which it was elected.
+type configuration struct {
+	addr  Addr
+	epoch uint64
+}
+
+// following is an observer's state.
+type following struct {
+	// configuredAt is when the configuration last changed, or zero if it is the first.
+	configuredAt instant
+	// overruled is the configuration that a majority has last given up. A voter that was left behind
+	// with it must not bring it back by its higher epoch.
+	overruled configuration
+	// seedAddrs are the Sentinels that the configuration names.
+	seedAddrs []Addr
+}
+
+func (g *group) isOverruled(addr Addr, epoch uint64) bool {
+	return epoch == g.overruled.epoch && g.c.same(addr, g.overruled.addr)
+}
+
+func (g *group) stepObserver() {
+	if g.c.cfg.Voter {
+		return
+	}
+	g.refreshRoster()
+	if agreed, found := g.votersConfiguration(); found && g.hold == nil {
+		g.adopt(agreed)
+	}
+}
+
+// dissents reports whether the peer has settled on another configuration than this process's.
+func (p *peer) dissents() bool {
+	g, s := p.group, &p.standing
+	spreadAt := g.configuredAt + spreadPeriods*p.c.timers.PublishPeriod
+	settled := s.Addr != Addr{} && s.Work == WorkNone && (!s.Unresolved || !g.strict())
+	return settled && p.askedAt >= spreadAt && !p.agrees(0) && p.answered()
+}
+
+// votersConfiguration returns another configuration than this process's, if a majority has it.
+func (g *group) votersConfiguration() (agreed configuration, found bool) {
+	for _, p := range g.peers {
+		if !p.dissents() {
+			continue
+		}
+		agreed = configuration{p.standing.Addr, p.standing.ConfigEpoch}
+		alike := func(other *peer) bool { return other.dissents() && g.c.same(other.standing.Addr, agreed.addr) }
+		if g.count(alike) >= g.majority() {
+			return agreed, true
+		}
+	}
+	return configuration{}, false
+}
+
+func (g *group) adopt(agreed configuration) {
+	c, n := g.c, g.node(agreed.addr)
+	if n == nil && g.checkAddr(agreed.addr) != accepted {
+		return
+	}
+	if n != nil && n.plainlyReplica() {
+		// The voters' template is out of date. Nobody can write to that node, so leaving a working
+		// master for it would only stop the traffic.
+		g.record.conflictAt = c.now
+		return
+	}
+	g.overruled, g.configuredAt = configuration{g.master.addr, g.configEpoch}, c.now
+	g.configEpoch, g.lastHoldEpoch = agreed.epoch, 0
+	c.Flush()
+	c.report(g, Warning, "+config-reset", g.name+" "+c.spell(agreed.addr)+" epoch "+formatEpoch(agreed.epoch))
+	if n != g.master {
+		g.follow(agreed.addr, nil)
+	}
+	if n == nil {
+		// The group may have moved to other servers altogether. Its replicas are found again.
+		for _, former := range g.replicas() {
+			g.dropNode(former)
+		}
+		g.masterData, g.owedHistory = masterData{}, ""
+	}
+	g.touch()
+}
+
+// refreshRoster asks who the voters are while too few of the known ones answer for the group.
+// Sentinels that restart from a template come back with new IDs, and often at new addresses.
+func (g *group) refreshRoster() {
+	useful := func(p *peer) bool { return p.sdownSince == 0 && (p.askedAt == 0 || p.standing.Addr != Addr{}) }
+	switch {
+	case g.count(useful) >= g.majority():
+		g.dropSeeds()
+		return
+	case !g.c.due(g.startedAt + spreadPeriods*g.c.timers.PublishPeriod):
+		return
+	}
+	addrs := slices.Clone(g.seedAddrs)
+	for _, p := range g.peers {
+		if useful(p) {
+			addrs = append(addrs, p.addr)
+		}
+	}
+	for _, addr := range addrs {
+		if len(g.seeds) < maxPeers && !slices.ContainsFunc(g.seeds, func(seed *peer) bool { return seed.addr == canonical(addr) }) {
+			g.join([]Addr{addr})
+		}
+	}
+	g.askSeeds(rosterPeriod)
+}
+
+// takeRoster meets the voters that a Sentinel knows, and forgets the dead ones that it does not.
+func (g *group) takeRoster(from *peer, survey *Survey) {
+	roster := survey.Peers
+	if len(roster)+1 < survey.Quorum {
+		// It has only just started, and has yet to find the others.
+		return
+	}
+	if len(roster) == 0 {
+		roster = []Peer{{ID: from.reportedID, Addr: from.addr}}
+	}
+	for _, voter := range roster {
+		if isID(voter.ID) && voter.ID != g.c.id && g.peer(voter.ID) == nil && g.checkAddr(voter.Addr) == accepted {
+			g.meet(voter)
+		}
+	}
+	// A voter that is merely cut off still votes. Without it, a minority could grant a lease.
+	if g.settings.RequireMajority {
+		return
+	}
+	for _, p := range g.peers {
+		listed := p.id == from.reportedID || slices.ContainsFunc(roster, func(voter Peer) bool { return voter.ID == p.id })
+		if !listed && p.sdownSince != 0 {
+			g.c.report(g, Notice, "-sentinel", p.describe())
+			p.drop()
+		}
+	}
+}

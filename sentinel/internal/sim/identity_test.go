@@ -1,0 +1,160 @@
+package sim
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+)
+
+// These tests make an address say something else than which process answers at it.
+
+// oneMaster checks that no two running nodes are masters.
+func (p *play) oneMaster() error {
+	masters := slices.DeleteFunc(slices.Clone(p.group.nodes), func(n *node) bool { return !n.up || !n.isMaster() })
+	if len(masters) > 1 {
+		return fmt.Errorf("%s and %s are both masters", masters[0].ip, masters[1].ip)
+	}
+	return nil
+}
+
+func TestNodeWithTwoAddressesIsOneNode(t *testing.T) {
+	script(t, func(l *layout) { l.aliased, l.observers = true, 1 }, func(p *play) {
+		p.master.priority = 1
+		p.require(p.sentinels[0].failover(p.group, p.first.announced()) == nil, "the switchover was refused")
+		p.within(time.Second, p.serves(p.first))
+		p.run(3 * time.Second)
+		p.within(0, p.converged)
+		p.first.kill()
+		p.within(2*downAfter, p.serves(p.master))
+		p.throughout(2*p.settings.FailoverTimeout, p.serves(p.master))
+	})
+}
+
+func TestMonitoredReplicaLeadsToItsMaster(t *testing.T) {
+	script(t, func(l *layout) { l.misdirected = true }, func(p *play) {
+		p.throughout(30*time.Second, p.oneMaster)
+		p.within(0, p.serves(p.master))
+	})
+}
+
+func TestMasterThatIsMadeToFollowAnUnknownMasterIsNotPromotedBesideIt(t *testing.T) {
+	script(t, nil, func(p *play) {
+		outsider := p.newGroup(9).nodes[0]
+		p.master.replicaOf(outsider.addr())
+		p.throughout(40*time.Second, p.noPromotion)
+		p.within(0, p.saw("no-promotable-replica #the master replicates from "+outsider.addr().String()))
+	})
+}
+
+func TestMastersInACircleOfReplicasAreReplaced(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.master.replicaOf(p.first.addr())
+		p.when(func() bool { return p.master.source == p.first })
+		p.within(4*downAfter, p.converged)
+	})
+}
+
+func TestNamedNodesThatSwapAddressesKeepTheirMaster(t *testing.T) {
+	for name, lag := range map[string]time.Duration{"with DNS at once": 0, "with DNS late": 20 * time.Second} {
+		for _, with := range []recovery{fromSnapshot, fromLog} {
+			t.Run(name+" and "+string(with), func(t *testing.T) {
+				script(t, func(l *layout) { l.named = true }, func(p *play) {
+					p.shuffleAddresses(p.group, with, lag)
+					p.throughout(lag+3*time.Second, p.oneMaster)
+					p.within(5*time.Second, p.converged)
+					p.within(0, p.serves(p.master))
+				})
+			})
+		}
+	}
+}
+
+func TestVoterDoesNotCountItselfAtAPeersAddress(t *testing.T) {
+	script(t, func(l *layout) { l.settings.Quorum = 1 }, func(p *play) {
+		lone := p.sentinels[0]
+		p.sentinels[1].crash()
+		p.sentinels[2].crash()
+		p.hosts[p.sentinels[1].ip] = lone.host
+		p.master.kill()
+		p.throughout(10*time.Second, p.noPromotion)
+	})
+}
+
+func TestObserverFollowsVotersThatHaveBeenReset(t *testing.T) {
+	for name, reset := range map[string]func(p *play){
+		"restarted from a template": func(p *play) { p.restartFromTemplate(p.second) },
+		"REMOVE and MONITOR":        func(p *play) { p.monitorAgain(p.group, p.second) },
+	} {
+		for kind, stockVoters := range map[string]int{"ours": 0, "stock": 3} {
+			t.Run(name+", "+kind, func(t *testing.T) {
+				script(t, func(l *layout) { l.observers, l.stockVoters = 1, stockVoters }, func(p *play) {
+					observer := p.sentinels[3]
+					p.require(p.sentinels[0].failover(p.group, p.first.addr()) == nil, "the switchover was refused")
+					p.run(5 * time.Second)
+					p.within(0, p.serves(p.first))
+
+					p.moveByHand(p.group, p.second)
+					reset(p)
+					p.within(1500*time.Millisecond, writesTo(observer, p.second))
+					p.first.replicaOf(p.second.addr())
+					p.within(recoveryBound, p.introduced)
+
+					// The next failover has an epoch that the observer has seen before.
+					p.run(2 * time.Second)
+					p.second.kill()
+					p.within(2*downAfter, p.serves(p.master, p.first))
+				})
+			})
+		}
+	}
+}
+
+func writesTo(s *sentinel, n *node) func() error {
+	return func() error {
+		if s.target(n.group) != n {
+			return errors.New(s.ip + " does not write to " + n.ip)
+		}
+		return nil
+	}
+}
+
+func TestObserverKeepsAMasterWhoseReplicaAStaleTemplateNames(t *testing.T) {
+	script(t, func(l *layout) { l.observers, l.voters = 1, 1 }, func(p *play) {
+		voter, observer := p.sentinels[0], p.sentinels[1]
+		voter.crash()
+		// With a known replica the address is taken as it is, as a stock Sentinel takes any.
+		voter.disk.Masters = []core.MasterState{{Name: p.group.name, Addr: p.first.addr(), Settings: p.settings, Replicas: []core.Addr{p.second.addr()}}}
+		voter.start()
+		p.throughout(15*time.Second, writesTo(observer, p.master))
+	})
+}
+
+func TestObserverFindsVotersThatReturnAtOtherAddresses(t *testing.T) {
+	script(t, func(l *layout) { l.observers, l.stockVoters = 1, 3 }, func(p *play) {
+		observer := p.sentinels[3]
+		for i, s := range p.sentinels[:3] {
+			s.crash()
+			s.host = p.newHost(fmt.Sprint("10.0.1.", i))
+			s.sentinel = s
+		}
+		p.moveByHand(p.group, p.second)
+		p.restartFromTemplate(p.second)
+		p.within(8*time.Second, writesTo(observer, p.second))
+		p.require(observer.status().Voters == 3, "it counts %d voters", observer.status().Voters)
+	})
+}
+
+func TestOneVoterThatIsResetDoesNotMoveTheObserver(t *testing.T) {
+	script(t, func(l *layout) { l.observers = 1 }, func(p *play) {
+		s := p.sentinels[0]
+		s.crash()
+		p.second.replicaOf(core.Addr{})
+		s.disk.Masters = []core.MasterState{{Name: p.group.name, Addr: p.second.addr(), Settings: p.settings}}
+		s.start()
+		p.throughout(7*time.Second, writesTo(p.sentinels[3], p.master))
+	})
+}
