@@ -1,6 +1,7 @@
 package differential_test
 
 import (
+	"cmp"
 	"net"
 	"slices"
 	"strings"
@@ -23,7 +24,9 @@ const (
 // side is a server, with the bytes that all its connections have carried.
 type side struct {
 	addr string
-	sent int64
+	// renamed holds the server's names for commands that the test itself sends.
+	renamed map[string]string
+	sent    int64
 
 	// mu makes queueing a reply and counting it one step.
 	mu       sync.Mutex
@@ -53,11 +56,9 @@ func (s *side) dial(t *testing.T) *conn {
 	return c
 }
 
-func (s *side) login(t *testing.T, password string) *conn {
+func (s *side) loginAsAdmin(t *testing.T) *conn {
 	c := s.dial(t)
-	if password != "" {
-		c.do(t, "AUTH", password)
-	}
+	c.do(t, "AUTH", admin.name, admin.password())
 	return c
 }
 
@@ -129,13 +130,23 @@ func (c *conn) takeLast() (replies []resp.Value, closed bool) {
 	}
 }
 
-func (c *conn) do(t *testing.T, args ...string) resp.Value {
-	c.send(t, resp.AppendCommand(nil, args...), nil)
+// try returns the reply to a command, which may be an error.
+func (c *conn) try(t *testing.T, args ...string) resp.Value {
+	name := cmp.Or(c.side.renamed[args[0]], args[0])
+	c.send(t, resp.AppendCommand(nil, slices.Concat([]string{name}, args[1:])...), nil)
 	replies := c.take(1)
-	if len(replies) == 0 || replies[0].IsError() {
-		t.Fatalf("%s answered %q with %q", c.RemoteAddr(), args, replies)
+	if len(replies) == 0 {
+		t.Fatalf("%s did not answer %q", c.RemoteAddr(), args)
 	}
 	return replies[0]
+}
+
+func (c *conn) do(t *testing.T, args ...string) resp.Value {
+	reply := c.try(t, args...)
+	if reply.IsError() {
+		t.Fatalf("%s answered %q with %q", c.RemoteAddr(), args, reply)
+	}
+	return reply
 }
 
 func (c *conn) info(t *testing.T, sections ...string) redisconn.Info {
@@ -145,13 +156,12 @@ func (c *conn) info(t *testing.T, sections ...string) redisconn.Info {
 // reference is the plain Redis. Its traffic counters tell when it has said all that it has to say,
 // so the test needs no model of which commands are answered, and no marker in the pipelines.
 type reference struct {
-	side
+	*node
 	control *conn
 }
 
-func newReference(t *testing.T, addr, password string) *reference {
-	r := &reference{side: side{addr: addr}}
-	r.control = r.login(t, password)
+func newReference(t *testing.T, server *node) *reference {
+	r := &reference{node: server, control: server.loginAsAdmin(t)}
 	t.Cleanup(r.control.close)
 	return r
 }

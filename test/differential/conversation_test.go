@@ -2,7 +2,6 @@ package differential_test
 
 import (
 	"bytes"
-	"context"
 	"fmt"
 	"slices"
 	"strconv"
@@ -27,40 +26,52 @@ type pair struct {
 	plain, proxied *conn
 	// The ids are zero until the client has asked for them.
 	plainID, proxiedID int64
+	// sweepQueued is set while the client's open transaction may hold a command that sweeps.
+	sweepQueued bool
 }
 
 // conversation plays turns on both sides, one at a time, so that their outcome is determined.
 type conversation struct {
 	*testbed
-	t       *testing.T
-	gen     *generator
-	proxied *side
-	master  *conn
-	pairs   [listener + 1]*pair
-	history []turn
+	t   *testing.T
+	gen *generator
+	// master goes straight to that node. steward goes through the proxy, for the test's own writes.
+	master, steward *conn
+	pairs           [listener + 1]*pair
+	bystanders      []*bystander
+	history         []turn
 	// ids maps the plain Redis's client ids to the proxy's.
-	ids map[int64]int64
+	ids                map[int64]int64
+	bystandersOnlyRead bool
 }
 
-func (b *testbed) converse(t *testing.T, gen *generator) {
-	c := &conversation{testbed: b, t: t, gen: gen, proxied: &side{addr: b.proxy.Addr}, ids: map[int64]int64{}}
-	c.master = (&side{addr: b.nodes.Master.Addr}).login(t, gen.password)
-	defer c.master.close()
-	defer c.hangUpAll()
+// open returns a conversation that has only its bystanders. It ends with the test.
+func (b *testbed) open(t *testing.T, seed, stream uint64) *conversation {
+	gen := newGenerator(seed, stream, b.words, b.deployment)
+	c := &conversation{testbed: b, t: t, gen: gen, ids: map[int64]int64{}}
+	c.master, c.steward = b.nodes[0].loginAsAdmin(t), b.proxy.loginAsAdmin(t)
+	t.Cleanup(c.master.close)
+	t.Cleanup(c.steward.close)
+	t.Cleanup(c.hangUpAll)
 
 	b.plain.restartCount(t)
+	c.admitBystanders()
+	c.restockBystanders()
+	// A client's first command can wait for the master to accept it, and so lose its place on a link.
+	c.stirAllBystanders()
+	c.checkBystanders()
+	return c
+}
+
+func (b *testbed) converse(t *testing.T, seed, stream uint64) {
+	c := b.open(t, seed, stream)
+	gen := c.gen
 	c.play(gen.opening())
 	for range turnsPerSeed {
-		c.holdBackReplica()
-		who := gen.IntN(actors)
-		c.connect(who)
-		for _, next := range gen.scene(who, c.states()) {
-			c.play(next)
+		if gen.chance(1) {
+			c.converseUnderRefusal()
 		}
-		if states := c.states(); states[who].blocked {
-			c.awaitSameLeftovers()
-			c.play(gen.wake(who, states))
-		}
+		c.playScene()
 	}
 	c.play(gen.inventory())
 	// The end of each stream proves that the proxy sent nothing more than Redis did.
@@ -69,9 +80,29 @@ func (b *testbed) converse(t *testing.T, gen *generator) {
 	}
 }
 
+func (c *conversation) playScene() {
+	c.holdBackReplica()
+	who := c.gen.IntN(actors)
+	c.connect(who)
+	c.playAll(c.gen.scene(who, c.states()))
+	if states := c.states(); states[who].blocked {
+		c.awaitSameLeftovers()
+		c.play(c.gen.wake(who, states))
+	}
+}
+
+func (c *conversation) playAll(turns []turn) {
+	for _, next := range turns {
+		c.play(next)
+	}
+}
+
+// note adds an event to the transcript.
+func (c *conversation) note(event string) { c.history = append(c.history, turn{event: event}) }
+
 func (c *conversation) connect(who int) {
 	if c.pairs[who] == nil {
-		c.pairs[who] = &pair{plain: c.plain.dial(c.t), proxied: c.proxied.dial(c.t)}
+		c.pairs[who] = &pair{plain: c.plain.dial(c.t), proxied: c.proxy.dial(c.t)}
 		c.play(c.gen.greeting(who))
 	}
 }
@@ -95,10 +126,7 @@ func (c *conversation) holdBackReplica() {
 	if !c.gen.chance(6) {
 		return
 	}
-	replica := pick(c.gen, c.nodes.Replicas)
-	if err := replica.Client.Do(context.Background(), "CLIENT", "PAUSE", 1+c.gen.IntN(30), "WRITE").Err(); err != nil {
-		c.t.Fatal(err)
-	}
+	pick(c.gen, c.replicas()).do(c.t, "CLIENT", "PAUSE", strconv.Itoa(1+c.gen.IntN(30)), "WRITE")
 }
 
 // states asks the plain Redis, which spares the generator a model of it.
@@ -128,12 +156,35 @@ func (c *conversation) play(next turn) {
 		p.plain.send(c.t, encode(batch, func(who int) int64 { return c.pairs[who].plainID }), nil)
 		c.plain.settle(c.t, next.ending == mayBlock)
 	}
-	p.proxied.send(c.t, encode(next.commands, func(who int) int64 { return c.pairs[who].proxiedID }), next.cuts)
+	send := func() {
+		p.proxied.send(c.t, encode(next.commands, func(who int) int64 { return c.pairs[who].proxiedID }), next.cuts)
+	}
+	// Bystanders sit out a turn that can take their keys away.
+	sweeps := c.maySweep(next)
+	if sweeps {
+		send()
+	} else {
+		c.amidBystanders(send)
+	}
 	for who, other := range c.pairs {
 		if other != nil {
 			c.compare(who, next.ending == tellsID && who == next.who)
 		}
 	}
+	c.end(next)
+	if sweeps {
+		p.sweepQueued = c.states()[next.who].inMulti
+		c.restockBystanders()
+	}
+}
+
+func (c *conversation) maySweep(next turn) bool {
+	return c.pairs[next.who].sweepQueued || slices.ContainsFunc(next.commands, command.sweeps)
+}
+
+// end sees to a connection that the turn closes.
+func (c *conversation) end(next turn) {
+	p := c.pairs[next.who]
 	if next.ending == serverCloses {
 		for _, closing := range []*conn{p.plain, p.proxied} {
 			if extra, closed := closing.takeLast(); !closed || len(extra) > 0 {
@@ -212,7 +263,7 @@ func (c *conversation) transcript() string {
 	}
 	var text strings.Builder
 	for i, past := range c.history[first:] {
-		fmt.Fprintf(&text, "turn %d, client %d: %s\n", first+i, past.who, past)
+		fmt.Fprintf(&text, "turn %d, %s\n", first+i, past)
 	}
 	return text.String()
 }

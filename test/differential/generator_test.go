@@ -30,6 +30,7 @@ type generator struct {
 	*rand.Rand
 	vocabulary
 	password string
+	renamed  map[string]string
 	// phrases holds each kind as often as this seed favours it. Seeds that lack some kinds
 	// altogether reach states that an even mix would keep disturbing.
 	phrases []phrase
@@ -37,8 +38,8 @@ type generator struct {
 	entries int
 }
 
-func newGenerator(seed, stream uint64, words vocabulary, password string) *generator {
-	g := &generator{Rand: rand.New(rand.NewPCG(seed, stream)), vocabulary: words, password: password}
+func newGenerator(seed, stream uint64, words vocabulary, d deployment) *generator {
+	g := &generator{Rand: rand.New(rand.NewPCG(seed, stream)), vocabulary: words, password: d.password, renamed: d.setting.renamed}
 	g.tracks = g.chance(40)
 	from := func(templates []string) phrase { return func() []command { return g.expand(pick(g, templates)) } }
 	g.phrases = slices.Repeat([]phrase{g.read, g.read, g.write}, 4)
@@ -81,15 +82,17 @@ func (g *generator) greeting(who int) turn { return g.finish(who, answered, g.lo
 // inventory shows the data that the conversation left, in case no read came across a difference.
 func (g *generator) inventory() turn {
 	show := map[string]string{
-		"list": "LRANGE %s 0 -1", "hash": "HGETALL %s", "set": "SMEMBERS %s",
-		"zset": "ZRANGE %s 0 -1 WITHSCORES", "stream": "XRANGE %s - +", "str": "GET %s", "big": "GET %s", "hll": "PFCOUNT %s",
+		"list": "LRANGE key 0 -1", "hash": "HGETALL key", "set": "SMEMBERS key",
+		"zset": "ZRANGE key 0 -1 WITHSCORES", "stream": "XRANGE key - +", "str": "GET key", "big": "GET key", "hll": "PFCOUNT key",
 	}
 	var commands []command
 	for db := range databases {
 		commands = append(commands, g.expand(fmt.Sprintf("SELECT %d ; KEYS *", db))...)
 		for _, kind := range keyKinds {
 			for n := range keysPerKind {
-				commands = append(commands, g.expand(fmt.Sprintf(show[kind], keyName(kind, n)))...)
+				args := strings.Fields(show[kind])
+				args[1] = keyName(kind, n)
+				commands = append(commands, command{args: args})
 			}
 		}
 	}
@@ -208,7 +211,7 @@ func (g *generator) sweep() []command {
 	return g.expand(pick(g, sweeping))
 }
 
-// mangle now and then gives a command the wrong number of arguments.
+// mangle now and then gives a command the wrong number of arguments, or an odd one.
 func (g *generator) mangle(commands []command) []command {
 	switch c := &commands[0]; g.IntN(90) {
 	case 0:
@@ -220,6 +223,14 @@ func (g *generator) mangle(commands []command) []command {
 		c.args = append(c.args, memberPrefix+"surplus")
 	case 2:
 		c.args = c.args[:1]
+	case 3, 4, 5:
+		// With the prefix, a word that becomes a key or a member is put in order like the others.
+		at := g.IntN(len(c.args))
+		prefix := keyPrefix
+		if strings.HasPrefix(c.args[at], memberPrefix) {
+			prefix = memberPrefix
+		}
+		c.args[at] = prefix + pick(g, oddWords)
 	}
 	return commands
 }
@@ -293,6 +304,10 @@ func (g *generator) expand(template string) (commands []command) {
 		for word := range strings.FieldsSeq(text) {
 			args = append(args, g.fill(word)...)
 		}
+		// The old name of a renamed command must be refused.
+		if newName := g.renamed[args[0]]; newName != "" && g.chance(80) {
+			args[0] = newName
+		}
 		if g.chance(20) {
 			args[0] = strings.ToLower(args[0])
 		}
@@ -303,7 +318,14 @@ func (g *generator) expand(template string) (commands []command) {
 
 const keysPerKind = 3
 
-func keyName(kind string, n int) string { return keyPrefix + kind + strconv.Itoa(n) }
+// keyName gives the last key of each kind odd bytes, which errors and notifications repeat.
+func keyName(kind string, n int) string {
+	name := keyPrefix + kind + strconv.Itoa(n)
+	if n == keysPerKind-1 {
+		return name + "\r\n+OK\n\x00\xff"
+	}
+	return name
+}
 
 func (g *generator) fill(word string) []string {
 	name, isBlank := strings.CutPrefix(word, "$")
@@ -340,6 +362,8 @@ func (g *generator) argument(name string) string {
 		return pick(g, []string{"a", "b", "c", "d", "e"})
 	case "value":
 		return pick(g, []string{"", "7", "plain", "two words", "\r\n+OK\r\n", "-READONLY x", "*1\r\n$4\r\nPING\r\n", "\x00\xff", strconv.Itoa(g.Int())})
+	case "odd":
+		return pick(g, oddWords)
 	case "large":
 		size := pick(g, []int{1 << 10, 1 << 12, 1 << 14, 1 << 14, 1 << 16, 1 << 16, 1 << 19}) + g.IntN(64) - 48
 		return strings.Repeat(fmt.Sprintf("%014x\r\n", g.Uint32()), size/16+1)[:size]

@@ -37,6 +37,8 @@ type turn struct {
 	// cuts are where the bytes are split, as ascending fractions of their length.
 	cuts   []float64
 	ending ending
+	// event is set in place of the rest for a line of the transcript that is no client's.
+	event string
 }
 
 // name is in upper case, and empty for raw bytes.
@@ -46,6 +48,9 @@ func (c command) name() string {
 	}
 	return strings.ToUpper(c.args[0])
 }
+
+// sweeps reports whether the command can remove keys that it does not name.
+func (c command) sweeps() bool { return strings.HasPrefix(c.name(), "FLUSH") || c.name() == "SWAPDB" }
 
 // batches divides the pipeline where the plain server must come to rest, because some releases
 // leave commands unanswered:
@@ -105,6 +110,9 @@ func appendInline(data []byte, args []string) []byte {
 }
 
 func (t turn) String() string {
+	if t.event != "" {
+		return t.event
+	}
 	var shown []string
 	for _, c := range t.commands {
 		var words []string
@@ -117,5 +125,5 @@ func (t turn) String() string {
 	if t.ending == clientCloses {
 		shown = append(shown, "(hangs up)")
 	}
-	return strings.Join(shown, "; ")
+	return fmt.Sprintf("client %d: %s", t.who, strings.Join(shown, "; "))
 }

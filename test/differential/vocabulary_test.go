@@ -9,15 +9,23 @@ type user struct{ name, rules string }
 
 func (u user) password() string { return u.name + "-password" }
 
+var (
+	admin  = user{"admin", "~* &* +@all"}
+	getter = user{"getter", "~* +get +set +select"}
+)
+
 // users exist on every server.
 var users = []user{
-	{"admin", "~* &* +@all"},
+	admin,
 	{"reader", "~* &* +@read +@connection +@transaction"},
 	{"tenant", "~k:str* ~k:list* &c:0 +@all -@dangerous"},
-	{"getter", "~* +get +set +select"},
+	getter,
 }
 
-var channels = []string{"c:0", "c:1", "c:2", "__keyspace@0__:k:str0"}
+// oddWords could be mistaken for the end of a line, of a string or of a frame.
+var oddWords = []string{"a\r\n+OK", "\r\n$9\r\n", "a\nb", "a\rb", "a\x00b", "\xff\xfe", "%s%n", `"a' \`, ""}
+
+var channels = []string{"c:0", "c:1", "c:2", "c:2\r\n+OK\x00", "__keyspace@0__:k:str0"}
 
 // patterns do not overlap, because Redis tries them in no fixed order.
 var patterns = []string{"c:[01]", "c:2*", "__keyspace@*__:k:list*"}
@@ -38,6 +46,7 @@ var scripts = []string{
 	"redis.setresp(3) return {redis.call('HGETALL', 'k:hash0'), {double=1.5}, true, false, {big_number='12'}}",
 	"return redis.call('PUBLISH', 'c:1', ARGV[1])",
 	"#!lua flags=no-writes\nreturn redis.call('STRLEN', KEYS[1])",
+	"return {redis.error_reply('a\\r\\n+b'), redis.status_reply('a\\r\\n+b')}",
 	"return nil",
 	"not Lua",
 }
@@ -154,6 +163,9 @@ var tracking = templates(`
 var oddities = templates(`
 	NOSUCH | NOSUCH $value $word | $empty | OBJECT NOSUCH $str | OBJECT | CONFIG GET maxmemory-policy | CONFIG NOSUCH
 	COMMAND COUNT | COMMAND INFO get | COMMAND GETKEYS MSET a b c d | CLUSTER INFO | SENTINEL MASTERS | INFO nosuch
+	$odd $odd | CLIENT $odd | CLIENT SETNAME $odd | CLIENT KILL USER $odd | CLIENT TRACKING ON $odd | SELECT $odd | HELLO 3 $odd
+	AUTH $odd $odd | CONFIG GET $odd | CONFIG SET $odd $odd | EVALSHA $odd 0 | FCALL $odd 0 | SCAN $odd COUNT 1000
+	XGROUP SETID $stream $odd 0
 	EXEC | DISCARD | EXEC now | MULTI now | WATCH | RESET now | SCAN nonsense | SCAN 0 COUNT 0 | HSCAN $hash -` +
 	// Redis reads a keyword only as far as a zero byte.
 	"\nCLIENT REPLY SKIP\x00x ; PING ; PING | HELLO 3 AUTH\x00x $login | XREAD BLOCK\x00x 2 STREAMS $stream $")
