@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	redislog "github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -39,6 +40,8 @@ from --config. REDISCLI_AUTH gives the password if the file has none, or with --
 			if err := aimAtSentinel(&request, file); err != nil {
 				return err
 			}
+			// The library would print its own copy of each error.
+			redislog.Disable()
 			outcome, err := request.Run(cmd.Context())
 			if remote.Refused(err, "NOAUTH", "WRONGPASS") {
 				return fmt.Errorf("%w\ngive the voter's file with --config, or its password in REDISCLI_AUTH", err)

@@ -1,4 +1,5 @@
-// Package remote is how the command line talks to running nodes and Sentinels.
+// Package remote is how the command line talks to running nodes and Sentinels. It owns the
+// connections that it opens, and calls nothing of the proxy's or the Sentinel's.
 package remote
 
 import (
@@ -6,8 +7,11 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"strings"
 	"time"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
@@ -17,6 +21,8 @@ import (
 
 const timeout = 5 * time.Second
 
+var errNoSuchMaster = errors.New("it monitors no master of that name")
+
 // ReplyError is an error that the server answered with.
 type ReplyError string
 
@@ -24,13 +30,13 @@ func (e ReplyError) Error() string { return string(e) }
 
 // Refused reports whether err is a server's error reply that begins with one of the prefixes.
 func Refused(err error, prefixes ...string) bool {
-	reply, ok := errors.AsType[ReplyError](err)
-	for _, prefix := range prefixes {
-		if ok && strings.HasPrefix(string(reply), prefix) {
-			return true
-		}
+	var reply string
+	if own, ok := errors.AsType[ReplyError](err); ok {
+		reply = string(own)
+	} else if theirs, ok := errors.AsType[redis.Error](err); ok {
+		reply = theirs.Error()
 	}
-	return false
+	return reply != "" && slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(reply, prefix) })
 }
 
 // Dialer holds what it takes to log in.
@@ -106,7 +112,7 @@ func (c *Client) MasterAddr(name string) (string, error) {
 	}
 	parts := reply.Elements()
 	if len(parts) != 2 {
-		return "", errors.New("it monitors no master of that name")
+		return "", errNoSuchMaster
 	}
 	return net.JoinHostPort(string(parts[0].Text()), string(parts[1].Text())), nil
 }

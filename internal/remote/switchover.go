@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/redis/go-redis/v9"
 )
 
 const switchoverPoll = 10 * time.Millisecond
@@ -31,19 +33,20 @@ type Outcome struct {
 
 // Run returns once the Sentinel names the new master.
 func (s Switchover) Run(ctx context.Context) (Outcome, error) {
-	client, err := s.Dialer.Dial(ctx, s.Sentinel)
-	if err != nil {
+	client := s.newClient()
+	defer client.Close()
+	if err := client.Ping(ctx).Err(); err != nil && !Refused(err, "NOPERM") {
 		return Outcome{}, fmt.Errorf("reach the Sentinel at %s: %w", s.Sentinel, err)
 	}
-	defer client.Close()
+	var err error
 	if s.Name == "" {
-		s.Name, err = soleMaster(client)
+		s.Name, err = soleMaster(ctx, client)
 		if err != nil {
 			return Outcome{}, err
 		}
 	}
 	outcome := Outcome{Name: s.Name}
-	outcome.From, err = client.MasterAddr(s.Name)
+	outcome.From, err = s.masterAddr(ctx, client)
 	if err != nil {
 		return outcome, fmt.Errorf("ask %s for %q: %w", s.Sentinel, s.Name, err)
 	}
@@ -54,8 +57,28 @@ func (s Switchover) Run(ctx context.Context) (Outcome, error) {
 	return outcome, err
 }
 
-func (s Switchover) switchAndWait(ctx context.Context, client *Client, from string) (string, error) {
-	command := []string{"SENTINEL", "FAILOVER", s.Name}
+// newClient never retries: a FAILOVER that was sent twice could move the master twice.
+func (s Switchover) newClient() *redis.SentinelClient {
+	return redis.NewSentinelClient(&redis.Options{
+		Addr: s.Sentinel, Username: s.Dialer.Username, Password: string(s.Dialer.Password),
+		TLSConfig: s.Dialer.TLS.Config(s.Sentinel), Protocol: 2, DisableIdentity: true,
+		MaxRetries: -1, DialerRetries: 1, DialTimeout: timeout, ReadTimeout: timeout,
+	})
+}
+
+func (s Switchover) masterAddr(ctx context.Context, client *redis.SentinelClient) (string, error) {
+	parts, err := client.GetMasterAddrByName(ctx, s.Name).Result()
+	if err != nil && !errors.Is(err, redis.Nil) {
+		return "", err
+	}
+	if len(parts) != 2 {
+		return "", errNoSuchMaster
+	}
+	return net.JoinHostPort(parts[0], parts[1]), nil
+}
+
+func (s Switchover) switchAndWait(ctx context.Context, client *redis.SentinelClient, from string) (string, error) {
+	command := []any{"SENTINEL", "FAILOVER", s.Name}
 	if s.To != "" {
 		host, port, err := net.SplitHostPort(s.To)
 		if err != nil {
@@ -63,45 +86,46 @@ func (s Switchover) switchAndWait(ctx context.Context, client *Client, from stri
 		}
 		command = append(command, "TO", host, port)
 	}
-	ctx, abort := context.WithCancelCause(ctx)
+	watched, abort := context.WithCancelCause(ctx)
 	defer abort(nil)
-	stop, err := s.watchForAbort(ctx, abort)
+	stop, err := s.watchForAbort(ctx, client, abort)
 	if err != nil {
 		return "", err
 	}
 	defer stop()
 
 	deadline := time.Now().Add(s.Timeout)
-	if _, err := client.DoUntil(deadline, command...); err != nil {
+	if err := client.Process(ctx, redis.NewStatusCmd(ctx, command...)); err != nil {
 		return "", fmt.Errorf("the switchover did not start: %w", err)
 	}
 	for time.Now().Before(deadline) {
-		if addr, err := client.MasterAddr(s.Name); err != nil || addr != from {
+		if addr, err := s.masterAddr(ctx, client); err != nil || addr != from {
 			return addr, err
 		}
 		select {
-		case <-ctx.Done():
-			return "", context.Cause(ctx)
+		case <-watched.Done():
+			return "", context.Cause(watched)
 		case <-time.After(switchoverPoll):
 		}
 	}
 	return "", fmt.Errorf("%s is still the master after %v; see the log of %s", from, s.Timeout, s.Sentinel)
 }
 
-func (s Switchover) watchForAbort(ctx context.Context, abort context.CancelCauseFunc) (stop func(), err error) {
-	events, err := s.Dialer.Dial(ctx, s.Sentinel)
-	if err != nil {
-		return nil, err
-	}
-	if _, err := events.DoUntil(time.Now().Add(s.Timeout), "PSUBSCRIBE", "-failover-abort*"); err != nil {
+func (s Switchover) watchForAbort(ctx context.Context, client *redis.SentinelClient, abort context.CancelCauseFunc) (stop func(), err error) {
+	events := client.PSubscribe(ctx, "-failover-abort*")
+	if _, err := events.ReceiveTimeout(ctx, timeout); err != nil {
 		events.Close()
 		return nil, fmt.Errorf("subscribe to events: %w", err)
 	}
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
-		for event, payload := range events.Messages {
-			if slices.Contains(strings.Fields(payload), s.Name) {
-				abort(fmt.Errorf("the switchover was given up: %s %s", event, payload))
+		for {
+			event, err := events.ReceiveMessage(ctx)
+			if err != nil {
+				return
+			}
+			if slices.Contains(strings.Fields(event.Payload), s.Name) {
+				abort(fmt.Errorf("the switchover was given up: %s %s", event.Channel, event.Payload))
 			}
 		}
 	})
@@ -111,14 +135,15 @@ func (s Switchover) watchForAbort(ctx context.Context, abort context.CancelCause
 	}, nil
 }
 
-func soleMaster(client *Client) (string, error) {
-	reply, err := client.Do("SENTINEL", "MASTERS")
-	if err != nil {
+func soleMaster(ctx context.Context, client *redis.SentinelClient) (string, error) {
+	// The client's own Masters leaves each entry as a list of untyped words.
+	masters := redis.NewMapStringStringSliceCmd(ctx, "SENTINEL", "MASTERS")
+	if err := client.Process(ctx, masters); err != nil {
 		return "", fmt.Errorf("list the masters: %w", err)
 	}
 	var names []string
-	for _, master := range reply.Elements() {
-		names = append(names, string(master.Field("name").Text()))
+	for _, master := range masters.Val() {
+		names = append(names, master["name"])
 	}
 	switch len(names) {
 	case 0:

@@ -56,6 +56,8 @@ type Node struct {
 	Down          bool   `json:"down"`
 	InPool        bool   `json:"in_pool"`
 	NotPromotable string `json:"not_promotable,omitempty"`
+	// Refusal is the error with which the node answers this process, if it does.
+	Refusal string `json:"refusal,omitempty"`
 	// LagSeconds is nil where the lag is not known.
 	LagSeconds *float64 `json:"lag_seconds"`
 	Reads      uint64   `json:"reads"`

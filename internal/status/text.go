@@ -42,7 +42,8 @@ func (w table) row(cells ...string) {
 }
 
 func (w table) master(m Master) {
-	heading := fmt.Sprintf("%s: %s%s, epoch %d", m.Name, m.State, choose(m.FailingOver, ", failing over", ""), m.Epoch)
+	refusing := m.State == "up" && len(m.Nodes) > 0 && m.Nodes[0].Refusal != ""
+	heading := fmt.Sprintf("%s: %s%s, epoch %d", m.Name, choose(refusing, "refusing", m.State), choose(m.FailingOver, ", failing over", ""), m.Epoch)
 	if m.Failovers > 0 {
 		heading += fmt.Sprintf(", failovers %d (the last took %v)", m.Failovers, seconds(m.LastFailoverSeconds, time.Millisecond))
 	}
@@ -75,6 +76,9 @@ func (w table) nodes(m Master) {
 			if m.Traffic != nil && !n.Down {
 				state = choose(n.InPool, "in pool", "out of pool")
 			}
+		}
+		if n.Refusal != "" {
+			state = "refusing"
 		}
 		if n.LagSeconds != nil {
 			lag = seconds(*n.LagSeconds, time.Millisecond).String()

@@ -17,7 +17,8 @@ const (
 	// restarting faults make a node forget its place in the replication stream. With write_acks = 1,
 	// only one node may do that before the others have caught up.
 	restarting
-	// operating faults come first: asked for while the master is away, a switchover is forced.
+	// operating faults come first, because they need a healthy deployment. A switchover that is
+	// asked for while the master is away, for one, is forced.
 	operating
 )
 
@@ -77,6 +78,7 @@ var catalogue = []fault{
 	{name: "switch over, and strike the leader as it pauses", class: operating, inject: strikeSwitchover(rig.OrderPause)},
 	{name: "switch over, and strike the leader as it demotes", class: operating, inject: strikeSwitchover(rig.OrderDetach)},
 	{name: "switch over, and strike the leader as it promotes", class: operating, inject: strikeSwitchover(rig.OrderPromote)},
+	{name: "restart a replica under a deposed master", class: operating, inject: scene.restartUnderDeposed},
 
 	{name: "force a failover from a stock Sentinel", class: operating, needsStock: true, inject: func(s scene) func() {
 		s.switchOver(s.stock)
@@ -175,6 +177,19 @@ func (s scene) killUnreplicated() (restart func()) {
 	restart = s.killMaster()
 	heal()
 	return restart
+}
+
+// restartUnderDeposed gives a master that is cut off with a proxy one of its former replicas back.
+func (s scene) restartUnderDeposed() (heal func()) {
+	rejoin := s.Isolate(s.partition, s.master.Member, s.proxy.Member)
+	majority := slices.DeleteFunc(slices.Clone(s.Proxies), func(p *rig.Proxy) bool { return p == s.proxy })
+	successor := s.AwaitSuccessor(s.master, majority...)
+	victim := slices.DeleteFunc(s.Replicas(s.master), func(n *rig.Node) bool { return n == successor })[0]
+	victim.Kill()
+	heal = s.Isolate(s.partition, s.master.Member, s.proxy.Member, victim.Member)
+	rejoin()
+	s.RestartNode(victim, s.master)
+	return heal
 }
 
 func strikeSwitchover(order rig.Order) func(scene) func() {

@@ -2,8 +2,10 @@ package guarantees
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
@@ -54,6 +56,28 @@ func TestWriteAcksLosesNoAcknowledgedWrite(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestReplicaThatRestartsUnderADeposedMasterAcknowledgesNothing(t *testing.T) {
+	t.Parallel()
+	d := rig.Start(t, rig.Options{WriteAcks: 1, DownAfter: soon, HoldTimeout: 2 * time.Second})
+	old, cutOff := d.Nodes[0], d.Proxies[0]
+	client := connect(t, cutOff)
+	rejoin := d.Isolate(reset, old.Member, cutOff.Member)
+	successor := d.AwaitSuccessor(old, d.Proxies[1:]...)
+	replica := slices.DeleteFunc(d.Replicas(old), func(n *rig.Node) bool { return n == successor })[0]
+	replica.Kill()
+	heal := d.Isolate(reset, old.Member, cutOff.Member, replica.Member)
+	rejoin()
+	d.RestartNode(replica, old)
+	redistest.WaitInSync(t, old.Server, replica.Server)
+	awaitEvent(t, "+reboot", cutOff)
+
+	client.send("SET", "k", "v")
+	awaitStored(t, replica, "k", "v")
+	client.expectReply("UNCERTAIN")
+	heal()
+	requireStored(t, d.Settle(), "k", "")
 }
 
 func TestWriteAcksWaitsForTheReplicaThatHasTheData(t *testing.T) {

@@ -1,10 +1,13 @@
 package guarantees
 
 import (
+	"context"
 	"os/exec"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
@@ -91,6 +94,27 @@ func TestSwitchoverOutlivesItsLeader(t *testing.T) {
 			d.RestartSentinel(leader.Member)
 			requireFlawless(t, load)
 		})
+	}
+}
+
+func TestLeaderThatIsToldToStopLeavesAMaster(t *testing.T) {
+	t.Parallel()
+	d := rig.Start(t, rig.Options{DownAfter: never})
+	leader, client := d.Proxies[0], connect(t, d.Proxies[1])
+	sprung, _ := d.Ambush(rig.OrderDetach, func(leader *rig.Member) {
+		// The demotion arrives when the leader has ended, or has shown that it waits for the outcome.
+		leader.Signal(syscall.SIGTERM)
+		ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+		defer cancel()
+		_ = leader.Wait(ctx)
+	})
+	askUntil(t, d, leader.Member, nil, isClosed(sprung))
+	must(t, leader.Wait(t.Context()))
+
+	client.expect("OK", "SET", "k", "v")
+	d.AwaitSoleMaster()
+	if slices.ContainsFunc(d.Proxies, func(p *rig.Proxy) bool { return strings.Contains(p.Log(), "+sdown master") }) {
+		t.Error("the other voters had to find the master down")
 	}
 }
 

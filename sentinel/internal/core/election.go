@@ -59,7 +59,11 @@ func (c *Core) Vote(addr Addr, epoch uint64, candidate string) Ballot {
 		if candidate == NoLeader {
 			return Ballot{Down: g.reportsDown(), Leader: NoLeader}
 		}
-		if epoch >= c.epoch && epoch < maxEpoch {
+		switch p := g.peer(candidate); {
+		case epoch < c.epoch || epoch >= maxEpoch:
+		case g.barsStockLeaders() && (p == nil || p.kind != ownPeer):
+			c.raiseEpoch(g, epoch)
+		default:
 			g.considerVote(candidate, epoch, false)
 		}
 		return g.ballot()
@@ -68,6 +72,14 @@ func (c *Core) Vote(addr Addr, epoch uint64, candidate string) Ballot {
 }
 
 const maxEpoch = 1 << 62
+
+// barsStockLeaders reports whether stock candidates get no vote. A stock leader promotes the best
+// replica that it can see, though one that it cannot see may have acknowledged more. So under
+// write_acks our voters keep the lead, unless the stock ones could elect a leader without them.
+func (g *group) barsStockLeaders() bool {
+	own := g.count(func(p *peer) bool { return p.kind == ownPeer })
+	return g.settings.WriteAcks > 0 && g.voters()-own < g.majority()
+}
 
 func (g *group) ballot() Ballot {
 	ballot := Ballot{Down: g.reportsDown(), Leader: NoLeader}
@@ -199,7 +211,9 @@ func (g *group) mayStand() bool {
 	if !fit || !informed || g.hold != nil || !c.due(g.unknownLeaderUntil) {
 		return false
 	}
-	if slices.ContainsFunc(g.peers, (*peer).leading) {
+	// A stock candidate that gets no vote of ours would keep trying for its whole election window.
+	barred := func(p *peer) bool { return p.kind == stockPeer && p.work == WorkElecting && g.barsStockLeaders() }
+	if slices.ContainsFunc(g.peers, func(p *peer) bool { return p.leading() && !barred(p) }) {
 		return false
 	}
 	return g.count(func(p *peer) bool { return p.responsive() && p.answered() && p.askedAt >= g.master.sdownSince }) >= g.votesNeeded()

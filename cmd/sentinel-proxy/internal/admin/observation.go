@@ -99,7 +99,7 @@ func (o Observation) masterReport(m topology.MasterStatus) status.Master {
 func nodeReports(m topology.MasterStatus, t *traffic.Master) []status.Node {
 	nodes := []status.Node{}
 	if m.Master.Addr != "" {
-		master := status.Node{Address: m.Master.Addr, Role: "master", Down: m.Master.Down}
+		master := status.Node{Address: m.Master.Addr, Role: "master", Down: m.Master.Down, Refusal: m.Refusal}
 		if t != nil {
 			for _, reads := range t.MasterReads {
 				master.Reads += reads
@@ -110,6 +110,7 @@ func nodeReports(m topology.MasterStatus, t *traffic.Master) []status.Node {
 	for _, r := range m.Replicas {
 		view := poolView(t, r.Addr)
 		node := status.Node{Address: r.Addr, Role: "replica", Down: r.Down, NotPromotable: r.NotPromotable, InPool: view.InPool, Reads: view.Reads}
+		node.Refusal = r.Refusal
 		if view.LagKnown {
 			node.LagSeconds = new(view.Lag.Seconds())
 		}

@@ -79,10 +79,11 @@ function voters(quorum, role) {
 }
 
 function masterCard(master, role, before, elapsed) {
-  const tone = { up: "good", down: "bad" }[master.state] ?? "warn";
+  const state = master.state === "up" && master.nodes[0]?.refusal ? "refusing" : master.state;
+  const tone = { up: "good", down: "bad" }[state] ?? "warn";
   const where = master.traffic ? `on ${master.listen.join(", ")} · reads: ${master.traffic.read_mode}` : "monitored only";
   return el("section", "",
-    el("div", "title", el("h2", "", master.name), badge(tone, master.state),
+    el("div", "title", el("h2", "", master.name), badge(tone, state),
       master.failing_over ? badge("warn", "failing over") : "", el("span", "muted", `${where} · epoch ${master.epoch}`)),
     ...master.alarms.map((alarm) => el("p", "alarm", el("strong", "", alarm.kind), " ", alarm.detail)),
     figures(master, before, elapsed), nodes(master, before), voters(master.quorum, role));
