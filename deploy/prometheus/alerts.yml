@@ -38,10 +38,17 @@ groups:
           summary: "No replica could take over from {{ $labels.master }}. Run sentinel-proxy check."
 
       - alert: SentinelProxyAlarm
-        expr: sentinel_proxy_alarm{kind!~"no-quorum|majority-at-risk|no-promotable-replica"} == 1
+        expr: sentinel_proxy_alarm{kind!~"no-quorum|majority-at-risk|no-promotable-replica|node-refuses"} == 1
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.kind }} for {{ $labels.master }}. The live page of {{ $labels.instance }} says what to do."
+
+      - alert: SentinelProxyNodeRefuses
+        expr: sentinel_proxy_alarm{kind="node-refuses"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "A node of {{ $labels.master }} answers {{ $labels.instance }} with errors. Its live page has the node's words."
 
       - alert: SentinelProxyReplicaOutOfPool
         expr: sentinel_proxy_replica_in_pool == 0

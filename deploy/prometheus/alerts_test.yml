@@ -35,3 +35,17 @@ tests:
     alert_rule_test:
       - { eval_time: 5m, alertname: SentinelProxyUncertainWrites }
       - { eval_time: 13m, alertname: SentinelProxyUncertainWrites }
+
+  - name: a node that is busy for a moment pages nobody, and one that goes on refusing does
+    interval: 30s
+    input_series:
+      - series: sentinel_proxy_alarm{instance="p",master="m",kind="node-refuses"}
+        values: 1 stale _ _ 1 1 1 1
+    alert_rule_test:
+      - { eval_time: 0m, alertname: SentinelProxyAlarm }
+      - { eval_time: 1m, alertname: SentinelProxyNodeRefuses }
+      - eval_time: 3m
+        alertname: SentinelProxyNodeRefuses
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: p, master: m, kind: node-refuses }
+            exp_annotations: { summary: A node of m answers p with errors. Its live page has the node's words. }

@@ -101,6 +101,7 @@ func (c *Core) Monitor(name string, addr Addr, quorum int) error {
 	settings := c.removed[name]
 	settings.Options = options
 	c.AddLater(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: settings}, Hint: true})
+	c.byName[name].literal = true
 	return nil
 }
 
@@ -161,7 +162,7 @@ func (c *Core) Reset(name string) error {
 	g.generation++
 	g.odownSince, g.candidacy, g.trust, g.record.lossAt = 0, candidacy{}, trust{}, 0
 	// With its peers forgotten it would be a majority of one.
-	g.startup = startup{startedAt: c.now, knowsConfig: g.knowsConfig}
+	g.startup = startup{startedAt: c.now, knowsConfig: g.knowsConfig, hint: g.hint, literal: g.literal}
 	g.recheck()
 	g.emit("+reset-master")
 	return nil

@@ -24,8 +24,11 @@ type startup struct {
 	named config.Settings
 	// joinError is the last refusal from a seed.
 	joinError string
-	hint      bool
-	hintHops  int
+	// hint is true until the first address has been seen as a master's. Nothing is promoted meanwhile.
+	hint bool
+	// literal keeps a hint from being followed: whoever sent MONITOR may be about to promote that node.
+	literal  bool
+	hintHops int
 
 	startedAt      instant
 	listeningSince instant
@@ -132,7 +135,7 @@ func (g *group) monitor(addr Addr, replicas []Addr, peers []Peer) {
 }
 
 func (g *group) stepStartup() {
-	if g.hint {
+	if g.hint && !g.literal {
 		g.followHint()
 	}
 	if g.knowsVoters {

@@ -41,6 +41,16 @@ func TestMonitoredReplicaLeadsToItsMaster(t *testing.T) {
 	})
 }
 
+func TestReplicaNamedByMonitorIsNeitherLeftNorPromoted(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.master.kill()
+		p.monitorAgain(p.group, p.first)
+		p.throughout(30*time.Second, p.noPromotion)
+		p.moveByHand(p.group, p.first)
+		p.within(5*time.Second, writesTo(p.sentinels[0], p.first))
+	})
+}
+
 func TestMasterThatIsMadeToFollowAnUnknownMasterIsNotPromotedBesideIt(t *testing.T) {
 	script(t, nil, func(p *play) {
 		outsider := p.newGroup(9).nodes[0]
