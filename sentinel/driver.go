@@ -81,7 +81,7 @@ func (s *Sentinel) drive(ctx context.Context) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var (
-		alarm     time.Time
+		timerAt   time.Time
 		stopAsked = s.stopAsked
 		outOfTime <-chan time.Time
 	)
@@ -92,7 +92,7 @@ func (s *Sentinel) drive(ctx context.Context) {
 		case c := <-s.calls:
 			d.gatheredCalls = append(d.gatheredCalls, c)
 		case <-timer.C:
-			alarm = time.Time{}
+			timerAt = time.Time{}
 		case <-s.poked:
 		case <-stopAsked:
 			stopAsked, outOfTime = nil, time.After(stopTimeout)
@@ -102,9 +102,10 @@ func (s *Sentinel) drive(ctx context.Context) {
 			return
 		}
 		d.gather()
-		// An alarm that rings early costs one empty turn, which is cheaper than moving it each time.
-		if wake := d.turn(ctx); alarm.IsZero() || wake.Before(alarm) {
-			alarm = wake
+		// The timer is moved only to an earlier time. One that fires too early costs an empty turn, which
+		// is cheaper than a reset after every turn.
+		if wake := d.turn(ctx); timerAt.IsZero() || wake.Before(timerAt) {
+			timerAt = wake
 			timer.Reset(time.Until(wake))
 		}
 	}

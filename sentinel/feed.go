@@ -64,7 +64,8 @@ func (set *feedSet) publish(publications []core.Publication) {
 	for _, p := range publications {
 		set.latest[p.Master] = p.Snapshot
 		if p.Snapshot.State == topology.MasterUnknown {
-			// A removed master's last snapshot says so, and must not be kept for ever.
+			// A group that has been removed ends with this state. Its snapshot would otherwise stay for
+			// ever.
 			delete(set.latest, p.Master)
 		}
 		if f := set.taken[p.Master]; f != nil {

@@ -12,7 +12,8 @@ const reserveSize = 4
 // reserve holds descriptors back, so that a process that has run out can still save its vote.
 type reserve []*os.File
 
-// lend runs work, which needs one descriptor at a time, and again with a freed one if it had none.
+// lend runs work, which needs one descriptor at a time. If it fails for lack of one, lend frees one of its
+// own and tries again.
 func (r *reserve) lend(work func() error) error {
 	err := work()
 	for len(*r) > 0 && (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)) {

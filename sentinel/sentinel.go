@@ -1,5 +1,8 @@
 // Package sentinel is a Redis Sentinel: it watches masters and their replicas, elects a leader with
 // other Sentinels, stock or of its own kind, fails over, and serves the Sentinel port.
+//
+// Package core makes the decisions. This package owns what that must do without: the clock, the
+// sockets, DNS and the state file. It tells the proxy what it knows through a Feed, and never calls it.
 package sentinel
 
 import (

@@ -1,4 +1,5 @@
 // Package topology is what the Sentinel tells the data path, and the little that comes back.
+// It is plain data, which lets either side change without importing the other.
 package topology
 
 import (

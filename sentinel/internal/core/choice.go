@@ -7,7 +7,8 @@ import (
 	"strings"
 )
 
-// staleFactor, times down-after, is how long before the master's failure a replica may have lost it.
+// A replica is too old to promote if it lost its link more than staleFactor times down_after before the
+// master failed.
 const staleFactor = 10
 
 func (g *group) countNodes(holds func(*node) bool) int {
@@ -25,7 +26,8 @@ func (n *node) inHistory() bool {
 	return n.reachable() && n.group.history != "" && n.info.History == n.group.history
 }
 
-// forked reports whether the node left the master's history by a promotion, its own or its master's.
+// forked reports whether the node continues the master's history under a new replication ID, because it
+// has been promoted or follows a node that has.
 func (n *node) forked() bool { return n.group.history != "" && n.info.ParentHistory == n.group.history }
 
 // position returns how much of the master's history the node has, or -1.
@@ -81,7 +83,8 @@ func (n *node) objection() string {
 	return ""
 }
 
-// isStale judges a replica by the start of the outage or, if that was not seen, by the others.
+// isStale reports whether the replica lost its link long before the master failed. If this process did not
+// see the failure, the replica that was linked last stands in for it.
 func (n *node) isStale() bool {
 	g := n.group
 	if n.isMaster() || n.linkedAt == 0 || (n.info.LinkUp && n.inHistory()) {
@@ -144,8 +147,9 @@ func (g *group) mustWaitForWitnesses(best *node, insist bool) bool {
 // hasFarFewerKeysThan is how a loss of data shows between nodes whose offsets cannot be compared.
 func (n *node) hasFarFewerKeysThan(other *node) bool { return 2*n.info.Keys < other.info.Keys }
 
-// withoutWitnesses ends the wait for witnesses once every node answers, so that no more can come.
-// It takes the node that is furthest ahead or, among those that no longer tell, has most keys.
+// withoutWitnesses chooses when write_acks has too few witnesses although every node answers, so that
+// waiting cannot bring more. It takes the highest offset or, where a restart has made offsets useless, the
+// most keys.
 func (g *group) withoutWitnesses(best *node) *node {
 	if slices.ContainsFunc(g.nodes, func(n *node) bool { return !n.foreign && n.unavailability() != "" }) {
 		return nil
@@ -195,7 +199,7 @@ func (g *group) compare(a, b *node, fit []*node) int {
 type tier uint8
 
 const (
-	// continuing is the work of an earlier leader that was cut short, and may have taken writes.
+	// continuing is a node that an earlier leader promoted before it died. It may have taken writes.
 	continuing tier = iota
 	current
 	outdated
@@ -216,8 +220,9 @@ func (n *node) tier(fit []*node) tier {
 	return outdated
 }
 
-// witnessesNeeded is R - N + 1: so many replicas include one of any N that acknowledged a write,
-// and without them the old master cannot have another acknowledged.
+// witnessesNeeded is how many of R replicas a leader must detach and compare under write_acks = N. Any R -
+// N + 1 include one that has every acknowledged write, and leave the old master too few to have another
+// acknowledged.
 func (g *group) witnessesNeeded() int {
 	return max(1, g.countNodes(func(n *node) bool { return !n.foreign })-g.settings.WriteAcks+1)
 }
@@ -229,8 +234,9 @@ func (g *group) ackedWritesAtRisk(best *node) string {
 		if n.unavailability() != "" || (n.position() > best.position() && !best.forked()) {
 			return false
 		}
-		// A replica that has lost its data vouches for nothing, unless the loss is older than what
-		// best has, or the master is back and has nothing better to offer.
+		// A replica that has restarted may have acknowledged writes that it no longer has, so it is no
+		// witness. It counts again if best is past the point of that restart, or if it is empty and the
+		// master is back, so that no better evidence can turn up.
 		kept := n.position() >= 0 && !n.unsynced
 		emptied := n.hasFarFewerKeysThan(best) || n.info.Keys == 0
 		return kept || (masterAnswers && emptied) || (n.lostBelow > 0 && best.position() >= n.lostBelow)

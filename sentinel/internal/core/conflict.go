@@ -3,18 +3,17 @@ package core
 // maxCorrections bounds the lost elections after which a mistaken peer is left to the operator.
 const maxCorrections = 3
 
-// mistake is a peer's belief, in this process's own epoch, that one of the replicas is the master.
-// A stock leader comes to it when the next failover promotes the master that it is still replacing.
-// Stock Sentinels give way only to a later epoch.
+// mistake is a peer's claim, in the current epoch, that one of the replicas is the master. A stock leader
+// ends up so when a second failover overtakes its own. Only a later epoch can correct it.
 type mistake struct {
 	epoch uint64
 	node  *node
 	since instant
 }
 
-// settleConflict handles two masters in one epoch. If both may be real, as after two forced
-// failovers, everyone takes the lower address. In epoch zero it is a matter of configuration,
-// and only reported.
+// settleConflict handles a peer that names another master in the same epoch. After two forced failovers
+// both nodes are masters, and every voter picks the lower address. In epoch zero the configuration files
+// disagree, which only an operator can settle.
 func (g *group) settleConflict(theirs Addr, from *peer) {
 	c := g.c
 	ownIP, theirIP := c.ipOf(g.master.addr.Host), c.ipOf(theirs.Host)
@@ -42,6 +41,8 @@ func (n *node) plainlyReplica() bool {
 // peerIsMistaken reports whether a mistake has lasted, and both nodes have confirmed that it is one.
 func (g *group) peerIsMistaken() bool {
 	n, lasted := g.mistake.node, g.mistake.since+g.c.timers.PublishPeriod
-	return n != nil && g.mistake.epoch == g.configEpoch && g.record.conflictAt >= lasted && g.losses < maxCorrections &&
-		g.c.now-g.record.conflictAt < sightingMemory && n.infoSince(lasted) && g.master.infoSince(lasted) && n.plainlyReplica()
+	current := n != nil && g.mistake.epoch == g.configEpoch
+	stillClaimed := g.record.conflictAt >= lasted && g.c.now-g.record.conflictAt < sightingMemory
+	return current && stillClaimed && g.losses < maxCorrections &&
+		n.infoSince(lasted) && g.master.infoSince(lasted) && n.plainlyReplica()
 }

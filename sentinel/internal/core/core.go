@@ -13,7 +13,7 @@ const (
 	clockStart instant = 10000 * time.Hour
 	farFuture  instant = math.MaxInt64
 
-	// stallThreshold is how late a wake-up may be before the lost time is held against nobody.
+	// A wake-up that is later than stallThreshold means that this process was not running.
 	stallThreshold = 100 * time.Millisecond
 	// longStall is a stall after which peers may have stopped waiting for this process.
 	longStall = time.Second
@@ -53,8 +53,8 @@ type Core struct {
 
 	origin time.Time
 	now    instant
-	// wake is the earliest time at which anything has work to do, and soonest is the same for
-	// whatever is being stepped.
+	// wake is the earliest time at which anything has work to do. soonest collects the same for the one
+	// group that is being stepped: see due.
 	wake, soonest instant
 	tiltSince     instant
 	touched       []*group
@@ -139,7 +139,8 @@ func (c *Core) forgiveStall(late time.Duration) {
 			n.refusals.heardAt = min(n.refusals.heardAt+late, c.now)
 		}
 		if f := g.failover; f != nil && f.stage == aligning && f.offset < 0 {
-			// A master that seemed not to answer would be replaced without a pause.
+			// A switchover is forced if the master does not answer in time, and a forced one loses writes.
+			// This process's own stall must not cause that.
 			f.stageAt = min(f.stageAt+late, c.now)
 		}
 		if late > min(longStall, g.settings.DownAfter) {
@@ -194,7 +195,8 @@ func (c *Core) stepShared() {
 // wakeShared has stepShared run at the next Step.
 func (c *Core) wakeShared() { c.wake = min(c.wake, c.now) }
 
-// due reports whether a time has come. If not, whatever is being stepped is stepped again then.
+// due reports whether a time has come. If not, it books a step for that time, so that no caller needs a
+// timer of its own.
 func (c *Core) due(t instant) bool {
 	if c.now >= t {
 		return true

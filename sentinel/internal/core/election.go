@@ -18,7 +18,8 @@ const (
 	operatorElectionTimeout = 500 * time.Millisecond
 )
 
-// vote is the last one that this process cast for a group.
+// vote is the last one that this process cast for a group. A gentle one is for an election that leaves no
+// old master taking writes, so it need not wait for leases to end.
 type vote struct {
 	epoch uint64
 	// leader is empty after a restart: only the epoch is saved.
@@ -28,7 +29,7 @@ type vote struct {
 	gentle bool
 }
 
-// candidacy is this process's way to its next election.
+// candidacy holds the waits before this process next stands for election.
 type candidacy struct {
 	// standAt is when to stand if nothing changes, or zero.
 	standAt instant
@@ -87,7 +88,8 @@ func (g *group) ballot() Ballot {
 		return ballot
 	}
 	if !g.vote.saved {
-		// Whoever is shown the vote must learn if its save fails.
+		// A vote binds only once it is on the disk. Asking for a save holds this answer back until then,
+		// and turns it into an error if the save fails.
 		g.c.Flush()
 	}
 	ballot.Epoch = g.vote.epoch
@@ -192,15 +194,20 @@ func (g *group) strict() bool { return g.settings.WriteAcks > 0 || g.leased() }
 
 func (g *group) leased() bool { return g.settings.RequireMajority || g.leases.asked }
 
-// needsReaffirming reports whether an election that keeps the master is called for: to correct a
-// peer, or to close one that seems to have changed nothing, whose leader could return with a promotion.
+// needsReaffirming reports whether to hold an election that keeps the master and only raises the epoch.
+// That corrects a mistaken peer. It also closes an election whose result never came: its leader could
+// still announce a promotion, which the higher epoch then outranks.
 func (g *group) needsReaffirming() bool {
 	unclosed := g.unresolved() && g.strict()
-	if !unclosed && !g.peerIsMistaken() || g.checkSince != 0 || g.hold != nil || !g.c.due(g.vote.at+reaffirmDelay) {
+	if !unclosed && !g.peerIsMistaken() {
+		return false
+	}
+	if g.checkSince != 0 || g.hold != nil || !g.c.due(g.vote.at+reaffirmDelay) {
 		return false
 	}
 	g.wantPolls(g.c.now - g.c.now%g.c.timers.AskPeriod)
-	// Without leases, that leader may have had writes acknowledged by replicas that are out of sight.
+	// Without leases, that leader may already have promoted a replica and had writes acknowledged. It
+	// cannot have if enough replicas are seen to be still with the master.
 	return !unclosed || g.leased() || g.countNodes((*node).inHistory) >= g.witnessesNeeded()
 }
 
@@ -219,7 +226,8 @@ func (g *group) mayStand() bool {
 	return g.count(func(p *peer) bool { return p.responsive() && p.answered() && p.askedAt >= g.master.sdownSince }) >= g.votesNeeded()
 }
 
-// stagger returns how long to leave the election to our own voters that rank first for this group.
+// stagger returns how long to wait before standing. Our own voters go in order of rank, so that they do
+// not split the vote.
 func (g *group) stagger() time.Duration {
 	var wait, slowest time.Duration
 	own, step := rank(g.c.id, g.name), staggerStep+g.c.saveTook
@@ -292,7 +300,8 @@ func (g *group) tally(f *failover) outcome {
 	case granted+open < needed || c.due(f.stageAt+g.electionTimeout(f)):
 		return lost
 	case f.refusedAt != 0 && !withheld && c.due(2*f.refusedAt-f.stageAt+2*staggerStep):
-		// Some have refused, and those that could still decide are far slower than they were.
+		// Some voters have refused, and the undecided ones have taken twice as long as those did. Trying
+		// again is quicker than waiting for them.
 		return lost
 	}
 	return undecided

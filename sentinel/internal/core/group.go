@@ -22,8 +22,8 @@ type group struct {
 	nodes       []*node
 	peers       []*peer
 	configEpoch uint64
-	// generation grows when the master changes or the process stalls, which voids the answers
-	// to earlier polls.
+	// generation grows when the master changes or the process stalls. An answer to a poll that was sent in
+	// an earlier generation is ignored.
 	generation uint64
 	switchedAt instant
 	formerAddr Addr
@@ -288,7 +288,8 @@ func (g *group) state() MasterState {
 	return state
 }
 
-// saved keeps a name, which outlasts its address, unless the file could not be loaded with it.
+// saved returns an address as the state file holds it. A host name is kept, unless resolve-hostnames is
+// off: a file with a name in it would then not load.
 func (g *group) saved(addr Addr) Addr {
 	if !g.c.globals.ResolveHostnames {
 		if ip := g.c.ipOf(addr.Host); ip != "" {

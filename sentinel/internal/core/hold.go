@@ -13,11 +13,13 @@ const (
 	maxHold     = 8 * time.Second
 	// maxFollowers bounds the answers that a leader keeps.
 	maxFollowers = 4096
-	// countsListeners tags the note whose receivers on the master are the processes to wait for.
+	// countsListeners tags the hold note on the master. The reply to that PUBLISH says how many processes
+	// heard it, which is how many answers the leader waits for.
 	countsListeners = 1
 )
 
-// hold is a switchover as every process takes part in it, the leader too.
+// hold is one process's part in a switchover, during which its data path sends no new command. The leader
+// and the others coordinate by notes: hold, drained, moved, arrived, release.
 type hold struct {
 	epoch       uint64
 	target      Addr

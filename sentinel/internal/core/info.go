@@ -8,7 +8,7 @@ import (
 // maxNodes bounds what a misbehaving master can make this process connect to.
 const maxNodes = 1024
 
-// masterData is what is known of the master's data.
+// masterData is what is known of the master's data, by which replicas and a restarted master are judged.
 type masterData struct {
 	// history is the master's replication ID as of historyAt, and parent the one before it.
 	history, parent string
@@ -22,7 +22,8 @@ type masterData struct {
 	unsavedOffset  int64
 }
 
-// fork begins the unknown history of a new master.
+// fork goes with a change of master. The old history becomes the parent, and the new one is unknown until
+// the new master has answered INFO.
 func (d *masterData) fork(now instant) {
 	if d.history != "" {
 		d.parent = d.history
@@ -43,7 +44,8 @@ func (g *group) setHistory(history, parent string, at instant) {
 	}
 	if history != g.history {
 		g.history, g.forkOffset = history, 0
-		// It is only evidence, which does not deserve a wait for the disk in mid-failover.
+		// Nothing binding rests on the history, so it is saved later and a failover need not wait for the
+		// disk.
 		g.record.historyUnsaved = true
 	}
 }
@@ -214,8 +216,8 @@ func (n *node) takeReplicaInfo() {
 	if !info.LinkUp {
 		linkedAt -= info.LinkDownFor
 	}
-	// A replica that was with the master more recently than this process knows its history better.
-	// The margin covers INFO's whole seconds.
+	// If this process has been cut off from the master, the master may have changed its history unseen. A
+	// replica that was linked to it more recently knows better. The margin covers INFO's whole seconds.
 	const margin = 2 * time.Second
 	newer := linkedAt > g.historyAt+margin || (g.history == "" && info.LinkUp)
 	if n.follows() && newer && info.History != g.parent && !g.restarted {

@@ -23,8 +23,8 @@ func (g *group) leaseLength() time.Duration { return min(g.settings.DownAfter, m
 // unresolved reports whether a leader may hold this process's vote for a change not yet heard of.
 func (g *group) unresolved() bool { return g.vote.epoch > g.configEpoch }
 
-// grantLease returns the length of a lease that starts now, or zero. None outlasts the moment at
-// which a silent master is found down, so in the usual failover no vote waits for one.
+// grantLease returns the length of a lease that starts now, or zero. If the master has fallen silent, the
+// lease ends when the master would be found down, so that the failover need not wait for it.
 func (g *group) grantLease() time.Duration {
 	c := g.c
 	g.leases.asked = true

@@ -160,14 +160,15 @@ func (c *Core) Heard(id LinkID, message *Message) {
 	}
 }
 
-// liveness is what PING has shown of a node or a remote.
+// liveness is what PING has shown of a node or a peer.
 type liveness struct {
 	// silentSince is when the oldest PING without a good reply was sent, or the link ended.
 	silentSince instant
 	sentAt      instant
 	replyAt     instant
 	goodAt      instant
-	// pausedAt stops the count of silence, from a dial that lacked a descriptor until the next.
+	// pausedAt is when a dial failed because this process had no descriptor. That says nothing about the
+	// server, so its silence is not counted until the next dial.
 	pausedAt instant
 	// undialable is true if the last dial failed, and refused if it met a closed port.
 	undialable, refused bool
@@ -189,7 +190,7 @@ func (p *liveness) forgive(late time.Duration, now instant) {
 
 func (p *liveness) connected() { p.sentAt, p.undialable, p.refused = 0, false, false }
 
-// resume goes with each dial.
+// resume goes with each dial, and counts silence again after a pause.
 func (p *liveness) resume(now instant) {
 	if p.pausedAt != 0 {
 		p.forgive(now-p.pausedAt, now)

@@ -41,8 +41,9 @@ type node struct {
 	linkedAt instant
 	// unsynced is true from a restart until the node is in step again.
 	unsynced bool
-	// lostBelow is an offset of the master's past which the node has acknowledged nothing that it
-	// has lost. It is zero if none is known, and negative once the node has been in step again.
+	// lostBelow matters for a node that has restarted. Any write that it acknowledged and then lost lies
+	// below this offset of the master's. It is zero if no such offset is known, and negative once the node
+	// has synced again.
 	lostBelow int64
 	// unconfirmedSince is nonzero until the node's process may acknowledge writes. See confirmReplicas.
 	unconfirmedSince instant
@@ -111,7 +112,8 @@ func (n *node) keepLinks() {
 		n.disconnect()
 	}
 	n.keepLink(&n.cmd, "cmd")
-	// Hellos are exchanged only through a node that has shown whose it is.
+	// An address may have passed to another deployment, whose hellos would merge the two. So the pub/sub
+	// links are opened only after INFO has shown whose node this is.
 	if n.firstInfoAt == 0 || n.foreign {
 		return
 	}

@@ -24,7 +24,7 @@ type orders struct {
 	order     orderState
 	orderID   uint64
 	orderedAt instant
-	// quiet is true for an order that is one step of several, and so closes no client.
+	// quiet is true for an order that leaves the node's clients connected, because another order follows.
 	quiet bool
 	// paused is true while the node may be under this process's write pause.
 	paused bool
@@ -38,9 +38,9 @@ type orders struct {
 	repointAt instant
 }
 
-// replicaOf gives the node a master, or none for a zero address, and closes its clients. The
-// role is on its disk before the order is done: a new master that restarted as a replica of the old
-// one would wipe itself and its replicas.
+// replicaOf gives the node a master, or none for a zero address, and closes its clients. CONFIG REWRITE
+// comes before the order counts as done: a new master that restarted as a replica of the old one would
+// wipe itself and its replicas.
 func (n *node) replicaOf(addr Addr) {
 	n.sendOrder(addr, false)
 	n.group.c.send(&n.cmd, Request{Op: OpRewrite})

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// kind is what kind of program a peer is.
+// peerKind says whether a peer is a sentinel-proxy or a stock Sentinel.
 type peerKind uint8
 
 const (
@@ -15,7 +15,7 @@ const (
 	stockPeer
 )
 
-// remote is another Sentinel, whose links all groups share.
+// remote is another Sentinel process. It has one set of links, however many groups it is a peer in.
 type remote struct {
 	c *Core
 	// id is empty for a Sentinel that is only asked how to join.
@@ -33,7 +33,7 @@ type remote struct {
 	users      []*peer
 }
 
-// peer is a remote as one group's voter.
+// peer is a remote in its role as a voter of one group.
 type peer struct {
 	*remote
 	group      *group

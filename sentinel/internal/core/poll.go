@@ -120,8 +120,9 @@ func (p *peer) forgetStanding() {
 	p.work, p.backed = WorkNone, false
 }
 
-// working reports whether the peer's last known work may still be going on. A stock Sentinel that
-// has gone quiet is given its whole election window: a new epoch within it can elect two leaders.
+// working reports whether the peer's last known work may still be going on. A stock Sentinel that has gone
+// quiet is given its whole election window, because it could still win its epoch while we win the next,
+// and both would promote.
 func (p *peer) working() bool {
 	if p.work == WorkNone {
 		return false

@@ -18,7 +18,8 @@ const (
 // reorderGap keeps an order that has no effect from being repeated in a tight loop.
 const reorderGap = time.Second
 
-// stepRepair makes every node follow the master, as long as the master is beyond doubt.
+// stepRepair makes every node follow the master. It waits while the master is being checked, because
+// replicas would copy whatever that one has.
 func (g *group) stepRepair() {
 	c := g.c
 	if g.repointingSince != 0 && g.master.sdownSince != 0 {
@@ -58,13 +59,14 @@ func (n *node) correct() {
 	n.replicaOf(n.group.c.shown(n.group.master.addr))
 }
 
-// mayCorrect reports whether a stray node is certainly not part of a failover unknown to this
-// process. One that the last failover left behind is corrected as soon as a majority confirms the
-// configuration. Any other gets the time that a stock Sentinel gives it.
+// mayCorrect reports whether a node that does not follow the master may be ordered to. It could be part of
+// a failover that this process has not heard of yet. So one that the last failover left behind waits for a
+// majority to confirm the configuration, and any other first waits as long as under a stock Sentinel.
 func (g *group) mayCorrect(n *node) bool {
 	c := g.c
 	since := n.misplacedSince
-	if !n.deposed && !n.detached() && (!n.info.IsReplica || !n.followsFormerMaster()) {
+	leftBehind := n.deposed || n.detached() || (n.info.IsReplica && n.followsFormerMaster())
+	if !leftBehind {
 		since += g.correctionDelay(n)
 		if !c.due(since) {
 			return false

@@ -18,7 +18,8 @@ const (
 	maxHintHops           = 8
 )
 
-// startup is the caution of a process that has only just begun to monitor a group.
+// startup holds what a process must find out before it acts on a group: its state file may be out of date,
+// and it may not know the other voters yet.
 type startup struct {
 	seeds []*peer
 	named config.Settings
@@ -39,7 +40,8 @@ type startup struct {
 	calledRoll   bool
 	introducedAt instant
 
-	// knowsConfig allows traffic, and knowsVoters allows standing for election.
+	// knowsConfig is true once a newer configuration would have been heard of, which allows traffic.
+	// knowsVoters is true once an unknown voter would have been, which allows standing for election.
 	knowsConfig, knowsVoters bool
 }
 
@@ -192,8 +194,9 @@ func (g *group) takeSubscriberCount(reply *Reply) {
 	}
 }
 
-// knowsEveryListener reports whether no unknown Sentinel watches the master. That proves nothing
-// of a node that has only just started and has no replica: it may be a deposed master.
+// knowsEveryListener reports whether all the subscribers of the master's hello channel are known peers. On
+// a node that has only just started and has no replica that proves nothing: it may be a deposed master, to
+// which the others have yet to reconnect.
 func (g *group) knowsEveryListener() bool {
 	info := g.master.info
 	established := len(info.Replicas) > 0 || info.Uptime > rediscoveryTime+time.Second ||

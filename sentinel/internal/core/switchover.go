@@ -49,7 +49,8 @@ func (g *group) stepSwitchover(f *failover) {
 	}
 }
 
-// stepAlign keeps a switchover that cannot succeed from pausing anyone.
+// stepAlign lets the target catch up while traffic still flows, so that a switchover that cannot succeed
+// pauses nobody. If the master does not answer, the failover is forced instead.
 func (g *group) stepAlign(f *failover) {
 	c, master := g.c, g.master
 	if f.offset < 0 && !master.infoSince(f.stageAt) {
@@ -136,8 +137,8 @@ func (g *group) stepDemotion(f *failover) {
 	}
 }
 
-// undoSwitchover gives the master its traffic back. If the target may have been promoted it has had no
-// write, for nobody was told, and is made a replica again like any stray.
+// undoSwitchover gives the master its traffic back. The target may have been promoted already, but no
+// proxy was told, so it has taken no write and stepRepair can make it a replica again.
 func (g *group) undoSwitchover(f *failover) {
 	if f.stage <= electing {
 		return

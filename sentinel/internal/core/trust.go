@@ -8,8 +8,9 @@ import (
 )
 
 const (
-	// A sign that a stock Sentinel is forcing a failover fences the master until the stock peers
-	// deny it, or for this long: briefDoubt for a lost link, longDoubt for a replica turned master.
+	// A stock Sentinel forces a failover without stopping the old master. At a sign of that, the master
+	// gets no traffic until the stock peers deny it, but for no longer than briefDoubt after a replica has
+	// closed its links, or longDoubt after one has turned master.
 	briefDoubt = 100 * time.Millisecond
 	longDoubt  = 2 * time.Second
 	// maxFence bounds the fence for a peer that says it is promoting and never finishes.
@@ -18,7 +19,8 @@ const (
 	uptimeRounding = 2 * time.Second
 )
 
-// trust is what stands between a master that answers and a master that gets traffic.
+// trust holds the check that a master must pass before it gets traffic: after a promotion, an outage, a
+// restart, or a stall of this process. The check covers its role, its data, and the peers' view.
 type trust struct {
 	// checkSince is nonzero while the master must be checked, by answers no older than that.
 	checkSince instant
@@ -172,7 +174,8 @@ func (g *group) checkHistory() bool {
 			return false
 		}
 		// A replica that is still reading its own disk may turn out to have the only copy.
-		if n.info.Loading && n.reachable() && g.restarted && g.master.info.Keys == 0 && !c.due(n.infoAt-n.info.Uptime+g.settings.FailoverTimeout) {
+		loading, emptied := n.info.Loading && n.reachable(), g.restarted && g.master.info.Keys == 0
+		if loading && emptied && !c.due(n.infoAt-n.info.Uptime+g.settings.FailoverTimeout) {
 			return false
 		}
 	}
@@ -195,8 +198,9 @@ func (g *group) checkHistory() bool {
 	return false
 }
 
-// masterEndangersData reports whether a replica would lose data by copying the master, which has
-// restarted with less, or in an earlier role in which it copies a former master.
+// masterEndangersData reports whether the replicas would lose data by copying the master, which must then
+// be replaced at once. Either it has restarted with less than they have. Or it was promoted in place of A
+// and has restarted as a replica of A, so it is about to copy A's older data and pass that on.
 func (g *group) masterEndangersData() bool {
 	if g.behindSince != 0 {
 		return true
@@ -210,8 +214,8 @@ func (g *group) masterEndangersData() bool {
 		slices.ContainsFunc(g.replicas(), func(n *node) bool { return n.inHistory() && n.objection() == "" })
 }
 
-// servesOtherData reports whether the node was last seen as a master that does not continue the master.
-// One last seen as a replica has nothing to copy, or is a successor of which no word has come yet.
+// servesOtherData reports whether the node was last seen as a master with another history. One that was
+// last seen as a replica is no danger: it has nothing to hand out, or has been promoted since.
 func (n *node) servesOtherData() bool { return n.infoAt != 0 && !n.info.IsReplica && !n.forked() }
 
 // hasMoreThanMaster reports whether the replica has data that the master lost in a restart.

@@ -1,4 +1,5 @@
-// Package links runs the connections that the core asks for.
+// Package links owns the connections that the core asks for, and their goroutines. It calls package
+// wire to encode and decode, and calls the core only in Tell, on the driver's goroutine.
 //
 // They are not a client library's, because the core needs what a library hides: the moment at which
 // a connection closes, why a dial failed, the local address, and pipelining that never blocks.

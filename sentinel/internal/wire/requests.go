@@ -1,4 +1,5 @@
 // Package wire turns the core's requests into Redis commands, and what comes back into its replies.
+// It owns no state and no socket. It calls package resp, and the core only to answer a peer's poll.
 package wire
 
 import (

@@ -1,4 +1,5 @@
-// Package app wires the Sentinel, the proxy and the admin endpoint into one process.
+// Package app wires the Sentinel, the proxy and the admin endpoint into one process. It owns the
+// order in which they start, reload and stop, and calls only their exported methods.
 package app
 
 import (

@@ -1,5 +1,5 @@
 // Package daemon does what init systems expect of a server: detaching, a pid file, and word of
-// readiness.
+// readiness. It owns the pid file and the detached child, and calls no other part of the program.
 package daemon
 
 import (
