@@ -58,8 +58,8 @@ redis.register_function{function_name='get', flags={'no-writes'},
 
 func templates(text string) (all []string) {
 	for template := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '|' || r == '\n' }) {
-		if template = strings.TrimSpace(template); template != "" {
-			all = append(all, template)
+		if trimmed := strings.TrimSpace(template); trimmed != "" {
+			all = append(all, trimmed)
 		}
 	}
 	return all
