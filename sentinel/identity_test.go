@@ -169,6 +169,14 @@ func TestRemoveAndMonitorKeepWhatOnlyTheConfigurationCanSay(t *testing.T) {
 	})
 }
 
+// save waits out the background save or rewrite that a sync has begun, and writes a snapshot.
+func save(t *testing.T, node *localredis.Server) {
+	t.Helper()
+	redistest.WaitFor(t, "the files of "+node.Addr, func() bool {
+		return redistest.Info(t, node, "aof_rewrite_in_progress") == "0" && node.Client.Save(t.Context()).Err() == nil
+	})
+}
+
 func TestReplicaThatReturnsAloneKeepsTheData(t *testing.T) {
 	t.Parallel()
 	for name, args := range map[string][]string{"snapshot": nil, "append-only file": {"--appendonly", "yes"}} {
@@ -180,9 +188,7 @@ func TestReplicaThatReturnsAloneKeepsTheData(t *testing.T) {
 			members := startQuorum(t, set, 3)
 			mustDo(t, set.Master, "SET", "k", "v")
 			redistest.WaitInSync(t, set.Master, replica)
-			redistest.WaitFor(t, "the replica's files", func() bool {
-				return redistest.Info(t, replica, "aof_rewrite_in_progress") == "0" && replica.Client.Save(t.Context()).Err() == nil
-			})
+			save(t, replica)
 			replica.Kill()
 			set.Master.Kill()
 			members[0].awaitLog("+odown")
@@ -204,7 +210,7 @@ func TestPromotedMasterThatCopiesTheDeposedOneRaisesTheAlarm(t *testing.T) {
 	promoted := set.Replicas[0]
 	members := startQuorum(t, set, 1)
 	mustDo(t, set.Master, "SET", "k", "old")
-	mustDo(t, set.Master, "SAVE")
+	save(t, set.Master)
 	set.Master.Kill()
 	awaitSuccessor(t, members, promoted)
 	mustDo(t, promoted, "SET", "k", "new")

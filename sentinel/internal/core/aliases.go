@@ -32,6 +32,21 @@ func (n *node) isAt(addr Addr) bool {
 	return c.same(n.addr, addr) || slices.ContainsFunc(n.aliases, func(alias Addr) bool { return c.same(alias, addr) })
 }
 
+// source returns the node that a replica is set to follow, or nil. The replica may know it by an
+// address that this process has never dialled, so a node that lists it and shares its history counts too.
+func (n *node) source() *node {
+	g := n.group
+	if source := g.node(n.info.Master); source != nil {
+		return source
+	}
+	for _, other := range g.nodes {
+		if other.reachable() && other.info.History == n.info.History && slices.ContainsFunc(other.info.Replicas, n.isAt) {
+			return other
+		}
+	}
+	return nil
+}
+
 // preferAddr makes one of the node's addresses the one that it is known and dialled by. A name is
 // not given up for the IP that it stands for, because the name outlasts it.
 func (n *node) preferAddr(addr Addr) {

@@ -236,7 +236,7 @@ func (n *node) seemsForeign() bool {
 		return false
 	}
 	if info.IsReplica {
-		return info.LinkUp && g.node(info.Master) == nil
+		return info.LinkUp && n.source() == nil
 	}
 	return len(info.Replicas) > 0 && !slices.ContainsFunc(info.Replicas, func(a Addr) bool { return g.node(a) != nil })
 }

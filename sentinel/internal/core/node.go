@@ -251,7 +251,7 @@ func (g *group) masterIsUnfit() bool {
 		limit = min(limit, demotedLimit)
 	case g.masterNameIsStale():
 		limit += min(g.settings.FailoverTimeout, nameLag)
-	case g.node(master.info.Master) == nil:
+	case master.source() == nil:
 		// An operator may be moving it: wait as long as stock does.
 		limit += 2 * c.timers.InfoPeriod
 	}

@@ -151,9 +151,9 @@ func (n *node) takeTrial(reply *Reply) {
 // reportRefusal logs the start and the end of a refusal.
 func (n *node) reportRefusal() {
 	g, text := n.group, n.refusal()
-	switch {
-	case text == n.refusals.reported:
-	case text == "":
+	switch text {
+	case n.refusals.reported:
+	case "":
 		g.c.report(g, Notice, "-refusing", n.describe())
 	default:
 		g.c.report(g, Warning, "+refusing", n.describe()+" #"+text)

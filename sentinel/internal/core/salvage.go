@@ -48,7 +48,7 @@ func (g *group) liveSource() (source *node, live bool) {
 	}
 	// Replicas can keep their links up in a circle, with no master among them.
 	for range g.nodes {
-		next := g.node(n.info.Master)
+		next := n.source()
 		if next == nil || next.foreign {
 			return nil, !slices.Contains(n.info.Replicas, n.info.Master)
 		}

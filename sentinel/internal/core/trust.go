@@ -209,7 +209,7 @@ func (g *group) masterEndangersData() bool {
 	if !g.restarted || !master.info.IsReplica || !master.reachable() || master.infoAskedAt <= g.switchedAt {
 		return false
 	}
-	source := g.node(master.info.Master)
+	source := master.source()
 	return source != nil && source.servesOtherData() &&
 		slices.ContainsFunc(g.replicas(), func(n *node) bool { return n.inHistory() && n.objection() == "" })
 }

@@ -34,6 +34,17 @@ func TestNodeWithTwoAddressesIsOneNode(t *testing.T) {
 	})
 }
 
+func TestMasterThatFollowsAReplicaByAnUnknownAddressIsReplaced(t *testing.T) {
+	script(t, func(l *layout) { l.aliased = true }, func(p *play) {
+		p.require(p.sentinels[0].failover(p.group, p.first.announced()) == nil, "the switchover was refused")
+		p.run(3 * time.Second)
+		// The Sentinels know the replica only by the address that it announces.
+		p.first.replicaOf(p.second.addr())
+		p.when(func() bool { return p.first.source == p.second })
+		p.within(5*downAfter, p.converged)
+	})
+}
+
 func TestMonitoredReplicaLeadsToItsMaster(t *testing.T) {
 	script(t, func(l *layout) { l.misdirected = true }, func(p *play) {
 		p.throughout(30*time.Second, p.oneMaster)
