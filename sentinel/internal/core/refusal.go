@@ -2,6 +2,7 @@ package core
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"time"
 
@@ -193,12 +194,18 @@ func (g *group) masterServesUnchecked() bool {
 	return !g.restarted && !seenAsReplica && (g.checkSince == 0 || g.peersAllowTraffic())
 }
 
-// refusalAlarm names each node that refuses something, the master first.
+// refusalAlarm quotes each refusal once, the master's first, with the nodes that give it.
 func (g *group) refusalAlarm() (topology.Alarm, bool) {
-	var details []string
+	var quoted, details []string
 	for _, n := range g.nodes {
-		if text := n.refusal(); text != "" {
-			details = append(details, n.addr.String()+" answers: "+text)
+		text := n.refusal()
+		if text == "" {
+			continue
+		}
+		if i := slices.Index(quoted, text); i >= 0 {
+			details[i] += " (also " + n.addr.String() + ")"
+		} else {
+			quoted, details = append(quoted, text), append(details, n.addr.String()+" answers: "+text)
 		}
 	}
 	return topology.Alarm{Kind: topology.AlarmNodeRefuses, Detail: strings.Join(details, "; ")}, len(details) > 0
