@@ -156,6 +156,22 @@ func TestObserverFollowsStockSentinelsThatHaveBeenReset(t *testing.T) {
 	}
 }
 
+func TestObserverDoesNotDragAVoterBackToItsOldMaster(t *testing.T) {
+	t.Parallel()
+	old, moved := redistest.Replicated(t, 1), redistest.Server(t)
+	voter := startQuorum(t, old, 1)[0]
+	observer := startMember(t, old.Master.Addr, asObserver)
+	observer.awaitReady(1, 1)
+	members := []*member{voter, observer}
+	voter.switchOver()
+	awaitSuccessor(t, members, old.Replicas...)
+
+	voter.command("SENTINEL", "REMOVE", masterName)
+	host, port := localredis.HostPort(moved.Addr)
+	voter.command("SENTINEL", "MONITOR", masterName, host, port, 1)
+	awaitSuccessor(t, members, moved)
+}
+
 func TestRemoveAndMonitorKeepWhatOnlyTheConfigurationCanSay(t *testing.T) {
 	t.Parallel()
 	set := redistest.Replicated(t, 0)
