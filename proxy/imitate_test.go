@@ -63,3 +63,17 @@ func imitate(t *testing.T, node string, commands, replies pump) (addr string) {
 	})
 	return listener.Addr().String()
 }
+
+// swallowing makes a node fall silent on a connection once it is sent the named command.
+func swallowing(name string) pump {
+	return func(node, client net.Conn) {
+		commands := redisconn.New(client)
+		for command, err := commands.Receive(); err == nil; command, err = commands.Receive() {
+			if first, _ := command.Open().Cut(); string(first.Text()) == name {
+				_, _ = io.Copy(io.Discard, client)
+				return
+			}
+			_, _ = node.Write(command)
+		}
+	}
+}

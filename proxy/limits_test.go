@@ -184,7 +184,10 @@ func TestLargeRepliesLeaveTheSharedLinkIfRedisHasRoom(t *testing.T) {
 	d.direct(d.master, "CONFIG SET maxclients 1")
 	first.expect("GET k", large)
 	d.direct(d.master, "CONFIG SET maxclients 100")
-	second.expect("GET k", large)
+	redistest.WaitFor(t, "the pause after the refusal to end", func() bool {
+		second.expect("GET k", large)
+		return d.stats().Links > links
+	})
 	if opened, refused := d.stats().Links-links, d.info(d.master, "rejected_connections"); opened != 1 || refused != 1 {
 		t.Errorf("%d links were opened and %d refused", opened, refused)
 	}

@@ -285,17 +285,6 @@ func TestReadsPreferTheOwnZone(t *testing.T) {
 	servesAll(d.master)
 }
 
-func TestEvictionSeesASampleOfReads(t *testing.T) {
-	t.Parallel()
-	d := deploy(t, setup{replicas: 1, redis: localredis.Options{Args: []string{"--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lfu"}}})
-	c := d.connect()
-	redistest.WaitFor(t, "reads to be sampled", func() bool {
-		before := d.calls("get", d.master)
-		c.expect(times(170, "GET k"), times(170, "nil"))
-		return d.calls("get", d.master)-before == 10
-	})
-}
-
 func TestScansAreCompleteAcrossConnectionsAndFailover(t *testing.T) {
 	t.Parallel()
 	for scan, fill := range map[string]string{"SCAN": "SET m%d 1", "HSCAN c": "HSET c m%d 1", "SSCAN c": "SADD c m%d", "ZSCAN c": "ZADD c 1 m%d"} {

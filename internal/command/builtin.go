@@ -20,18 +20,17 @@ var (
 
 // dataCommands serve until the server has described its own, and for servers that will not.
 var dataCommands = []family{
-	{access: Read, names: "dbsize keys lolwut randomkey"},
+	{access: Read, names: "dbsize keys lolwut"},
 	{access: Read, keys: onlyKeys, names: "exists mget sdiff sinter sunion"},
 	{access: Read, keys: firstTwoKeys, names: "lcs"},
 	{access: Read, keys: []keySpec{countedKeys(1)}, names: "sintercard zdiff zinter zintercard zunion"},
 	{access: Read, keys: firstKey, names: `bitcount bitfield_ro bitpos dump expiretime geodist geohash geopos
-		georadius_ro georadiusbymember_ro geosearch get getbit getrange hexists hget hgetall hkeys hlen hmget
-		hrandfield hstrlen hvals lindex llen lpos lrange pexpiretime pttl scard sismember smembers smismember
+		georadius_ro georadiusbymember_ro geosearch get getbit getrange hexists hget hgetall hlen hmget
+		hrandfield hstrlen lindex llen lpos lrange pexpiretime pttl scard sismember smembers smismember
 		srandmember strlen substr ttl type xlen xrange xrevrange zcard zcount zlexcount zmscore zrandmember
 		zrange zrangebylex zrangebyscore zrank zrevrange zrevrangebylex zrevrangebyscore zrevrank zscore`},
 
-	{access: Write, names: `flushall flushdb swapdb georadius georadiusbymember function|delete function|flush
-		function|load function|restore`},
+	{access: Write, names: "flushall flushdb swapdb georadius georadiusbymember"},
 	{access: Write, keys: onlyKeys, names: "del pfmerge sdiffstore sinterstore sunionstore unlink"},
 	{access: Write, keys: []keySpec{keyRange(1, -1, 2)}, names: "mset msetnx"},
 	{access: Write, keys: []keySpec{keyRange(2, -1, 1)}, names: "bitop"},
@@ -56,10 +55,17 @@ var overrides = []family{
 	// A replica would answer these about itself, or change its own copy.
 	{access: Inspect, keys: onlyKeys, names: "touch pfcount"},
 	{access: Inspect, keys: firstKey, names: "xpending"},
+	// RANDOMKEY on a replica can name an expired key. The lists of HKEYS and HVALS line up only if
+	// both come from one node.
+	{access: Inspect, names: "randomkey"},
+	{access: Inspect, keys: firstKey, names: "hkeys hvals"},
+	// These show how one node has laid a value out.
+	{access: Inspect, keys: firstKey, names: "arinfo vinfo vlinks"},
 	{access: Inspect, names: `object xinfo memory|usage memory|stats memory|doctor role time lastsave command pubsub
 		config|get slowlog|get slowlog|len latency|latest latency|history latency|histogram latency|doctor
 		acl|whoami acl|list acl|users acl|getuser acl|cat acl|dryrun acl|genpass script|exists function|list
 		function|dump module|list client|help cluster asking readonly readwrite pfselftest`},
+	{access: Write, names: "cluster|flushslot"},
 	{access: Act, names: `publish spublish acl config latency memory module script slowlog function
 		save bgsave bgrewriteaof`},
 
@@ -100,6 +106,7 @@ var overrides = []family{
 	{access: Read, op: FunctionCall, arity: -3, names: "fcall_ro"},
 	{access: Inspect, op: ScriptLoad, arity: 3, names: "script|load"},
 	{access: Act, op: ScriptFlush, names: "script|flush"},
+	{access: Write, op: FunctionChange, names: "function|delete function|flush function|load function|restore"},
 
 	{access: Inspect, op: Auth, arity: -2, names: "auth"},
 	{access: Inspect, op: Hello, names: "hello"},
@@ -148,12 +155,13 @@ func (t *Table) addFamilies(families []family) {
 
 // add replaces a command, but keeps the subcommands that it has.
 func (t *Table) add(spec Spec) {
+	spec.traits |= builtinTraits(spec.Name)
 	name, subcommand, nested := strings.Cut(spec.Name, "|")
 	container := t.commands[name]
 	if container == nil {
 		container = &Spec{Name: name}
 		t.commands[name] = container
-		t.short.add(container)
+		t.short.add(name, container)
 	}
 	if !nested {
 		spec.subcommands = container.subcommands

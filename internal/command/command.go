@@ -1,5 +1,6 @@
 // Package command says what each Redis command does, as far as a proxy must know: whether it
-// reads or writes, which keys it touches, and whether it depends on its connection.
+// reads or writes, which keys it touches, and whether it depends on its connection. It owns the
+// command tables, and calls nothing but resp.
 package command
 
 import "bytes"
@@ -63,6 +64,7 @@ const (
 	FunctionCall
 	ScriptLoad
 	ScriptFlush
+	FunctionChange
 
 	Auth
 	Hello
@@ -104,6 +106,7 @@ type Spec struct {
 	Access Access
 	Op     Op
 
+	traits Trait
 	// arity counts the name too. A negative one is a minimum, and zero accepts anything.
 	arity int
 	// keys is empty if any key may be touched.
@@ -122,9 +125,9 @@ type Table struct {
 }
 
 var (
-	unknown = &Spec{Name: "unknown", Access: Write, Op: Unknown}
+	unknown = &Spec{Name: "unknown", Access: Write, Op: Unknown, traits: careless}
 	// Invalid stands for a call that Redis is sure to refuse unexecuted, wherever it is sent.
-	Invalid = &Spec{Name: "invalid", Access: Inspect}
+	Invalid = &Spec{Name: "invalid", Access: Inspect, traits: Fast | SmallReply}
 )
 
 // Lookup describes a call, given its arguments with the name first. The caller can rely on the
@@ -132,9 +135,10 @@ var (
 func (t *Table) Lookup(args [][]byte) *Spec {
 	spec := t.short.find(args[0])
 	if spec == nil {
-		if spec = find(t.commands, args[0]); spec == nil {
-			return unknown
-		}
+		spec = find(t.commands, args[0])
+	}
+	if spec == nil {
+		return unknown
 	}
 	if spec.subcommands != nil && len(args) > 1 {
 		if subcommand := find(spec.subcommands, args[1]); subcommand != nil {

@@ -31,8 +31,16 @@ func Described(reply resp.Value) *Table {
 			overridden[name] = true
 		}
 	}
+	listed := map[string]bool{}
 	for _, entry := range reply.Elements() {
 		table.describe(entry, overridden)
+		listed[strings.ToLower(string(entryFields(entry)[fieldName].Text()))] = true
+	}
+	// A replica may have a command that the master lacks, but the answer must be the master's.
+	for name, spec := range table.commands {
+		if spec.Access == Read && !listed[name] {
+			spec.Access = Inspect
+		}
 	}
 	return table
 }
@@ -84,10 +92,19 @@ func describedSpec(fields []resp.Value) Spec {
 	case contains(flags, "readonly"):
 		spec.Access, spec.keys = Read, describedKeys(fields)
 		if strings.HasSuffix(spec.Name, "scan") || contains(flags, "may_replicate") {
-			spec.Access = Inspect
+			spec.Access, spec.traits = Inspect, showsData
 		}
-	case contains(fields[fieldCategories], "@connection"):
-		spec.Access, spec.Op = Act, Setting
+	case contains(fields[fieldCategories], "@connection"), contains(flags, "no_auth"):
+		// One that needs no login is usually a module's way of logging in.
+		spec.Access, spec.Op, spec.traits = Act, Setting, careless
+	default:
+		spec.traits = careless
+	}
+	if contains(flags, "module") {
+		spec.traits |= careless
+	}
+	if contains(flags, "fast") {
+		spec.traits |= Fast
 	}
 	if contains(flags, "blocking") {
 		spec.Op = Blocking
@@ -107,10 +124,11 @@ func describedKeys(fields []resp.Value) []keySpec {
 	}
 	keys := make([]keySpec, len(entries))
 	for i, entry := range entries {
-		var located bool
-		if keys[i], located = describedKeySpec(entry); !located {
+		spec, located := describedKeySpec(entry)
+		if !located {
 			return nil
 		}
+		keys[i] = spec
 	}
 	return keys
 }

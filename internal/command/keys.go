@@ -76,3 +76,20 @@ func countedKeys(at int) keySpec { return keySpec{start: at, counted: true, firs
 
 // streamKeys describes the first half of what follows STREAMS.
 var streamKeys = []keySpec{{streams: true, last: -1, share: 2, step: 1}}
+
+// MayTouchAnyKey reports whether the command's arguments do not tell all its keys.
+func (s *Spec) MayTouchAnyKey() bool { return len(s.keys) == 0 }
+
+// NamedKeys passes to visit the keys that a call names, even if it may touch others too.
+func (s *Spec) NamedKeys(args [][]byte, visit func(key []byte)) {
+	named := Spec{keys: s.keys}
+	switch {
+	case s.Op.RunsScript():
+		named.keys = scriptKeys
+	case s.Name == "sort_ro":
+		named.keys = firstKey
+	}
+	named.Keys(args, visit)
+}
+
+var scriptKeys = []keySpec{countedKeys(2)}

@@ -38,8 +38,8 @@ func (n *shortNames) slot(name []byte) (slot *shortSlot, word uint64) {
 	}
 }
 
-func (n *shortNames) add(spec *Spec) {
-	if slot, word := n.slot([]byte(spec.Name)); slot != nil && n.count < maxShortNames {
+func (n *shortNames) add(name string, spec *Spec) {
+	if slot, word := n.slot([]byte(name)); slot != nil && n.count < maxShortNames {
 		*slot = shortSlot{word, spec}
 		n.count++
 	}

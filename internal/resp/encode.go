@@ -1,6 +1,10 @@
 package resp
 
-import "strconv"
+import (
+	"strconv"
+
+	"github.com/tidwall/redcon"
+)
 
 const crlf = "\r\n"
 
@@ -18,20 +22,18 @@ type Text interface{ ~string | ~[]byte }
 
 // AppendHeader appends the first line of a frame that starts with a number.
 func AppendHeader(dst []byte, kind Kind, n int) []byte {
-	return appendNumber(dst, kind, int64(n))
+	if kind == Array {
+		return redcon.AppendArray(dst, n)
+	}
+	// redcon has no RESP3.
+	return append(strconv.AppendInt(append(dst, byte(kind)), int64(n), 10), crlf...)
 }
 
 // AppendInt appends an integer.
-func AppendInt(dst []byte, n int64) []byte { return appendNumber(dst, Integer, n) }
-
-func appendNumber(dst []byte, kind Kind, n int64) []byte {
-	return append(strconv.AppendInt(append(dst, byte(kind)), n, 10), crlf...)
-}
+func AppendInt(dst []byte, n int64) []byte { return redcon.AppendInt(dst, n) }
 
 // AppendBulk appends a bulk string.
-func AppendBulk[T Text](dst []byte, text T) []byte {
-	return append(append(AppendHeader(dst, Bulk, len(text)), text...), crlf...)
-}
+func AppendBulk[T Text](dst []byte, text T) []byte { return redcon.AppendBulk(dst, []byte(text)) }
 
 // AppendCommand appends an array of bulk strings.
 func AppendCommand[T Text](dst []byte, args ...T) []byte {
@@ -42,30 +44,19 @@ func AppendCommand[T Text](dst []byte, args ...T) []byte {
 	return dst
 }
 
-// AppendStatus appends a simple string.
-func AppendStatus(dst []byte, text string) []byte { return appendLine(dst, Status, text) }
+// AppendStatus appends a simple string. Line breaks become spaces, so that quoted input cannot forge
+// a further reply.
+func AppendStatus(dst []byte, text string) []byte { return redcon.AppendString(dst, text) }
 
-// AppendError appends an error. The text starts with its code, such as ERR.
-func AppendError(dst []byte, text string) []byte { return appendLine(dst, Error, text) }
-
-// appendLine turns line breaks into spaces, so that quoted input cannot forge a further reply.
-func appendLine(dst []byte, kind Kind, text string) []byte {
-	dst = append(dst, byte(kind))
-	for _, c := range []byte(text) {
-		if c == '\r' || c == '\n' {
-			c = ' '
-		}
-		dst = append(dst, c)
-	}
-	return append(dst, crlf...)
-}
+// AppendError appends an error. The text starts with its code, such as ERR. Line breaks become spaces.
+func AppendError(dst []byte, text string) []byte { return redcon.AppendError(dst, text) }
 
 // AppendNull appends the null that stands for a missing string.
 func (p Protocol) AppendNull(dst []byte) []byte {
 	if p == RESP3 {
 		return append(dst, "_\r\n"...)
 	}
-	return append(dst, "$-1\r\n"...)
+	return redcon.AppendNull(dst)
 }
 
 // AppendNullArray appends the null that stands for a missing array.
@@ -73,7 +64,7 @@ func (p Protocol) AppendNullArray(dst []byte) []byte {
 	if p == RESP3 {
 		return p.AppendNull(dst)
 	}
-	return append(dst, "*-1\r\n"...)
+	return redcon.AppendArray(dst, -1)
 }
 
 // AppendMap appends the header of a map of n pairs.

@@ -40,7 +40,7 @@ type ReplyFramer struct {
 	// scanned is where the next element starts, and elements how many are still to come.
 	scanned  int
 	elements int
-	// searched is how much of an unfinished line is known to hold no line feed.
+	// searched is how much of an unfinished line is known not to hold its end.
 	searched int
 	wanted   int
 }
@@ -91,16 +91,23 @@ func (f *ReplyFramer) Drop(buf []byte) (size int) {
 	return size
 }
 
+// line returns the line that starts the next element. An error may hold a bare line feed, which Redis
+// has copied from a client's text, so such a line goes on until a carriage return comes before one.
 func (f *ReplyFramer) line(buf []byte) []byte {
 	rest := buf[f.scanned:]
-	lf := bytes.IndexByte(rest[f.searched:], '\n')
-	if lf < 0 {
-		f.searched = len(rest)
-		return nil
+	for {
+		lf := bytes.IndexByte(rest[f.searched:], '\n')
+		if lf < 0 {
+			f.searched = len(rest)
+			return nil
+		}
+		f.searched += lf + 1
+		if Kind(rest[0]) != Error || rest[f.searched-len(crlf)] == '\r' {
+			line := rest[:f.searched]
+			f.searched = 0
+			return line
+		}
 	}
-	line := rest[:f.searched+lf+1]
-	f.searched = 0
-	return line
 }
 
 // measure returns how many bytes and how many elements follow a frame's first line.

@@ -66,7 +66,8 @@ func (v Value) Elements() []Value {
 func (v Value) Field(key string) Value {
 	for name, rest := v.Open().Cut(); name != nil; name, rest = rest.Cut() {
 		var value Value
-		if value, rest = rest.Cut(); string(name.Text()) == key {
+		value, rest = rest.Cut()
+		if string(name.Text()) == key {
 			return value
 		}
 	}

@@ -58,6 +58,8 @@ type Node struct {
 	NotPromotable string `json:"not_promotable,omitempty"`
 	// Refusal is the error with which the node answers this process, if it does.
 	Refusal string `json:"refusal,omitempty"`
+	// Differs says which of a replica's settings keeps it out of the pool, if any does.
+	Differs string `json:"differs,omitempty"`
 	// LagSeconds is nil where the lag is not known.
 	LagSeconds *float64 `json:"lag_seconds"`
 	Reads      uint64   `json:"reads"`

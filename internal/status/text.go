@@ -88,6 +88,11 @@ func (w table) nodes(m Master) {
 		}
 		w.row("", n.Address, n.Role, state, lag, share, promotable)
 	}
+	for _, n := range m.Nodes {
+		if n.Differs != "" {
+			w.row("  " + n.Address + " serves no reads: " + n.Differs)
+		}
+	}
 }
 
 func choose(condition bool, yes, no string) string {

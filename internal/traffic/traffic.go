@@ -38,18 +38,20 @@ const (
 	Session
 	// ACL: the replicas do not know the user as the master does.
 	ACL
-	// Eviction: a sample that keeps the master's LRU or LFU clock true.
+	// Eviction: it keeps the master's LRU or LFU clock true.
 	Eviction
 	// Balancing: it was the master's turn.
 	Balancing
 	// Retry: a replica failed the read, or may not know its script.
 	Retry
+	// Script: the script may give another result on a replica.
+	Script
 	ReasonCount
 )
 
 // String returns the reason's name as a metric label.
 func (r Reason) String() string {
-	return [...]string{"mode", "no_replica", "recent_write", "pipeline", "session", "acl", "eviction", "balancing", "retry"}[r]
+	return [...]string{"mode", "no_replica", "recent_write", "pipeline", "session", "acl", "eviction", "balancing", "retry", "script"}[r]
 }
 
 // Limit names a bound for which a client was refused or closed.
@@ -66,12 +68,14 @@ const (
 	Stalled
 	Idle
 	Protected
+	// Node is a limit of Redis's own, for which it closed the client's link.
+	Node
 	LimitCount
 )
 
 // String returns the limit's name as a metric label.
 func (l Limit) String() string {
-	return [...]string{"clients", "protocol", "input", "output", "memory", "stalled", "idle", "protected_mode"}[l]
+	return [...]string{"clients", "protocol", "input", "output", "memory", "stalled", "idle", "protected_mode", "node"}[l]
 }
 
 // Buckets is the number of a Histogram's buckets, the last of which has no upper bound.
@@ -145,7 +149,12 @@ type Replica struct {
 	LagKnown bool
 	// Reads counts from when this process of the replica began to follow the present master.
 	Reads uint64
+	// Difference says which of its version or settings keeps it out of the pool, if any does.
+	Difference string
 }
+
+// Refusal is a node that has lately turned the proxy's connections away, and its words.
+type Refusal struct{ Addr, Words string }
 
 // Master is the traffic to one master's stable address.
 type Master struct {
@@ -161,6 +170,7 @@ type Master struct {
 	// Holding counts the commands that are waiting for a master now.
 	Holding  int
 	Replicas []Replica
+	Refusals []Refusal
 	Counters
 }
 

@@ -1,6 +1,10 @@
 package backend
 
-import "github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+import (
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+)
 
 // maxSpareCalls bounds the room that an idle link keeps for its queue.
 const maxSpareCalls = 8 << 10
@@ -11,15 +15,39 @@ type Request interface {
 	MayBlock() bool
 	// MayStall reports whether the link may stay silent for as long as the node is well.
 	MayStall() bool
+	// Grace is how much longer than usual a replica may stay silent, because it may be working on this.
+	Grace() time.Duration
+	// RunsScript reports whether a node that is working on this for long would say BUSY.
+	RunsScript() bool
 }
 
+// Loss is why a request gets no reply.
+type Loss uint8
+
+// The losses. After any but the first, the node may have executed the request.
+const (
+	// Unwritten: the link ended before the command had left the proxy.
+	Unwritten Loss = iota
+	// Cut: the proxy ended the link, as it does at a failover.
+	Cut
+	// Dropped: the node or the network ended it.
+	Dropped
+	// Stalled: the node had long been silent.
+	Stalled
+	// Misaligned: the node answered, but its replies could not be matched to the requests.
+	Misaligned
+)
+
 // Caller is a client that sends requests on links. Each request comes back exactly once, through
-// Replied or Lost.
+// Replied, Garbled or Lost.
 type Caller interface {
 	// Replied hands over a reply, which is valid only during the call.
 	Replied(l *Link, r Request, reply resp.Value)
-	// Lost says that no reply will come. If written is false, the node cannot have seen the request.
-	Lost(l *Link, r Request, written bool)
+	// Garbled hands over bytes that are surely this caller's, though they are not one frame for each
+	// request. alone is true if this request is known to be the cause.
+	Garbled(l *Link, r Request, bytes []byte, alone bool)
+	// Lost says that no reply will come.
+	Lost(l *Link, r Request, loss Loss)
 	// Gone reports whether the client has closed, so that its replies need not be kept.
 	Gone() bool
 }
@@ -32,6 +60,7 @@ type call struct {
 	onReply func(resp.Value)
 	// wireEnd is where the command ends in all that was ever queued on the link.
 	wireEnd int64
+	fence   fence
 }
 
 // callQueue is a link's calls, oldest first.
@@ -69,4 +98,40 @@ func (q *callQueue) shrink() {
 	if q.len() == 0 && cap(q.calls) > maxSpareCalls {
 		q.calls = nil
 	}
+}
+
+// firstFence returns how many calls come before the oldest fence, which must exist.
+func (q *callQueue) firstFence() (calls int) {
+	for q.at(calls).fence.kind == noFence {
+		calls++
+	}
+	return calls
+}
+
+// fencePositions returns how many calls come before each fence, by the text of its nonce.
+func (q *callQueue) fencePositions() map[string]int {
+	positions := map[string]int{}
+	for i := range q.len() {
+		if f := q.at(i).fence; f.kind != noFence {
+			text := f.text()
+			positions[string(text[:])] = i
+		}
+	}
+	return positions
+}
+
+// soleCaller returns the client that the oldest calls belong to, if no other had a part in their spans.
+func (q *callQueue) soleCaller(calls int) (sole Caller) {
+	for i := range calls {
+		switch c := q.at(i); {
+		case c.fence.mixed:
+			return nil
+		case c.fence.kind != noFence:
+		case c.caller == nil || sole != nil && c.caller != sole:
+			return nil
+		default:
+			sole = c.caller
+		}
+	}
+	return sole
 }

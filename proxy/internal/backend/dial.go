@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"errors"
 	"net"
 	"slices"
 	"strconv"
@@ -23,9 +24,15 @@ func (p *Pool) startShared(slot **Link, node *upstream.Node, group *Group) {
 	*slot = p.start(&Link{node: node, group: group, slot: slot}, p.loop.MaxLinks)
 }
 
-// start dials, unless that would make more than so many links. The next tick then refuses the link.
+// start dials, unless the master turns connections away or there would be more than so many links.
+// The next tick then refuses the link.
 func (p *Pool) start(l *Link, most int) *Link {
-	l.pool, p.links[l] = p, struct{}{}
+	l.pool, p.links[l], l.active = p, struct{}{}, p.now()
+	l.fencer.link, l.reader.link, l.reader.check.link, l.watchdog.link = l, l, l, l
+	if words := p.refusal.inForce(p.now()); words != nil && !l.ToReplica() {
+		l.failure = words
+		return l
+	}
 	for !p.loop.Budget.claim(most) {
 		if !p.closeIdleLink() {
 			return l
@@ -35,7 +42,7 @@ func (p *Pool) start(l *Link, most int) *Link {
 	ctx, l.cancel = context.WithCancel(context.Background())
 	p.loop.Budget.goroutines.Go(func() {
 		conn, err := l.node.Dial(ctx)
-		posted := p.loop.Events.Post(func() { l.connected(conn, err) })
+		posted := p.loop.Events.Post(func() { connected(l, conn, err) })
 		if !posted && err == nil {
 			_ = conn.Close()
 		}
@@ -43,17 +50,19 @@ func (p *Pool) start(l *Link, most int) *Link {
 	return l
 }
 
-// refuseForBudget gives up a link for which there was no room. That says nothing about its node.
-func (l *Link) refuseForBudget() {
-	l.pool.loop.Log.Warn("cannot open a link", "address", l.node.Addr, "cause", "max_links are open")
-	l.failure = reply.MaxLinks
+// refuseUndialled gives up a link that start did not dial. That says nothing new about its node.
+func refuseUndialled(l *Link) {
+	if l.failure == nil {
+		l.pool.loop.Log.Warn("cannot open a link", "address", l.node.Addr, "cause", "max_links are open")
+		l.failure = reply.MaxLinks
+	}
 	if l.ToReplica() && l.group != nil {
 		l.group.avoid(l.node)
 	}
 	l.Close()
 }
 
-func (l *Link) connected(conn net.Conn, err error) {
+func connected(l *Link, conn net.Conn, err error) {
 	if l.state == closed {
 		if err == nil {
 			_ = conn.Close()
@@ -63,26 +72,47 @@ func (l *Link) connected(conn net.Conn, err error) {
 	if err == nil {
 		l.socket.conn, err = l.pool.loop.Events.Adopt(conn, l)
 	}
+	refused, isRefusal := errors.AsType[upstream.TurnedAwayError](err)
 	switch {
+	case isRefusal:
+		turnedAway(l, refused.Reply)
 	case err != nil:
 		l.pool.loop.Log.Debug("cannot open a link", "address", l.node.Addr, "cause", err)
-		l.fail()
+		l.fail(Dropped)
 	case l.group == nil:
-		l.MarkReady()
+		greet(l)
 	default:
-		l.logIn()
+		logIn(l)
 	}
+}
+
+// turnedAway closes a link whose node takes no new connections.
+func turnedAway(l *Link, words resp.Value) {
+	p := l.pool
+	l.failure = slices.Clone(words)
+	p.upstream.NoteRefusal(l.node.Addr, words)
+	if !l.ToReplica() {
+		p.refusal.note(words, p.now())
+		// An idle link takes up a place that someone needs.
+		p.closeIdleLink()
+	} else if l.group != nil {
+		l.group.avoid(l.node)
+	}
+	l.Close()
 }
 
 // logIn lets no command follow before the node has agreed. Behind a refused login or SELECT, a
 // command would run as another user or in another database.
-func (l *Link) logIn() {
+func logIn(l *Link) {
 	group := l.group
-	hello := l.Encode(group.identity.Credentials().Hello(group.key.protocol)...)
+	hello := l.Encode(l.node.Hello(group.identity.Credentials(), group.key.protocol)...)
 	l.Ask(hello, func(answer resp.Value) {
 		l.id = answer.Field("id").Int()
-		if l.Accepted(answer) && group.key.database == 0 {
-			l.loggedIn()
+		switch {
+		case !l.ToReplica() && string(answer.Field("role").Text()) == "replica":
+			l.fail(Dropped)
+		case l.Accepted(answer) && group.key.database == 0:
+			loggedIn(l)
 		}
 	})
 	if group.key.database == 0 {
@@ -91,24 +121,21 @@ func (l *Link) logIn() {
 	choose := l.Encode("SELECT", strconv.FormatInt(group.key.database, 10))
 	l.Ask(choose, func(answer resp.Value) {
 		if answer.HasCode("NOPERM") && group.selector != nil {
-			l.selectAsFormerUser(choose)
+			selectAsFormerUser(l, choose)
 		} else if l.Accepted(answer) {
-			l.loggedIn()
+			loggedIn(l)
 		}
 	})
 }
 
 // selectAsFormerUser takes the way that the client took: it selects as one user and then logs in as
 // the other. Each login is the first of its batch, or the node might not say that it failed.
-func (l *Link) selectAsFormerUser(choose []byte) {
-	back := func() { l.RunSteps(l.loggedIn, l.helloAs(l.group.identity.Credentials())) }
-	l.RunSteps(back, l.helloAs(*l.group.selector), choose)
-}
-
-// helloAs names the user even where the client did not, because the link is someone else's by then.
-func (l *Link) helloAs(credentials upstream.Credentials) []byte {
-	credentials.Given, credentials.User = true, credentials.Name()
-	return l.Encode(credentials.Hello(l.group.key.protocol)...)
+func selectAsFormerUser(l *Link, choose []byte) {
+	helloAs := func(credentials upstream.Credentials) []byte {
+		return l.Encode(credentials.Explicit().Hello(l.group.key.protocol)...)
+	}
+	back := func() { l.RunSteps(func() { loggedIn(l) }, helloAs(l.group.identity.Credentials())) }
+	l.RunSteps(back, helloAs(*l.group.selector), choose)
 }
 
 // RunSteps sends commands that set the link up, and calls done once the node has accepted them all.
@@ -126,10 +153,16 @@ func (l *Link) RunSteps(done func(), steps ...[]byte) {
 	}
 }
 
-func (l *Link) loggedIn() {
-	if l.owner != nil {
+func loggedIn(l *Link) {
+	if !l.ToReplica() {
+		l.pool.refusal = refusal{}
+	}
+	switch {
+	case l.owner != nil:
 		l.owner.SetUp(l)
-	} else {
+	case l == l.group.identity.probes:
+		chooseFenceKind(l, echoFence, l.MarkReady)
+	default:
 		l.MarkReady()
 	}
 }
@@ -146,6 +179,10 @@ func (l *Link) MarkReady() {
 func (l *Link) Accepted(answer resp.Value) bool {
 	if !answer.IsError() {
 		return true
+	}
+	if reply.TurnsAway(answer) {
+		turnedAway(l, answer)
+		return false
 	}
 	l.failure = slices.Clone(answer)
 	if l.ToReplica() {

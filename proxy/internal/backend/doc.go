@@ -9,5 +9,7 @@
 //   - A private link is lent to one [Owner], for state that must live in a connection to the master.
 //   - A login link is logged in as nobody, and asks a node about clients that it has not yet accepted.
 //
+// Fences keep one client's replies from reaching another; see fence.go.
+//
 // Everything here belongs to one event loop, except the [Budget].
 package backend

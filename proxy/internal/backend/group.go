@@ -58,8 +58,8 @@ func (g *Group) Identity() *Identity { return g.identity }
 // PlainLink returns the shared link to the master.
 func (g *Group) PlainLink() *Link { return g.pool.open(&g.plain, g.pool.route.Term.Master, g) }
 
-// IsPlainLink reports whether l is the link that PlainLink would return.
-func (g *Group) IsPlainLink(l *Link) bool { return l == g.plain }
+// IsScriptLink reports whether l is the link that ScriptLink would return.
+func (g *Group) IsScriptLink(l *Link) bool { return l == g.scripts }
 
 // ScriptLink returns the shared link to the master for scripts.
 func (g *Group) ScriptLink() *Link { return g.pool.open(&g.scripts, g.pool.route.Term.Master, g) }

@@ -23,6 +23,8 @@ type Identity struct {
 	probes *Link
 	// replicaProbes takes the probes while the master is away.
 	replicaProbes *Link
+	// fenceKind is the cheapest fence that the user may send.
+	fenceKind fenceKind
 }
 
 type identityKey struct {
@@ -30,6 +32,9 @@ type identityKey struct {
 	// outage is zero unless only a replica has checked the credentials, while the master was away.
 	// Such clients share no link with others, so the master judges them when theirs log in.
 	outage uint64
+	// unshared is set if the word that the credentials were accepted could have been forged, by a
+	// surplus reply on this link. The client then gets links of its own, and the master judges anew.
+	unshared *Link
 }
 
 // identities is all those of one pool.
@@ -47,9 +52,12 @@ func (p *Pool) Identity(credentials upstream.Credentials, acceptedOn *Link) *Ide
 	if acceptedOn.ToReplica() {
 		key.outage = p.identities.outage
 	}
+	if acceptedOn.fencer.span.careless {
+		key.unshared = acceptedOn
+	}
 	id := p.identities.byKey[key]
 	if id == nil {
-		id = &Identity{pool: p, key: key, groups: map[groupKey]*Group{}}
+		id = &Identity{pool: p, key: key, groups: map[groupKey]*Group{}, fenceKind: echoFence}
 		p.identities.byKey[key] = id
 	}
 	return id

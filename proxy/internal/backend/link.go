@@ -43,12 +43,14 @@ type Link struct {
 	credentialed bool
 	// failure is the reply with which the node refused to set the link up.
 	failure resp.Value
-	// cancel ends the dial. It is nil if max_links left no room for one.
+	// cancel ends the dial. It is nil if the link was refused without one.
 	cancel context.CancelFunc
 
-	socket socket
-	calls  callQueue
-	reader reader
+	socket   socket
+	calls    callQueue
+	fencer   fencer
+	reader   reader
+	watchdog watchdog
 	// active is when the link last heard from its node, or began to expect to.
 	active time.Time
 	// scripts are those that a replica has been shown on this link.
@@ -85,6 +87,9 @@ func (l *Link) Opening() bool { return l.state == opening }
 // Ready reports whether the link takes commands.
 func (l *Link) Ready() bool { return l.state == ready }
 
+// Withdrawn reports whether a shared link only finishes the calls that it has.
+func (l *Link) Withdrawn() bool { return l.tainted && l.owner == nil }
+
 // Closed reports whether the link has ended.
 func (l *Link) Closed() bool { return l.state == closed }
 
@@ -119,7 +124,7 @@ func (l *Link) Introduce(script *upstream.Script) (isNew bool) {
 func (l *Link) ForgetScripts() { clear(l.scripts) }
 
 // fail closes a link that broke, which casts doubt on its node.
-func (l *Link) fail() {
+func (l *Link) fail(loss Loss) {
 	p := l.pool
 	if l.state == closed {
 		return
@@ -132,11 +137,19 @@ func (l *Link) fail() {
 			p.BackOff()
 		}
 	}
-	l.Close()
+	l.closeWith(loss)
 }
 
 // Close ends the link, and reports its requests as lost.
 func (l *Link) Close() {
+	loss := Cut
+	if l.watchdog.silence() >= l.pool.route.DownAfter/2 {
+		loss = Stalled
+	}
+	l.closeWith(loss)
+}
+
+func (l *Link) closeWith(loss Loss) {
 	p, before := l.pool, l.state
 	if before == closed {
 		return
@@ -149,8 +162,12 @@ func (l *Link) Close() {
 	delete(p.links, l)
 	l.unlist()
 	for !l.Idle() {
-		if c := l.calls.pop(); c.caller != nil {
-			c.caller.Lost(l, c.request, c.wireEnd <= l.socket.written)
+		switch c := l.calls.pop(); {
+		case c.caller == nil:
+		case c.wireEnd > l.socket.written:
+			c.caller.Lost(l, c.request, Unwritten)
+		default:
+			c.caller.Lost(l, c.request, loss)
 		}
 	}
 	if l.owner != nil {
@@ -181,6 +198,12 @@ func (l *Link) unlist() {
 	}
 }
 
+// withdraw lets a shared link finish the calls that it has, and has it closed after that.
+func (l *Link) withdraw() {
+	l.tainted = true
+	l.unlist()
+}
+
 // retire lets the node send what it still has to say, which after QUIT it does before it closes.
 func (l *Link) retire() {
 	expectsMore := !l.Idle() || l.owner != nil && l.owner.Subscribed()
@@ -190,7 +213,9 @@ func (l *Link) retire() {
 		l.state = retiring
 		l.pool.retiring++
 		l.unlist()
-		l.Ask(l.Encode("QUIT"), nil)
+		// No fence may follow QUIT, because it would get no reply.
+		l.fencer.endTurn()
+		l.enqueue(call{}, l.Encode("QUIT"))
 		l.active = l.pool.now()
 	default:
 		l.Close()

@@ -27,25 +27,41 @@ func (p *Pool) LoginLink(node *upstream.Node, credentialed bool) *Link {
 	return l
 }
 
-func (l *Link) sendLogin(c call, wire []byte) {
-	if l.credentialed {
-		l.enqueue(c, wire)
-		l.Ask(l.Encode("RESET"), nil)
-		return
-	}
-	// The link must be as new, in case a password has been set since. Failing that, it is replaced.
+// greet makes a login link ready once the node has shown that it takes the connection.
+func greet(l *Link) {
 	l.Ask(l.Encode("RESET"), func(answer resp.Value) {
-		if answer.IsError() {
-			l.tainted = true
-			l.unlist()
+		if !reply.TurnsAway(answer) || l.Accepted(answer) {
+			l.MarkReady()
 		}
 	})
-	l.enqueue(c, wire)
+}
+
+// sendLogin pairs a command with a RESET. Its reply stands in for a fence, which would need a login.
+func sendLogin(l *Link, c call, wire []byte) {
+	if l.credentialed {
+		l.enqueue(c, wire)
+	}
+	l.Ask(l.Encode("RESET"), func(answer resp.Value) {
+		switch {
+		case bytes.Equal(answer, reply.Reset):
+		case !refusesReset(answer):
+			l.closeWith(Misaligned)
+		case !l.credentialed:
+			// The link must be as new, in case a password has been set since. So it is replaced.
+			l.withdraw()
+		}
+	})
+	if !l.credentialed {
+		l.enqueue(c, wire)
+	}
+}
+
+func refusesReset(answer resp.Value) bool {
+	return reply.RefusesUser(answer) || answer.HasCode("BUSY") || bytes.HasPrefix(answer, []byte("-ERR unknown command"))
 }
 
 // skippedRefusal reports whether the reply to the RESET behind a login has come in the login's place.
 // From 7.2 on, Redis says nothing to wrong credentials while it has earlier replies to write.
-func (l *Link) skippedRefusal(frame resp.Value) bool {
-	return l.credentialed && l.Oldest() != nil &&
-		(bytes.Equal(frame, reply.Reset) || bytes.HasPrefix(frame, []byte("-ERR unknown command 'RESET'")))
+func skippedRefusal(l *Link, frame resp.Value) bool {
+	return l.Oldest() != nil && (bytes.Equal(frame, reply.Reset) || bytes.HasPrefix(frame, []byte("-ERR unknown command 'RESET'")))
 }

@@ -1,7 +1,9 @@
 package backend
 
 import (
+	cryptorand "crypto/rand"
 	"log/slog"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -53,6 +55,17 @@ type Loop struct {
 
 	// toFlush are the links with output that was queued in this turn.
 	toFlush []*Link
+	nonces  *rand.ChaCha8
+}
+
+// nonce returns a number that no client can predict, even from all the earlier ones.
+func (lp *Loop) nonce() uint64 {
+	if lp.nonces == nil {
+		var seed [32]byte
+		_, _ = cryptorand.Read(seed[:]) // It never fails.
+		lp.nonces = rand.NewChaCha8(seed)
+	}
+	return lp.nonces.Uint64()
 }
 
 // HasOutput reports whether Flush has anything to do.

@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"context"
 	"iter"
 	"maps"
 	"slices"
@@ -41,17 +42,36 @@ type Pool struct {
 	masterLogin, replicaLogin loginLinks
 	// retryAt is when the master is tried again after it failed or refused.
 	retryAt time.Time
+	refusal refusal
+
+	// fenceCommands are those of each kind under the nodes' names. fenceWire is space to encode one.
+	fenceCommands [len(fenceCommands)][]string
+	fenceWire     []byte
 }
 
 // NewPool returns a pool without links.
 func NewPool(loop *Loop, u *upstream.Upstream, route *upstream.Route, host Host) *Pool {
-	return &Pool{loop: loop, host: host, upstream: u, route: route, links: map[*Link]struct{}{}, identities: newIdentities()}
+	p := &Pool{loop: loop, host: host, upstream: u, route: route, links: map[*Link]struct{}{}, identities: newIdentities()}
+	p.Follow(route)
+	return p
 }
 
 func (p *Pool) now() time.Time { return p.loop.Events.Now }
 
 // Encode returns a command of the proxy's own, ready to send.
-func (p *Pool) Encode(args ...string) []byte { return resp.AppendCommand(nil, args...) }
+func (p *Pool) Encode(args ...string) []byte {
+	return resp.AppendCommand(nil, p.route.Renames.Apply(args)...)
+}
+
+// InBackground does work that blocks, off the loop, and then runs then on the loop. The work must
+// end soon after its context does.
+func (p *Pool) InBackground(work func(context.Context), then func()) {
+	ctx := p.route.Term.Context()
+	p.loop.Budget.goroutines.Go(func() {
+		work(ctx)
+		p.loop.Events.Post(then)
+	})
+}
 
 // Len returns the number of links.
 func (p *Pool) Len() int { return len(p.links) }
@@ -66,8 +86,11 @@ func (p *Pool) Retiring() int { return p.retiring }
 func (p *Pool) Follow(route *upstream.Route) {
 	old := p.route
 	p.route = route
+	for kind := echoFence; kind <= sureFence; kind++ {
+		p.fenceCommands[kind] = route.Renames.Apply(fenceCommands[kind])
+	}
 	if route.Term != old.Term {
-		p.retryAt = time.Time{}
+		p.retryAt, p.refusal = time.Time{}, refusal{}
 		p.leave(old.Term)
 	} else if !slices.Equal(route.Replicas, old.Replicas) {
 		p.dropLostReplicas()
@@ -87,9 +110,15 @@ func (p *Pool) leave(former *upstream.Term) {
 	}
 }
 
+// dropLostReplicas leaves a link open for as long as it has slow reads, which may be the very reason
+// why its replica has stopped answering.
 func (p *Pool) dropLostReplicas() {
 	for l := range p.links {
-		if l.ToReplica() && l.state != retiring && !slices.Contains(p.route.Replicas, l.node) {
+		if !l.ToReplica() || l.state == retiring || slices.Contains(p.route.Replicas, l.node) {
+			continue
+		}
+		l.withdraw()
+		if l.watchdog.recall(func(r Request) bool { return r.Grace() == 0 }) == 0 {
 			l.Close()
 		}
 	}
@@ -100,7 +129,7 @@ func (p *Pool) Tick() {
 	p.openProbeLinks()
 	p.forgetUnusedIdentities()
 	for l := range p.links {
-		l.tick()
+		l.watchdog.tick()
 	}
 }
 

@@ -33,21 +33,43 @@ func (g *Group) OpenPrivate(owner Owner) *Link {
 	return g.pool.start(&Link{node: g.pool.route.Term.Master, group: g, owner: owner}, g.pool.loop.maxPrivateLinks())
 }
 
-// ReuseIdle lends the owner a link that has logged in already, or returns nil. The caller sets it up.
-func (g *Group) ReuseIdle(owner Owner) *Link {
+// Lend gives the owner a private link: an idle one if there is any, or else a new one. forState is
+// true if the owner is about to set something up on it.
+func (g *Group) Lend(owner Owner, forState bool) *Link {
 	if len(g.idle) == 0 {
-		return nil
+		return g.OpenPrivate(owner)
 	}
-	l := g.idle[len(g.idle)-1]
+	l := g.idleLinkFor(owner.Caller())
 	g.takeIdle(l)
 	l.owner, l.state = owner, opening
+	if last := l.fencer.span; last.caller == owner.Caller() && !(last.careless && forState) {
+		owner.SetUp(l)
+	} else {
+		// A surplus reply to the last owner may still be on its way.
+		l.fencer.put(func(resp.Value) {
+			if l.owner != nil {
+				l.owner.SetUp(l)
+			}
+		})
+	}
 	return l
+}
+
+// idleLinkFor prefers the link that the caller had last, which needs no fence.
+func (g *Group) idleLinkFor(caller Caller) *Link {
+	const maxLooks = 64
+	for _, l := range slices.Backward(g.idle[max(len(g.idle)-maxLooks, 0):]) {
+		if l.fencer.span.caller == caller {
+			return l
+		}
+	}
+	return g.idle[len(g.idle)-1]
 }
 
 // GiveBack ends the loan of a private link. It is kept for another owner if this one has left no
 // state on it, and closed otherwise. The owner hears no more of it.
 func (l *Link) GiveBack(stateless bool) {
-	l.owner = nil
+	l.fencer.span.caller, l.owner = l.owner.Caller(), nil
 	reusable := stateless && !l.tainted && l.state == ready && l.Idle()
 	if !reusable || l.pool.idle >= maxIdleLinks {
 		l.Close()
@@ -60,6 +82,10 @@ func (l *Link) GiveBack(stateless bool) {
 
 // Taint keeps a private link from going to another owner, who would not expect the state that it has.
 func (l *Link) Taint() { l.tainted = true }
+
+// ChangesState comes before a command whose reply tells the owner what state the link is in. After a
+// careless command that reply could be forged, so the link then goes to nobody else.
+func (l *Link) ChangesState() { l.tainted = l.tainted || l.fencer.span.careless }
 
 // Regroup records that the owner has changed the link's user, database or protocol.
 func (l *Link) Regroup(g *Group) { l.group = g }

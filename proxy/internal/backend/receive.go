@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
@@ -8,112 +9,185 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
-// reader is what a link has read and not yet handed over.
+// reader frames what a link has read, and hands each reply to the call that it answers.
 type reader struct {
+	link   *Link
 	in     buffer.Input
 	framer resp.ReplyFramer
+	check  checker
 	// dropping is true while in lacks the start of its reply, which nobody wants.
 	dropping bool
 }
 
 // Readable implements eventloop.Handler.
 func (l *Link) Readable() {
-	loop, in := l.pool.loop, &l.reader.in
-	before := in.Memory()
-	err := in.Read(l.socket.conn, loop.Buffers, loop.Scratch, l.reader.framer.Wanted())
-	l.pool.host.InputGrew(max(in.Memory(), in.Len()) - before)
-	l.active = l.pool.now()
-	if err == nil {
-		err = l.takeFrames()
-	}
+	loop, r := l.pool.loop, &l.reader
+	before := r.in.Memory()
+	err := r.in.Read(l.socket.conn, loop.Buffers, loop.Scratch, r.framer.Wanted())
+	l.pool.host.InputGrew(max(r.in.Memory(), r.in.Len()) - before)
+	l.active, r.check.searched = l.pool.now(), false
 	if err != nil {
-		l.fail()
+		r.check.releaseIfAlone()
+		l.fail(Dropped)
 	}
-	if l.state == closed {
-		in.Release(loop.Buffers)
-	}
-	in.Keep(loop.Buffers)
+	r.consume()
 }
 
-func (l *Link) takeFrames() (err error) {
-	in := &l.reader.in
-	for in.Len() > 0 && l.state != closed {
-		size := in.Len()
-		if !l.tunnelled {
-			size, err = l.reader.framer.Frame(in.Bytes())
+// consume deals with all the whole frames in the input, and keeps the rest.
+func (r *reader) consume() {
+	l := r.link
+	for r.in.Len() > 0 && l.state != closed {
+		if !r.step() {
+			break
 		}
-		if size == 0 {
-			l.dropUnwanted()
-			return err
-		}
-		frame := in.Bytes()[:size]
-		in.Skip(size)
-		l.receive(frame)
 	}
-	return nil
+	if l.state == closed {
+		r.release()
+		return
+	}
+	r.check.keep()
+	r.in.Keep(l.pool.loop.Buffers)
+}
+
+func (r *reader) release() {
+	r.check.discard()
+	r.in.Release(r.link.pool.loop.Buffers)
+}
+
+// step takes one frame. It reports false if more input is needed.
+func (r *reader) step() bool {
+	input := r.in.Bytes()
+	switch {
+	case r.check.recovery != nil:
+		return r.check.recovery.advance()
+	case r.link.tunnelled:
+		r.in.Skip(len(input))
+		r.receive(input)
+		return true
+	}
+	size, err := r.framer.Frame(input)
+	if size == 0 {
+		return r.unfinished(err)
+	}
+	frame := resp.Value(input[:size])
+	if r.dropping {
+		frame, r.dropping, r.check.dropped = droppedFrame, false, r.check.fences > 0
+	}
+	switch {
+	case r.check.fences == 0:
+		r.receive(frame)
+	case !r.check.take(frame):
+		startRecovery(r.link)
+		return true
+	}
+	r.in.Skip(size)
+	return true
+}
+
+// unfinished deals with input that is not a whole frame. It reports whether to look at it again.
+func (r *reader) unfinished(malformed error) bool {
+	fenced := r.check.fences > 0 && !r.dropping
+	switch {
+	case fenced && (malformed != nil || !r.check.mayBecomeFence(r.in.Bytes())):
+		startRecovery(r.link)
+		return true
+	case malformed != nil:
+		r.link.closeWith(Misaligned)
+	default:
+		r.dropUnwanted()
+	}
+	return false
 }
 
 // dropUnwanted keeps nothing of an unfinished reply whose client has gone. That client may have
 // been closed for the very size of the reply.
-func (l *Link) dropUnwanted() {
-	r, caller := &l.reader, l.Reader()
-	unwanted := caller != nil && caller.Gone() && l.owner == nil && resp.Value(r.in.Bytes()).Kind() != resp.Push
-	if r.dropping || unwanted {
+func (r *reader) dropUnwanted() {
+	caller := r.recipient()
+	large := max(r.in.Len(), r.framer.Wanted()) >= buffer.DirectWrite
+	if r.dropping || large && caller != nil && caller.Gone() && r.link.owner == nil {
 		r.dropping = true
 		r.in.Skip(r.framer.Drop(r.in.Bytes()))
 	}
 }
 
-func (l *Link) receive(frame resp.Value) {
-	if l.reader.dropping {
-		l.reader.dropping = false
-		l.answer(nil)
-		return
-	}
+// receive takes a frame while no fence is out.
+func (r *reader) receive(frame resp.Value) {
+	l := r.link
 	if l.owner != nil {
 		frame = l.owner.Intercept(l, frame)
 	}
 	switch {
 	case frame == nil, frame.Kind() == resp.Push && l.owner == nil:
 	case l.Idle():
-		// Only a node that is about to hang up speaks unasked.
+		// This is a surplus reply, or the words of a node that is about to hang up.
 		l.failure = slices.Clone(frame)
-		l.fail()
-	case l.credentialed && l.skippedRefusal(frame):
-		l.answer(reply.WrongPass)
-		l.receive(frame)
+		l.fail(Misaligned)
+	case l.credentialed && skippedRefusal(l, frame):
+		r.answer(reply.WrongPass)
+		r.receive(frame)
 	default:
-		l.answer(frame)
+		r.answer(frame)
 	}
 }
 
-func (l *Link) answer(frame resp.Value) {
+// answer ends the oldest call.
+func (r *reader) answer(frame resp.Value) {
+	l := r.link
+	if l.state == closed {
+		return
+	}
 	c := l.calls.pop()
 	if c.caller != nil {
 		c.caller.Replied(l, c.request, frame)
-	} else if c.onReply != nil {
+		return
+	}
+	if c.fence.kind != noFence {
+		r.check.fences--
+		if !c.fence.answeredBy(frame) && refusesFenceForGood(frame) && l.group != nil {
+			l.group.identity.fenceKind = max(l.group.identity.fenceKind, min(c.fence.kind+1, sureFence))
+		}
+	}
+	if c.onReply != nil {
 		c.onReply(frame)
 	}
 }
 
-// Reader returns the client for whom a reply is arriving, or nil.
-func (l *Link) Reader() Caller {
-	switch {
-	case l.owner != nil:
-		return l.owner.Caller()
-	case l.Idle():
-		return nil
-	default:
-		return l.calls.at(0).caller
+// tick frees what need not be kept, and looks for a lost fence if the link has gone quiet.
+func (r *reader) tick(quiet bool) {
+	r.in.Compact(r.link.pool.loop.Buffers)
+	r.check.dropUnwanted()
+	if quiet && !r.dropping && r.check.fenceSwallowed(r.in.Bytes()) {
+		startRecovery(r.link)
+		r.consume()
 	}
 }
 
-// Buffered returns what the link holds for its Reader, or is about to. A shared link's output is
-// left out: it is no one client's doing, and has twice maxBacklog as its bound.
-func (l *Link) Buffered() int {
-	size := max(l.reader.in.Memory(), l.reader.framer.Wanted())
-	if l.owner != nil {
-		size += l.socket.out.Memory()
+// recipient returns the client for whom a reply is arriving, or nil.
+func (r *reader) recipient() Caller {
+	switch l := r.link; {
+	case l.owner != nil:
+		return l.owner.Caller()
+	case l.calls.len() <= len(r.check.frames):
+		return nil
+	default:
+		return r.check.next().caller
 	}
-	return size
+}
+
+// Buffers lists what the link keeps for its clients, or is about to. A caller may be nil. A shared
+// link's output is left out: it is no one client's doing, and has twice maxBacklog as its bound.
+func (l *Link) Buffers() iter.Seq2[Caller, int] {
+	return func(yield func(Caller, int) bool) {
+		r := &l.reader
+		for i, frame := range r.check.frames {
+			if !yield(l.calls.at(i).caller, cap(frame)) {
+				return
+			}
+		}
+		size := max(r.in.Memory(), r.framer.Wanted())
+		if l.owner != nil {
+			size += l.socket.out.Memory()
+		}
+		yield(r.recipient(), size)
+	}
 }

@@ -12,14 +12,39 @@ const maxBacklog = 4 << 20
 // Send queues a client's request on a ready link. wire is the command to send for it.
 func (l *Link) Send(caller Caller, r Request, wire []byte) {
 	if l.group == nil {
-		l.sendLogin(call{caller: caller, request: r}, wire)
+		sendLogin(l, call{caller: caller, request: r}, wire)
+		return
+	}
+	if l.owner == nil {
+		l.fencer.add(caller)
+	}
+	l.enqueue(call{caller: caller, request: r}, wire)
+}
+
+// BeginCareless comes before a command, or a whole transaction, that the node may answer with other
+// than one frame. With a span of its own, whatever the node sends for it is known to be the caller's.
+func (l *Link) BeginCareless(caller Caller) {
+	if l.owner != nil {
+		l.fencer.span.careless = true
 	} else {
-		l.enqueue(call{caller: caller, request: r}, wire)
+		l.fencer.setApart(caller)
+	}
+}
+
+// EndCareless follows that command or transaction.
+func (l *Link) EndCareless() {
+	if l.owner == nil {
+		l.fencer.put(nil)
 	}
 }
 
 // Ask sends a command of the proxy's own. onReply may be nil, and is not called if the link dies.
-func (l *Link) Ask(wire []byte, onReply func(resp.Value)) { l.enqueue(call{onReply: onReply}, wire) }
+func (l *Link) Ask(wire []byte, onReply func(resp.Value)) {
+	if l.owner == nil && l.group != nil {
+		l.fencer.add(nil)
+	}
+	l.enqueue(call{onReply: onReply}, wire)
+}
 
 // Encode returns a command of the proxy's own, ready to send.
 func (l *Link) Encode(args ...string) []byte { return l.pool.Encode(args...) }
@@ -59,10 +84,11 @@ func (l *Link) Fits(size int) bool {
 
 func (l *Link) flush() {
 	s := &l.socket
-	s.toFlush = false
 	if l.state == closed {
 		return
 	}
+	l.fencer.endTurn()
+	s.toFlush = false
 	wasCongested, before := l.Congested(), s.written
 	written, err := s.out.Flush(s.conn, l.pool.loop.Buffers)
 	s.written += int64(written)
@@ -85,5 +111,5 @@ func (l *Link) readLastWords() {
 			l.Readable()
 		}
 	}
-	l.fail()
+	l.fail(Dropped)
 }

@@ -88,3 +88,10 @@ func (in *Input) Release(pool *Pool) {
 	}
 	*in = Input{}
 }
+
+// Prepend puts bytes back before the input.
+func (in *Input) Prepend(pool *Pool, data []byte) {
+	joined := append(append(pool.Take(len(data)+in.Len()), data...), in.Bytes()...)
+	in.Release(pool)
+	in.buf = joined
+}

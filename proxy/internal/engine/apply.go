@@ -58,10 +58,13 @@ func apply(c *client, op command.Op, spec *command.Spec, args [][]byte, l *backe
 		// The session keeps the client on this link until the server has said what the command is.
 		l.Taint()
 		c.service.upstream.RefreshCommands()
-	case command.Eval, command.ScriptLoad, command.ScriptFlush, command.ConfigSet, command.ACLChange:
+	case command.Eval, command.ScriptLoad, command.ScriptFlush, command.FunctionChange, command.ConfigSet, command.ACLChange:
 		carry(c, op, spec, args)
+	case command.ClientTracking:
+		// A write from just before will never be announced, so no replica that lacks it may be read.
+		c.service.noteInvalidation(nil)
 	case command.ClientKill:
-		return killClients(c, args, answer)
+		return killClients(c, args, l.Node(), answer)
 	default:
 	}
 	return ownReply(c, op, args, l, answer)

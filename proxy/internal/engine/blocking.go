@@ -8,6 +8,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
 // blockedCall is what it takes to issue a blocking command again where it left off.
@@ -16,10 +17,12 @@ type blockedCall struct {
 	lastSent time.Time
 	// deadline is zero for a call that waits for ever.
 	deadline time.Time
-	// positions holds, by argument, the stream ids that "$" stood for when the call began.
+	// positions holds, by argument, the stream ids that "$" or "+" stood for when the call began.
 	positions map[int][]byte
-	// unsure is true of a WAIT whose link may not know the offset of the client's writes.
-	unsure bool
+	// positionUnknown is true if the user may not ask where a stream ends.
+	positionUnknown bool
+	// refusal replaces the reply to a WAIT whose link may not know the offset of the client's writes.
+	refusal resp.Value
 }
 
 // prepareBlocking returns the command to send for a blocking call, or nil if it has answered it.
@@ -31,14 +34,19 @@ func prepareBlocking(c *client, r *pipeline.Request, args [][]byte, l *backend.L
 	}
 	call := c.blocked
 	call.lastSent = now
-	if r.Op == command.Wait && !prepareWait(c, r, l) {
+	switch {
+	case call.positionUnknown:
+		// Issued again, the call could skip entries. A closed connection tells the client of the gap.
+		c.hangUp()
 		return nil
+	case r.Op == command.Wait && !prepareWait(c, r, l):
+		return nil
+	case r.Spec.Name == "xread" && call.notePositions(args, l) && r.Caching() != nil:
+		// Those questions have used up the client's CLIENT CACHING.
+		l.Ask(r.Caching(), nil)
 	}
 	if again {
 		return call.resume(args, now)
-	}
-	if r.Spec.Name == "xread" && r.Caching() == nil {
-		call.notePositions(args, l)
 	}
 	return r.Raw()
 }
@@ -63,30 +71,38 @@ func (b *blockedCall) resume(args [][]byte, now time.Time) []byte {
 	return resp.AppendCommand(nil, args...)
 }
 
-// notePositions asks where each stream ends. On a new master "$" would mean its end then, and
-// skip what was added there before the call came back.
-func (b *blockedCall) notePositions(args [][]byte, l *backend.Link) {
+// notePositions asks where each stream ends. On a new master "$" would mean its end then, and "+" its
+// last entry then, and both would skip what was added before the call came back. It reports whether it
+// asked anything.
+func (b *blockedCall) notePositions(args [][]byte, l *backend.Link) (asked bool) {
 	_, firstKey := command.StreamOptions(args)
 	streams := (len(args) - firstKey) / 2
 	for i := 0; i < streams && firstKey > 0; i++ {
 		at := firstKey + streams + i
-		if string(args[at]) != "$" {
+		id := string(args[at])
+		if id != "$" && id != "+" || b.positions[at] != nil {
 			continue
 		}
+		asked = true
 		l.Ask(l.Encode("XREVRANGE", string(args[firstKey+i]), "+", "-", "COUNT", "1"), func(entries resp.Value) {
-			if entries.IsError() {
-				return
-			}
-			if b.positions == nil {
-				b.positions = map[int][]byte{}
-			}
-			entry, _ := entries.Open().Cut()
-			if id, _ := entry.Open().Cut(); id != nil {
-				b.positions[at] = slices.Clone(id.Text())
-			} else {
-				b.positions[at] = []byte("0-0")
-			}
+			b.notePosition(at, id, entries)
 		})
+	}
+	return asked
+}
+
+func (b *blockedCall) notePosition(at int, id string, lastEntries resp.Value) {
+	if b.positions == nil {
+		b.positions = map[int][]byte{}
+	}
+	entry, _ := lastEntries.Open().Cut()
+	switch last, _ := entry.Open().Cut(); {
+	case lastEntries.IsError():
+		b.positionUnknown = b.positionUnknown || !reply.SaysNotMaster(lastEntries)
+	case last == nil:
+		b.positions[at] = []byte("0-0")
+	case id == "$":
+		b.positions[at] = slices.Clone(last.Text())
 	}
 }
 

@@ -17,11 +17,13 @@ func carry(c *client, op command.Op, spec *command.Spec, args [][]byte) {
 	u, owner := c.service.upstream, c.login.identity.Credentials()
 	switch {
 	case op == command.Eval:
-		u.Carried.AddScript(args[1], upstream.Evaluated, owner)
+		u.Carried.AddScript(args[1], upstream.Evaluated, owner, c.service.route)
 	case op == command.ScriptLoad:
-		u.Carried.AddScript(args[2], upstream.Loaded, owner)
+		u.Carried.AddScript(args[2], upstream.Loaded, owner, c.service.route)
 	case op == command.ScriptFlush:
 		u.Carried.FlushScripts()
+	case op == command.FunctionChange:
+		c.service.route.Term.FunctionsChanged()
 	case op == command.ConfigSet:
 		carrySettings(c.service, args[2:], owner)
 	case spec.Name == "acl|setuser" && len(args) > 2:
@@ -53,6 +55,21 @@ func scriptOf(c *client, r *pipeline.Request) *upstream.Script {
 	return carried.Script(name)
 }
 
+// codeOf returns what is known of the code that a script or function call runs.
+func codeOf(c *client, r *pipeline.Request) upstream.Code {
+	s := c.service
+	if r.Op == command.FunctionCall {
+		return s.route.Term.Function(c.worker.arguments(r.Raw())[1], s.now())
+	}
+	if script := scriptOf(c, r); script != nil {
+		return script.Code
+	}
+	if r.Op == command.Eval {
+		return s.route.ExamineCode(string(c.worker.arguments(r.Raw())[1]))
+	}
+	return upstream.Code{Waits: true}
+}
+
 // introduceScript turns a link's first EVALSHA_RO of a script into EVAL_RO, because replicas do not
 // learn scripts from their master.
 func introduceScript(c *client, r *pipeline.Request, args [][]byte, l *backend.Link) []byte {
@@ -60,6 +77,6 @@ func introduceScript(c *client, r *pipeline.Request, args [][]byte, l *backend.L
 	if script == nil || !l.Introduce(script) {
 		return r.Raw()
 	}
-	args[0], args[1] = []byte("EVAL_RO"), []byte(script.Body)
+	args[0], args[1] = []byte(c.service.route.Renames.Apply([]string{"EVAL_RO"})[0]), []byte(script.Body)
 	return resp.AppendCommand(nil, args...)
 }

@@ -32,13 +32,14 @@ type client struct {
 	session session.State
 	peer    peer
 
-	intake     intake
-	login      login
-	dispatcher dispatcher
-	hold       hold
-	writes     writeTracker
-	receiver   receiver
-	private    privateLink
+	intake      intake
+	login       login
+	dispatcher  dispatcher
+	hold        hold
+	writes      writeTracker
+	receiver    receiver
+	private     privateLink
+	subscribing subscribing
 	// blocked belongs to the oldest request, once that has been sent as a blocking call.
 	blocked *blockedCall
 }
@@ -61,6 +62,7 @@ func newClient(s *service, id clientID, conn net.Conn) *client {
 	c.peer = peer{addr: conn.RemoteAddr().String(), localAddr: conn.LocalAddr().String(), connected: now, lastRead: now, lastWritten: now}
 	c.intake.client, c.login.client, c.dispatcher.client, c.hold.client = c, c, c, c
 	c.writes.client, c.receiver.client, c.private.client, c.private.inbox.client = c, c, c, c
+	c.subscribing.client = c
 	if remote, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
 		c.login.stranger = !remote.IP.IsLoopback()
 	} else {
@@ -125,6 +127,9 @@ func (c *client) advance() {
 	c.dispatcher.run()
 	if c.private.needsTending() {
 		c.private.tend()
+	}
+	if c.subscribing.pending {
+		c.subscribing.review()
 	}
 	if c.finished() {
 		c.hangUp()
@@ -221,6 +226,7 @@ func (c *client) hangUp() {
 	}
 	c.closing, c.intake.sealed = true, true
 	c.hold.releaseBytes()
+	c.subscribing.withdraw()
 	c.queue.Abandon()
 	c.resetSession()
 	c.scheduleWrite()

@@ -11,36 +11,39 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
-func probeClientList(args [][]byte) []byte {
-	if clientlist.ParseList(args).Forwarded {
+// probeClientList keeps the node from listing all its connections, where its syntax allows that.
+func probeClientList(args [][]byte, node *upstream.Node) []byte {
+	filter := clientlist.Parse(args[2:], node.Valkey)
+	if filter.AboutNodes() || len(args) > 2 && (filter.Malformed || !node.Valkey) {
 		return nil
 	}
-	return resp.AppendCommand(nil, args[0], args[1], []byte("ID"), []byte(nobody))
+	return resp.AppendCommand(nil, append(args[:2:2], filter.Harmless()...)...)
 }
 
-func probeClientKill(args [][]byte) []byte {
-	filter := clientlist.ParseKill(args)
-	if filter.Forwarded {
+func killFilter(args [][]byte, node *upstream.Node) clientlist.Filter {
+	if len(args) == 3 {
+		// The old form names an address, and does not spare the caller.
+		return clientlist.Parse([][]byte{[]byte("ADDR"), args[2], []byte("SKIPME"), []byte("no")}, node.Valkey)
+	}
+	return clientlist.Parse(args[2:], node.Valkey)
+}
+
+func probeClientKill(args [][]byte, node *upstream.Node) []byte {
+	filter := killFilter(args, node)
+	if filter.AboutNodes() {
 		return nil
 	}
-	probe := [][]byte{args[0], args[1], []byte("ID"), []byte(nobody)}
-	if filter.User != nil {
-		probe = append(probe, []byte("USER"), filter.User)
-	}
-	return resp.AppendCommand(nil, probe...)
+	return resp.AppendCommand(nil, append(args[:2:2], filter.Harmless()...)...)
 }
 
 func listClients(c *client, args [][]byte, node *upstream.Node, answer resp.Value) resp.Value {
-	filter := clientlist.ParseList(args)
-	if filter.Forwarded {
+	filter := clientlist.Parse(args[2:], node.Valkey)
+	if filter.AboutNodes() {
 		return answer
-	}
-	if filter.Malformed {
-		return reply.Syntax
 	}
 	lines := map[clientID]string{}
 	c.service.visitAll(func(other *client) {
-		if entry := describe(other); filter.Matches(entry) {
+		if entry := describe(other); filter.Matches(entry) && (other != c || !filter.SkipsCaller(false)) {
 			lines[other.id] = entry.Line(node.Modern)
 		}
 	})
@@ -51,9 +54,9 @@ func listClients(c *client, args [][]byte, node *upstream.Node, answer resp.Valu
 	return c.session.Protocol().AppendVerbatim(nil, list.String())
 }
 
-func killClients(c *client, args [][]byte, answer resp.Value) resp.Value {
-	filter, byAddress := clientlist.ParseKill(args), len(args) == 3
-	if filter.Forwarded {
+func killClients(c *client, args [][]byte, node *upstream.Node, answer resp.Value) resp.Value {
+	filter, byAddress := killFilter(args, node), len(args) == 3
+	if filter.AboutNodes() {
 		return answer
 	}
 	if filter.Malformed {
@@ -61,7 +64,7 @@ func killClients(c *client, args [][]byte, answer resp.Value) resp.Value {
 	}
 	var killed int64
 	c.service.visitAll(func(other *client) {
-		if filter.Matches(describe(other)) && (other != c || filter.IncludesCaller) {
+		if filter.Matches(describe(other)) && (other != c || !filter.SkipsCaller(true)) {
 			killed++
 			other.killed = true
 			other.wake()

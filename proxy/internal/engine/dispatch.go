@@ -18,9 +18,15 @@ type dispatcher struct {
 	// wholeLink is where a whole transaction is going, from its MULTI to its EXEC.
 	wholeLink *backend.Link
 	// awaited is the link, still opening, that the next request waits for.
-	awaited *backend.Link
+	awaited     *backend.Link
+	awaitsSpare bool
 	// bulkyReplies is true if the client's last reply was large.
 	bulkyReplies bool
+	// mustShare is true if the next request has failed to get a spare link.
+	mustShare bool
+	// apart is true from the start of a careless command or transaction to its end.
+	apart     bool
+	suspicion suspicion
 }
 
 // run sends the client's requests in order, until one has to wait.
@@ -51,6 +57,9 @@ func (d *dispatcher) dispatch(r *pipeline.Request) bool {
 	}
 	ordinary := r.Op == command.Plain && r.Transaction() == nil && !c.session.Tunnelled()
 	if !ordinary && d.answerLocally(r) {
+		return true
+	}
+	if *r.Failures() != (pipeline.Failures{}) && d.giveUpHarmful(r) {
 		return true
 	}
 	if r.Access == command.Read && r.Transaction() == nil && !r.Exclusive {
@@ -90,7 +99,8 @@ func (d *dispatcher) answerLocally(r *pipeline.Request) bool {
 	case c.intake.ended:
 		// The client has gone. Issued again, its blocked pop would take an item for nobody.
 		c.hangUp()
-	case c.blocked.overdue(c.service.now()):
+	case c.blocked.overdue(c.service.now()) && (r.Op == command.Wait || !c.service.route.Linearizable()):
+		// In the linearizable mode only a master can say that there is nothing to pop.
 		c.complete(r, timedOut(r, c.session.Protocol()))
 	default:
 		return false
@@ -103,12 +113,15 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 	if c.queue.OnReplicas() > 0 && d.overtakesReads(r) {
 		return false
 	}
-	kind := d.kindFor(r)
 	if d.awaited != nil && d.answerFailedLink(r) {
 		return true
 	}
+	kind := d.kindFor(r)
 	if !c.service.masterTakes(r) {
 		return d.dispatchWithoutMaster(r, kind)
+	}
+	if mayPublish(r) && c.subscribing.delays(r) {
+		return false
 	}
 	l := d.masterLink
 	if c.queue.OnMaster() == 0 {
@@ -117,11 +130,13 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 		return false
 	}
 	if !l.Ready() {
-		d.awaited = l
-		return c.hold.waitOrGiveUp(r)
+		d.awaited, d.awaitsSpare = l, kind == onSpareLink
+		return c.hold.waitOrGiveUp(r, c.service.links.BackingOff())
 	}
 	return d.offer(r, l)
 }
+
+func mayPublish(r *pipeline.Request) bool { return !r.Access.Repeatable() || r.Transaction() != nil }
 
 // overtakesReads reports whether a read that is still on a replica might see this command's effect,
 // or be answered after a push that the command causes.
@@ -136,19 +151,18 @@ func (d *dispatcher) overtakesReads(r *pipeline.Request) bool {
 // answerFailedLink passes on why the link that a request waited for could not be set up.
 func (d *dispatcher) answerFailedLink(r *pipeline.Request) bool {
 	c, failure := d.client, d.awaited.Failure()
+	spare := d.awaitsSpare && d.awaited.Private()
 	if d.awaited.Closed() {
 		d.awaited = nil
 	}
 	switch {
-	case failure == nil || reply.SaysNotMaster(failure):
+	case failure == nil || spare || reply.SaysNotMaster(failure):
 		return false
 	case reply.RefusesLogin(failure):
 		// The password has changed since the client logged in, and it needs a link that it lacks.
 		c.hangUp()
-	case r.Transaction() != nil:
-		c.giveUp(r, reply.AbortedBy(failure))
 	default:
-		c.giveUp(r, failure)
+		c.giveUpWithCause(r, failure)
 	}
 	return true
 }
@@ -177,8 +191,8 @@ func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
 			return
 		}
 	}
-	l.Send(&c.receiver, r, wire)
-	d.awaited = nil
+	d.transmit(r, l, wire)
+	d.awaited, d.mustShare = nil, false
 	if l.ToReplica() {
 		c.queue.Sent(r, traffic.ToReplica)
 		return
@@ -190,6 +204,25 @@ func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
 	}
 	if r.Writes() {
 		c.writes.begin(r)
+	}
+}
+
+// transmit gives a careless command, or a whole transaction that has one, a span of its own.
+func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte) {
+	caller, txn := &d.client.receiver, r.Transaction()
+	// A fence inside a transaction would be queued in it.
+	continues := txn != nil && txn.Whole() && !txn.BeginsWith(r)
+	if !continues && d.isCareless(r) {
+		d.apart = true
+		l.BeginCareless(caller)
+	}
+	l.Send(caller, r, wire)
+	if r.Op == command.Exec && txn != nil && !txn.Whole() {
+		padExec(d.client, l)
+	}
+	if d.apart && d.wholeLink == nil {
+		d.apart = false
+		l.EndCareless()
 	}
 }
 
@@ -211,9 +244,9 @@ func (d *dispatcher) returned(r *pipeline.Request) {
 	c.wake()
 }
 
-// privateLinkLost lets a command that only wanted the link for its large replies do without.
+// privateLinkLost lets a command that waited for a spare link do without.
 func (d *dispatcher) privateLinkLost(l *backend.Link) {
-	if d.bulkyReplies && d.awaited == l && !d.client.session.Pinned() {
-		d.bulkyReplies, d.awaited = false, nil
+	if d.awaited == l && d.awaitsSpare {
+		d.mustShare, d.awaited = true, nil
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
@@ -15,11 +16,9 @@ import (
 
 // Engine is all the loops of a process. It is safe for concurrent use.
 type Engine struct {
-	log       *slog.Logger
-	workers   []*worker
-	upstreams []*upstream.Upstream
-	// refused counts, for each upstream, the clients beyond max_clients.
-	refused []*atomic.Uint64
+	log     *slog.Logger
+	workers []*worker
+	masters []*shared
 	limits  atomic.Pointer[config.Proxy]
 
 	// revision counts calls of Notify, so that a turn need not look at every upstream.
@@ -50,11 +49,12 @@ type Entrance struct {
 
 // Add serves another master. It must be called before Run.
 func (e *Engine) Add(u *upstream.Upstream) Entrance {
-	e.upstreams, e.refused = append(e.upstreams, u), append(e.refused, new(atomic.Uint64))
+	master := &shared{upstream: u}
+	e.masters = append(e.masters, master)
 	for _, w := range e.workers {
-		w.services = append(w.services, newService(w, u))
+		w.services = append(w.services, newService(w, master))
 	}
-	return Entrance{e, len(e.upstreams) - 1}
+	return Entrance{e, len(e.masters) - 1}
 }
 
 // Configure changes the limits.
@@ -107,7 +107,7 @@ func (n Entrance) Reserve() bool {
 		return true
 	}
 	n.Release()
-	e.refused[n.index].Add(1)
+	e.masters[n.index].refused.Add(1)
 	return false
 }
 
@@ -118,6 +118,7 @@ func (n Entrance) Release() { n.engine.clients.Add(-1) }
 func (n Entrance) Admit(conn net.Conn) {
 	e := n.engine
 	w := e.workers[e.nextWorker.Add(1)%uint64(len(e.workers))]
+	e.masters[n.index].subscriptions.stirred.set(time.Now())
 	reject := func() {
 		_ = conn.Close()
 		n.Release()

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
@@ -9,6 +10,32 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
 )
+
+// padding is an option that HELLO refuses by name, whatever the connection's state.
+const padding = "sentinel-proxy-padding"
+
+// padExec follows an EXEC whose transaction holds logins. From 7.2 on, Redis leaves the refusal of a
+// login out of EXEC's array, and the array would then never be whole. A padding reply for each login
+// fills such a gap, and is dropped if there is none.
+func padExec(c *client, l *backend.Link) {
+	for _, m := range c.session.Transaction().Special() {
+		if m.Op == command.Auth || m.Op == command.Hello {
+			l.Ask(l.Encode("HELLO", "2", padding), nil)
+		}
+	}
+}
+
+// withoutPadding returns EXEC's array as the node sent it, and whether that was shorter than its header.
+func withoutPadding(answer resp.Value) (sent resp.Value, short bool) {
+	sent = answer
+	for _, result := range slices.Backward(answer.Elements()) {
+		if !result.IsError() || !bytes.Contains(result, []byte(padding)) {
+			break
+		}
+		sent = sent[:len(sent)-len(result)]
+	}
+	return sent, len(sent) < len(answer)
+}
 
 // finishTransaction takes the reply to the EXEC or DISCARD of an interactive transaction. Members
 // that concern the connection take effect only now, and their results are rewritten as usual.
@@ -21,6 +48,12 @@ func finishTransaction(c *client, r *pipeline.Request, l *backend.Link, answer r
 	special := c.session.Transaction().Special()
 	if len(special) == 0 || answer.Kind() != resp.Array || answer.IsNull() {
 		return answer
+	}
+	if sent, short := withoutPadding(answer); short {
+		// Which of the logins failed cannot be told, and the client's replies are out of step.
+		c.killed = true
+		l.Taint()
+		return sent
 	}
 	frames := answer.Elements()
 	var results []*resp.Value

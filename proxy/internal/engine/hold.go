@@ -16,6 +16,13 @@ const (
 	subscriberHeadStart = 100 * time.Millisecond
 )
 
+const (
+	// roleLife is how long a master's word that it is master counts, where replicas take writes.
+	roleLife = 300 * time.Millisecond
+	// readingPause is the time between readings of a master for which writes are waiting.
+	readingPause = 5 * time.Millisecond
+)
+
 // masterTakes reports whether the master may be sent the request now.
 func (s *service) masterTakes(r *pipeline.Request) bool {
 	usable := s.links.MasterReachable() && !s.route.Hold
@@ -24,11 +31,30 @@ func (s *service) masterTakes(r *pipeline.Request) bool {
 		stillElected := s.route.Current && s.route.Leased(s.now()) && !s.links.BackingOff()
 		return usable || r.Transaction() == nil && stillElected
 	}
-	if usable && s.upstream.DetachedListeners.Load() > 0 && s.now().Sub(s.termBegan) < headStart(r) {
+	if !usable {
+		return false
+	}
+	if s.shared.detachedListeners.Load() > 0 && s.now().Sub(s.termBegan) < headStart(r) {
 		s.worker.wakeAt(s.now().Add(time.Millisecond))
 		return false
 	}
-	return usable
+	if (r.Access == command.Write || r.Transaction() != nil) && !s.masterTakesWrites() {
+		s.route.Term.Await(s.route.Term.Pool.Next())
+		s.worker.wakeAt(s.now().Add(readingPause))
+		return false
+	}
+	return true
+}
+
+// masterTakesWrites reports false while writes must wait for a newer reading of the master.
+func (s *service) masterTakesWrites() bool {
+	if s.route.Nodes.WritableReplicas {
+		// If this process was frozen meanwhile, the node may have been demoted. It would not say so.
+		if _, began := s.route.Term.Confirmed(); s.now().Sub(began) > roleLife {
+			return false
+		}
+	}
+	return !s.route.AwaitsReplicas(s.now())
 }
 
 func headStart(r *pipeline.Request) time.Duration {
@@ -56,15 +82,15 @@ func (h *hold) begin() {
 func (h *hold) end() { h.since = time.Time{} }
 
 // waitOrGiveUp has the client wait, or fails the request if it has waited too long or too much is
-// waiting. It reports true if it gave up, so that the client can go on.
-func (h *hold) waitOrGiveUp(r *pipeline.Request) (gaveUp bool) {
+// waiting. It reports true if it gave up, so that the client can go on. A wait that is only for a link
+// to open does not count towards max_held.
+func (h *hold) waitOrGiveUp(r *pipeline.Request, masterAway bool) (gaveUp bool) {
 	c, s := h.client, h.client.service
 	h.begin()
-	onlyLinkMissing := s.links.MasterReachable() && !s.route.Hold
 	switch {
 	case s.now().Sub(later(r.Arrived, h.since)) >= s.route.HoldTimeout():
 		c.giveUp(r, reply.HeldTooLong)
-	case onlyLinkMissing || h.claimBytes():
+	case !masterAway || h.claimBytes():
 		c.waitForLink()
 		return false
 	default:
@@ -100,6 +126,14 @@ func (c *client) giveUp(r *pipeline.Request, refusal resp.Value) {
 	default:
 		c.complete(r, refusal)
 	}
+}
+
+// giveUpWithCause is giveUp for an error that Redis would wrap in EXECABORT.
+func (c *client) giveUpWithCause(r *pipeline.Request, cause resp.Value) {
+	if r.Transaction() != nil {
+		cause = reply.AbortedBy(cause)
+	}
+	c.giveUp(r, cause)
 }
 
 func later(a, b time.Time) time.Time {

@@ -27,6 +27,9 @@ type intake struct {
 func (n *intake) read() {
 	c, w := n.client, n.client.worker
 	before := c.buffered()
+	if before == 0 {
+		c.writes.beginPipeline()
+	}
 	if err := n.in.Read(c.conn, &w.buffers, w.scratch[:buffer.ChunkSize], n.parser.Wanted()); err != nil {
 		// What has arrived is still executed, as on Redis, unless it would have to wait.
 		n.ended = true
@@ -111,6 +114,9 @@ func (n *intake) take(raw []byte, args [][]byte, size int) {
 	route := c.service.route
 	r.Describe(args, route.Commands)
 	n.enqueue(r)
+	if r.Op == command.Subscription {
+		c.subscribing.noteArrival(r, args)
+	}
 	if route.Settings.Reads == config.ReadsAllWrites && r.Access == command.Read && route.Term != nil {
 		takeNextTicket(r, route.Term)
 	}

@@ -29,6 +29,8 @@ const (
 	onLoginLink
 	// onPrivateLink: a link of the client's own, for as long as it is needed.
 	onPrivateLink
+	// onSpareLink: a private link that only keeps the command out of other clients' way.
+	onSpareLink
 	// onNoLink: no node sees the command.
 	onNoLink
 )
@@ -89,12 +91,24 @@ func (d *dispatcher) kindFor(r *pipeline.Request) linkKind {
 		return onLoginLink
 	case c.session.Pinned() || len(r.Raw()) >= bulkyCommand || txn != nil && txn.LargestCommand() >= bulkyCommand:
 		return onPrivateLink
-	case txn != nil && txn.RunsScripts():
-		return onScriptLink
 	case r.Op == command.Hello && c.login.credentialsIn(r).Given:
 		return onLoginLink
-	case d.bulkyReplies && r.Op == command.Plain && txn == nil && c.private.canBeSpared():
-		return onPrivateLink
+	case r.Exclusive:
+		return treatments[r.Op].link
+	default:
+		return d.kindForOrdinary(r)
+	}
+}
+
+// kindForOrdinary chooses for a request that would work on a shared link.
+func (d *dispatcher) kindForOrdinary(r *pipeline.Request) linkKind {
+	risky := d.mayBreakLink(r)
+	bulky := d.bulkyReplies && r.Op == command.Plain && r.Transaction() == nil
+	switch {
+	case (risky || bulky) && !d.mustShare && d.client.private.canBeSpared():
+		return onSpareLink
+	case risky || r.RunsScript():
+		return onScriptLink
 	default:
 		return treatments[r.Op].link
 	}
@@ -112,6 +126,12 @@ func (d *dispatcher) linkOf(kind linkKind, r *pipeline.Request) *backend.Link {
 		return c.login.identity.ProbeLink()
 	case onLoginLink:
 		return c.login.linkTo(c.service.route.Term.Master, r)
+	case onSpareLink:
+		// The shared link is the one to find out whether the master is there, or all would dial.
+		if shared := c.login.group.PlainLink(); !shared.Ready() && c.private.link == nil {
+			return shared
+		}
+		return c.private.linkFor(r)
 	default:
 		return c.private.linkFor(r)
 	}
@@ -121,11 +141,11 @@ func (d *dispatcher) linkOf(kind linkKind, r *pipeline.Request) *backend.Link {
 // Otherwise it waits for their replies.
 func (d *dispatcher) mayFollow(l *backend.Link, kind linkKind) bool {
 	switch {
-	case !l.Ready():
+	case !l.Ready() || l.Withdrawn():
 		return false
-	case kind == onPrivateLink:
+	case kind == onPrivateLink || kind == onSpareLink:
 		return l == d.client.private.link
 	default:
-		return kind != onScriptLink || !d.client.login.group.IsPlainLink(l)
+		return kind != onScriptLink || l.Private() || d.client.login.group.IsScriptLink(l)
 	}
 }

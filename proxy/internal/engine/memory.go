@@ -138,7 +138,9 @@ func (m *memoryWatch) measure() {
 	})
 	for _, s := range m.worker.services {
 		for l := range s.links.Links() {
-			total += l.Buffered()
+			for _, size := range l.Buffers() {
+				total += size
+			}
 		}
 	}
 	m.total.Store(int64(total))
@@ -157,8 +159,10 @@ func (m *memoryWatch) sizesByClient() map[*client]int {
 	}
 	for _, s := range m.worker.services {
 		for l := range s.links.Links() {
-			if reader, ok := l.Reader().(*receiver); ok && l.Buffered() > 0 {
-				sizes[reader.client] += l.Buffered()
+			for caller, size := range l.Buffers() {
+				if recipient, ok := caller.(*receiver); ok && size > 0 {
+					sizes[recipient.client] += size
+				}
 			}
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // privateLink borrows a link to the master for one client, for as long as the client needs it. When
@@ -21,6 +22,8 @@ type privateLink struct {
 	inbox inbox
 	// detachedSince is when a client that listens lost its link. It is zero once it has another.
 	detachedSince time.Time
+	// lostOn is the node on which it lost that link.
+	lostOn *upstream.Node
 
 	// confirmationsDue is how many frames the subscription command in flight has yet to get.
 	confirmationsDue int
@@ -48,12 +51,12 @@ func (p *privateLink) linkFor(r *pipeline.Request) *backend.Link {
 	}
 	if r.Op == command.Interrupt && !c.session.Pinned() {
 		// A busy server refuses SELECT, so the link stays in the first database.
-		return p.open(c.login.identity.BaseGroup(c.session.Protocol()))
+		return p.open(c.login.identity.BaseGroup(c.session.Protocol()), false)
 	}
-	return p.open(c.login.group)
+	return p.open(c.login.group, r.Exclusive || c.session.Pinned())
 }
 
-func (p *privateLink) open(group *backend.Group) *backend.Link {
+func (p *privateLink) open(group *backend.Group, forState bool) *backend.Link {
 	if p.link != nil && p.link.Group() != group {
 		p.giveBack()
 	}
@@ -64,12 +67,7 @@ func (p *privateLink) open(group *backend.Group) *backend.Link {
 		return p.inbox.link
 	}
 	p.displaced, p.cachingSent = 0, false
-	p.link = group.ReuseIdle(p)
-	if p.link == nil {
-		p.link = group.OpenPrivate(p)
-	} else {
-		p.SetUp(p.link)
-	}
+	p.link = group.Lend(p, forState)
 	return p.link
 }
 
@@ -82,6 +80,13 @@ func (p *privateLink) Subscribed() bool { return p.client.session.Subscribed() }
 // SetUp implements backend.Owner.
 func (p *privateLink) SetUp(l *backend.Link) {
 	state := &p.client.session
+	if p.lostOn == l.Node() && (state.Subscribed() || state.Monitoring()) {
+		// The master is still the same, so it has published on meanwhile, or has itself dropped the link
+		// for its output limit. A connection that closes is how a subscriber learns of a gap.
+		p.client.killed = true
+		p.client.wake()
+		return
+	}
 	// Refusals of these are ignored, so that a node which is out of memory still serves the client.
 	// Redis reports a missing fieldset when it is used.
 	for _, call := range state.Fieldsets() {
@@ -99,6 +104,7 @@ func (p *privateLink) restored(l *backend.Link) {
 	if p.detached() && c.session.Tracks() {
 		// Others may have filled the client's cache while nothing was tracked.
 		invalidateAll(c)
+		c.service.noteInvalidation(nil)
 	}
 	p.setDetached(false)
 	if txn := c.queue.Transaction(); c.session.Transaction().Opened() && txn.Doomed() == nil {
@@ -113,11 +119,16 @@ func (p *privateLink) restored(l *backend.Link) {
 func (p *privateLink) reopenTransaction(l *backend.Link, txn *pipeline.Transaction) {
 	record := p.client.session.Transaction()
 	txn.Restart()
+	if len(record.Special()) > 0 {
+		// Scripts may be among the commands, and do not pass through the dispatcher again.
+		l.BeginCareless(p.Caller())
+		l.ChangesState()
+	}
 	if record.Caching() != nil {
 		l.Ask(record.Caching(), nil)
 	}
 	noteRefusal := func(answer resp.Value) {
-		if reply.SaysNotMaster(answer) {
+		if p.client.service.waitsOut(answer) {
 			txn.NoteRefusal()
 		}
 	}
@@ -141,12 +152,12 @@ func (p *privateLink) setDetached(detached bool) {
 		return
 	}
 	s, change := p.client.service, -1
-	p.detachedSince = time.Time{}
+	p.detachedSince, p.lostOn = time.Time{}, nil
 	if detached {
 		p.detachedSince, change = s.now(), 1
 	}
 	s.detachedListeners += change
-	s.upstream.DetachedListeners.Add(int64(change))
+	s.shared.detachedListeners.Add(int64(change))
 }
 
 func (p *privateLink) needsTending() bool { return p.link != nil || p.detached() }
@@ -178,7 +189,7 @@ func (p *privateLink) resumeListening() {
 	}
 	c.waitForLink()
 	if s.links.MasterReachable() {
-		p.open(c.login.group)
+		p.open(c.login.group, true)
 	} else {
 		s.links.WakeAfterBackOff()
 	}
@@ -219,7 +230,10 @@ func (p *privateLink) Closed(l *backend.Link) {
 	if c.session.Tracks() && !p.detached() {
 		invalidateAll(c)
 	}
-	p.setDetached(c.session.Listens())
+	if c.session.Listens() && !p.detached() {
+		p.setDetached(true)
+		p.lostOn = l.Node()
+	}
 }
 
 // endsWithLink reports whether the client's state cannot or may not be set up on another link.
@@ -229,6 +243,21 @@ func (p *privateLink) endsWithLink(l *backend.Link) bool {
 	refused := reply.RefusesUser(failure) || failure.HasCode("ERR")
 	// A request that waits for the link is answered with the refusal instead.
 	return c.session.Tunnelled() || staysBehind || c.session.Pinned() && refused && c.dispatcher.awaited != l
+}
+
+// prepare is called before each request that goes on the link.
+func (p *privateLink) prepare(r *pipeline.Request) {
+	p.repeatCaching(r)
+	switch r.Op {
+	case command.Auth, command.Hello, command.Select, command.Watch, command.Unwatch, command.Subscription,
+		command.Monitor, command.ClientTracking, command.Flag, command.Setting, command.Fieldset:
+		p.link.ChangesState()
+	case command.Multi:
+		if r.Exclusive {
+			p.link.ChangesState()
+		}
+	default:
+	}
 }
 
 // repeatCaching sends a CLIENT CACHING again whose link was lost before its command was answered.

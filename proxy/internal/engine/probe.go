@@ -8,6 +8,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/clientlist"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
 )
@@ -16,15 +17,16 @@ import (
 // is the link. The node is sent a probe instead: the same command or a harmless form of it, which
 // Redis checks as it would the real one. If Redis agrees, apply has the effect on the client.
 
-// nobody is an id that no connection to a node has.
-const nobody = "9223372036854775807"
-
 // prepare sends what must precede a request, and returns the bytes to send for it. It returns nil
 // if it has dealt with the request itself.
 func (d *dispatcher) prepare(r *pipeline.Request, l *backend.Link) (wire []byte) {
 	c, txn := d.client, r.Transaction()
 	if l.Private() {
-		c.private.repeatCaching(r)
+		c.private.prepare(r)
+	}
+	beginsWhole := txn != nil && txn.Whole() && txn.BeginsWith(r)
+	if l.Node().Valkey && c.writes.any && !l.ToReplica() && (txn == nil || beginsWhole) {
+		primeScripts(c, r, l)
 	}
 	if txn != nil {
 		d.prepareMember(r, l)
@@ -78,9 +80,9 @@ func probeFor(c *client, r *pipeline.Request, args [][]byte, l *backend.Link) []
 	case command.ClientReply:
 		return probeClientReply(args)
 	case command.ClientList:
-		return probeClientList(args)
+		return probeClientList(args, l.Node())
 	case command.ClientKill:
-		return probeClientKill(args)
+		return probeClientKill(args, l.Node())
 	case command.ClientUnblock:
 		return probeClientUnblock(c, args)
 	case command.ClientTracking:
@@ -136,7 +138,7 @@ func probeClientUnblock(c *client, args [][]byte) []byte {
 	if !ok {
 		return nil
 	}
-	args[2] = []byte(nobody)
+	args[2] = []byte(clientlist.Nobody)
 	c.service.visit(clientID(id), func(target *client) {
 		if l := target.private.link; target.queue.Blocked() && l != nil && l.Ready() {
 			args[2] = strconv.AppendInt(nil, l.ID(), 10)

@@ -59,6 +59,8 @@ func (p *privateLink) passOn(frame resp.Value) {
 	if !c.session.Tunnelled() && isConfirmation(frame) {
 		c.session.Confirm(frame)
 		c.wake()
+	} else if !c.session.Tunnelled() {
+		c.service.notePush(frame)
 	}
 	c.push(frame)
 }

@@ -13,9 +13,6 @@ import (
 const (
 	// maxReplicaFailures is how many replicas a read tries before it goes to the master.
 	maxReplicaFailures = 2
-	// evictionSample is the one read in so many that shows the master which keys are in use. It is
-	// prime, so that a client which cycles through its keys has each of them sampled.
-	evictionSample = 17
 	// catchUpWait is how long a read under all-writes waits for a replica before it takes the master.
 	catchUpWait = 25 * time.Millisecond
 )
@@ -23,6 +20,11 @@ const (
 // dispatchRead sends a read to a replica that is fresh enough for it, or else to the master.
 func (d *dispatcher) dispatchRead(r *pipeline.Request) bool {
 	s := d.client.service
+	if r.Failures().StalledMaster {
+		if dealtWith, decided := d.spareNewMaster(r); decided {
+			return dealtWith
+		}
+	}
 	reason, bound := d.boundToMaster(r)
 	if !bound {
 		replica, mastersTurn := d.chooseReplica(r)
@@ -53,17 +55,23 @@ func (d *dispatcher) boundToMaster(r *pipeline.Request) (reason traffic.Reason, 
 		return traffic.ReadMode, true
 	case len(s.route.Replicas) == 0 || !s.route.Leased(s.now()):
 		return traffic.NoReplica, true
-	case !c.session.SplitsReads() || r.Caching() != nil || len(r.Raw()) >= bulkyCommand:
+	case d.boundBySession(r):
 		return traffic.Session, true
-	case r.Failures.OnReplicas >= maxReplicaFailures:
+	case r.Failures().OnReplicas >= maxReplicaFailures || r.Failures().Drops+1 >= dropLimit(r):
 		return traffic.Retry, true
 	case (r.Op == command.Eval || r.Op == command.EvalSHA) && scriptOf(c, r) == nil:
 		return traffic.Retry, true
+	case r.Op.RunsScript() && !codeOf(c, r).ReadsAlike:
+		return traffic.Script, true
 	case c.queue.OnMaster() > 0 && d.followsCommandsOnMaster(r):
 		return traffic.Pipeline, true
 	default:
-		return traffic.Eviction, s.route.Evicts && s.readTurn%evictionSample == 0 && s.masterTakes(r)
+		return traffic.Eviction, s.route.Nodes.Evicts && s.masterTakes(r) && s.toucher.needsMaster(c, r)
 	}
+}
+
+func (d *dispatcher) boundBySession(r *pipeline.Request) bool {
+	return !d.client.session.SplitsReads() || r.Caching() != nil || len(r.Raw()) >= bulkyCommand
 }
 
 // followsCommandsOnMaster reports whether a read must stay behind what its client has on the master.

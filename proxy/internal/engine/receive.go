@@ -23,50 +23,82 @@ func asRequest(sent backend.Request) *pipeline.Request {
 // Replied implements backend.Caller.
 func (v *receiver) Replied(l *backend.Link, sent backend.Request, answer resp.Value) {
 	c, r := v.client, asRequest(sent)
+	if !v.takeBack(r) || answer.IsError() && v.interceptError(r, l, answer) {
+		return
+	}
+	v.learnFrom(r, l, answer)
+	if r.IsMember() {
+		answer = c.finishQueuing(r, answer)
+	} else if r.Op != command.Plain {
+		answer = finish(c, r, l, answer)
+	}
+	if !c.closing {
+		v.answer(r, answer)
+	}
+}
+
+// takeBack reports false if the client has gone, so that nothing more is to be done.
+func (v *receiver) takeBack(r *pipeline.Request) bool {
+	c := v.client
 	c.dispatcher.returned(r)
 	if c.closing {
 		c.worker.requests.Recycle(r)
-		return
 	}
-	if answer.IsError() && v.interceptError(r, l, answer) {
-		return
-	}
-	if !l.ToReplica() {
+	return !c.closing
+}
+
+// learnFrom tells the client's other parts what a reply means for them.
+func (v *receiver) learnFrom(r *pipeline.Request, l *backend.Link, answer resp.Value) {
+	c := v.client
+	switch {
+	case !l.ToReplica():
 		c.hold.end()
+	case c.service.route.Nodes.Evicts && !answer.IsNull():
+		c.service.toucher.note(c, r)
 	}
 	if l.Private() {
 		c.queue.NotePrivateReply(r)
 	}
 	c.dispatcher.bulkyReplies = len(answer) >= bulkyReply
 	c.queue.AdaptWindow(len(answer))
-	if r.IsMember() {
-		answer = c.finishQueuing(r, answer)
-	} else if r.Op != command.Plain {
-		answer = finish(c, r, l, answer)
+}
+
+// Garbled implements backend.Caller. The client gets the bytes as it would from Redis, but the proxy
+// draws no conclusion from them: they could say READONLY of a write that has run.
+func (v *receiver) Garbled(l *backend.Link, sent backend.Request, bytes []byte, alone bool) {
+	c, r, answer := v.client, asRequest(sent), resp.Value(bytes)
+	if alone && !r.Careless {
+		c.service.careless.add(r.Spec, c.service.now())
 	}
+	passesAsIs := r.Op == command.Plain || r.Op.RunsScript() || r.Transaction() != nil || answer.IsError()
 	switch {
-	case c.closing:
-	case c.service.route.Settings.WriteAcks > 0 && v.mustWithhold(r, answer):
-		v.withhold(r, answer)
-	case c.queue.Answer(r, answer):
-		c.deliver(r, answer)
+	case l.ToReplica():
+		if v.takeBack(r) {
+			r.Failures().OnReplicas = maxReplicaFailures
+			c.queue.Refuse(r, nil)
+		}
+	case !passesAsIs:
+		v.Lost(l, sent, backend.Misaligned)
+	case v.takeBack(r):
+		r.Careless = true
+		if answer.IsError() && r.Transaction() == nil {
+			applyFailed(c, r.Op, r.Raw(), l, answer)
+		}
+		v.answer(r, answer)
 	}
 }
 
 // Lost implements backend.Caller.
-func (v *receiver) Lost(l *backend.Link, sent backend.Request, written bool) {
+func (v *receiver) Lost(l *backend.Link, sent backend.Request, loss backend.Loss) {
 	c, r := v.client, asRequest(sent)
-	c.dispatcher.returned(r)
-	if c.closing {
+	if !v.takeBack(r) {
 		return
 	}
-	if l.ToReplica() {
-		r.Failures.OnReplicas++
-	}
-	if written {
-		c.queue.Lose(r)
-	} else {
+	c.dispatcher.noteLoss(r, l, loss)
+	if loss == backend.Unwritten {
 		c.queue.Refuse(r, nil)
+	} else {
+		c.queue.Lose(r)
 	}
 }
 
@@ -79,12 +111,15 @@ func (v *receiver) interceptError(r *pipeline.Request, l *backend.Link, answer r
 	switch {
 	case l.ToReplica():
 		return v.interceptReplicaError(r, l, answer)
-	case bytes.HasPrefix(answer, []byte("-ERR Protocol error")) && !r.Op.RunsScript() && r == c.queue.Head():
+	case bytes.HasPrefix(answer, []byte("-ERR Protocol error")) && !r.Careless && r == c.queue.Head():
 		// The command passed Redis's own limits, and Redis closes such a connection.
 		c.write(answer)
 		c.hangUp()
 		return true
-	case !provesUnexecuted(r, answer):
+	case r.Op == command.Interrupt && r.Transaction() == nil && answer.HasCode("NOTBUSY"):
+		v.killOnReplicas(r, answer)
+		return true
+	case !s.provesUnexecuted(r, answer):
 		if reply.SaysNotMaster(answer) {
 			s.upstream.Suspect(l.Node())
 		}
@@ -102,20 +137,27 @@ func (v *receiver) interceptError(r *pipeline.Request, l *backend.Link, answer r
 }
 
 // provesUnexecuted reports whether an error of the master's shows that the command can be sent again.
-func provesUnexecuted(r *pipeline.Request, answer resp.Value) bool {
+func (s *service) provesUnexecuted(r *pipeline.Request, answer resp.Value) bool {
 	switch {
 	case r.IsMember():
-		return reply.SaysNotMaster(answer)
+		return s.waitsOut(answer)
 	case r.Transaction() != nil:
-		return r.Transaction().AbortedByRefusal(answer, reply.SaysNotMaster)
+		return r.Transaction().AbortedByRefusal(answer, s.waitsOut)
 	case r.Op.RunsScript():
 		// A script can write and then return any error that it likes.
 		return false
 	case answer.HasCode("UNBLOCKED"):
 		return r.MayBlock() && bytes.Contains(answer, []byte("instance state changed"))
+	case r.Op == command.Wait:
+		return s.waitsOut(answer) || bytes.Contains(answer, []byte("cannot be used with replica"))
 	default:
-		return reply.SaysNotMaster(answer)
+		return s.waitsOut(answer)
 	}
+}
+
+// waitsOut reports whether a refusal is one that passes within moments of a change of master.
+func (s *service) waitsOut(refusal resp.Value) bool {
+	return reply.SaysNotMaster(refusal) || refusal.HasCode("NOREPLICAS") && s.route.ExpectsReplicas(s.now())
 }
 
 // interceptReplicaError leaves the last word to the master, unless the error is about the data.
@@ -125,11 +167,14 @@ func (v *receiver) interceptReplicaError(r *pipeline.Request, l *backend.Link, a
 	switch {
 	case answer.HasCode("WRONGTYPE"), r.Access == command.Inspect && answer.HasCode("ERR"):
 		return false
+	case r.Op.RunsScript() && bytes.Contains(answer, []byte("killed by user")):
+		// On the master it would only have to be killed again.
+		return false
 	case unfit && !r.Op.RunsScript() && l.Ready():
 		s.route.Term.Pool.Eject(l.Node().Replica, s.now())
-		r.Failures.OnReplicas++
+		r.Failures().OnReplicas++
 	default:
-		r.Failures.OnReplicas = maxReplicaFailures
+		r.Failures().OnReplicas = maxReplicaFailures
 		l.ForgetScripts()
 	}
 	v.client.queue.Refuse(r, answer)

@@ -8,11 +8,13 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
+	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
 // service is one master's clients and links in one loop. It is their backend.Host.
 type service struct {
 	worker   *worker
+	shared   *shared
 	upstream *upstream.Upstream
 	route    *upstream.Route
 	links    *backend.Pool
@@ -29,15 +31,20 @@ type service struct {
 	// readTurn counts reads, for balancing.
 	readTurn   uint
 	sharedMark sharedMark
+	toucher    toucher
+	careless   carelessCommands
 
 	// A switchover waits until no command is on the master and no listening client lacks its link.
 	commandsOnMaster, detachedListeners int
-	settledSeq                          uint64
+	// lastWithheld is the ticket of the newest reply that was withheld in this term.
+	lastWithheld readpool.Ticket
+	settledSeq   uint64
 }
 
-func newService(w *worker, u *upstream.Upstream) *service {
-	s := &service{worker: w, upstream: u, route: u.Route(), clients: map[clientID]*client{}}
-	s.links = backend.NewPool(&w.links, u, s.route, s)
+func newService(w *worker, master *shared) *service {
+	u := master.upstream
+	s := &service{worker: w, shared: master, upstream: u, route: u.Route(), clients: map[clientID]*client{}}
+	s.links, s.toucher = backend.NewPool(&w.links, u, s.route, s), newToucher(s)
 	return s
 }
 
@@ -69,7 +76,7 @@ func (s *service) refresh() {
 		return
 	}
 	if route.Term != s.route.Term {
-		s.termBegan = s.now()
+		s.termBegan, s.lastWithheld = s.now(), 0
 	}
 	s.route = route
 	s.links.Follow(route)
@@ -98,10 +105,15 @@ func (s *service) wakeWaiting() {
 // reportSettled tells a switchover that this loop has nothing left on the master.
 func (s *service) reportSettled() {
 	quiet := s.commandsOnMaster+s.links.Retiring()+s.detachedListeners == 0
-	if quiet && s.route.Current && s.settledSeq != s.route.Seq {
-		s.settledSeq = s.route.Seq
-		s.upstream.Settled(s.worker.index, s.settledSeq)
+	if !quiet || !s.route.Current || s.settledSeq == s.route.Seq {
+		return
 	}
+	if confirmed, _ := s.route.Term.Confirmed(); s.route.Nodes.WritableReplicas && confirmed < s.lastWithheld {
+		// After the demotion, nothing could show that those writes came before it.
+		return
+	}
+	s.settledSeq = s.route.Seq
+	s.upstream.Settled(s.worker.index, s.settledSeq)
 }
 
 // countOwnReply counts the errors that the proxy gives in a node's place.

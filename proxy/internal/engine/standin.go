@@ -14,6 +14,10 @@ func (d *dispatcher) dispatchWithoutMaster(r *pipeline.Request, kind linkKind) b
 		d.send(r, l)
 		return true
 	}
+	if s.route.Refusal != nil {
+		c.giveUpWithCause(r, s.route.Refusal)
+		return true
+	}
 	masterLost := s.route.Term != nil && !s.route.Hold && !s.links.MasterReachable()
 	if c.intake.ended && masterLost {
 		// The client has given up, and may send the command again on another connection.
@@ -25,14 +29,14 @@ func (d *dispatcher) dispatchWithoutMaster(r *pipeline.Request, kind linkKind) b
 		s.counters.Held++
 	}
 	s.links.WakeAfterBackOff()
-	return c.hold.waitOrGiveUp(r)
+	return c.hold.waitOrGiveUp(r, true)
 }
 
 // standIn returns a link to a replica that can answer for the master, or nil. With that, clients
 // can connect and pass their health checks during a failover.
 func (d *dispatcher) standIn(r *pipeline.Request, kind linkKind) *backend.Link {
 	c, s := d.client, d.client.service
-	if r.Transaction() != nil || r.Failures.OnReplicas > 0 || c.queue.OnMaster() > 0 || !s.route.Leased(s.now()) {
+	if r.Transaction() != nil || r.Failures().OnReplicas > 0 || c.queue.OnMaster() > 0 || !s.route.Leased(s.now()) {
 		return nil
 	}
 	group := d.standInGroup(r, kind)

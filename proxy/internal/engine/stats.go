@@ -15,9 +15,9 @@ import (
 // Stats looks at each loop between two of its turns, so counting costs the loops no atomics.
 func (e *Engine) Stats() traffic.Stats {
 	stats := traffic.Stats{Draining: e.draining.Load(), BufferedBytes: e.buffered()}
-	for i, u := range e.upstreams {
-		master := describeRoute(u.Route())
-		master.Closed[traffic.Clients] = e.refused[i].Load()
+	for _, shared := range e.masters {
+		master := describeRoute(shared.upstream.Route())
+		master.Closed[traffic.Clients], master.Refusals = shared.refused.Load(), shared.upstream.Refusals()
 		stats.Masters = append(stats.Masters, master)
 	}
 	for _, w := range e.workers {
@@ -35,6 +35,7 @@ func describeRoute(route *upstream.Route) traffic.Master {
 	master := traffic.Master{Name: route.Settings.Name, Started: route.Term != nil, Writable: route.Open(now) && !route.Hold}
 	for _, node := range route.Replicas {
 		replica := traffic.Replica{Addr: node.Addr, InPool: route.Term.Pool.Serving(node.Replica, now), Reads: node.Reads.Load()}
+		replica.Difference = node.Difference()
 		replica.Lag, replica.LagKnown = route.Term.Pool.Lag(node.Replica, now)
 		master.Replicas = append(master.Replicas, replica)
 	}

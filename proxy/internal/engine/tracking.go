@@ -5,6 +5,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/clientlist"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
 )
 
@@ -47,7 +48,7 @@ func (b *inbox) probeTracking(args [][]byte) []byte {
 	if call.Redirect == 0 {
 		return nil
 	}
-	args[redirectAt] = []byte(nobody)
+	args[redirectAt] = []byte(clientlist.Nobody)
 	if b.link != nil && b.client.service.visit(clientID(call.Redirect), func(*client) {}) {
 		args[redirectAt] = strconv.AppendInt(nil, b.id(), 10)
 	}
@@ -58,7 +59,7 @@ func (b *inbox) probeTracking(args [][]byte) []byte {
 func (b *inbox) Caller() backend.Caller { return &b.client.receiver }
 
 // Subscribed implements backend.Owner.
-func (b *inbox) Subscribed() bool { return b.client.session.Subscribed() }
+func (b *inbox) Subscribed() bool { return false }
 
 // SetUp implements backend.Owner.
 func (b *inbox) SetUp(l *backend.Link) {
@@ -74,6 +75,7 @@ func (b *inbox) Intercept(_ *backend.Link, frame resp.Value) resp.Value {
 	verb, rest := frame.Open().Cut()
 	if b.client.session.Tracking().Redirect != 0 && string(verb.Text()) == "invalidate" {
 		keys, _ := rest.Cut()
+		b.client.service.noteInvalidation(keys)
 		invalidate(b.client, keys)
 	}
 	return nil

@@ -7,52 +7,88 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
-// Under write_acks, a reply is withheld until enough replicas have what it reports.
+// A reply is withheld until what it promises is so:
+//
+//   - Under write_acks, a write's reply waits until enough replicas have the write.
+//   - In the linearizable mode, so does every reply that tells anything of the data.
+//   - Where a demoted master would go on taking writes, a write's reply waits until the node has said
+//     once more that it is master.
 
-func (v *receiver) mustWithhold(r *pipeline.Request, answer resp.Value) bool {
+// answer gives a request the node's reply, which is delivered as soon as it may be.
+func (v *receiver) answer(r *pipeline.Request, answer resp.Value) {
+	c, route := v.client, v.client.service.route
+	mayWithhold := route.Settings.WriteAcks > 0 || route.Nodes.WritableReplicas
 	switch {
-	case r.IsMember(), r.MayBlock() && answer.IsNull():
-		return false
-	case answer.IsError() && !r.Op.RunsScript() && !answer.HasCode("WRONGTYPE"):
-		return false
-	default:
-		readsKeys := r.Access == command.Read || r.Op == command.Scan || r.Keys.Digest() != 0 && r.Access == command.Inspect
-		return r.Writes() || v.client.service.route.Linearizable() && readsKeys
+	case mayWithhold && v.mustWithhold(r, answer):
+		c.queue.Withhold(r, answer)
+		v.awaitConfirmation(r)
+	case c.queue.Answer(r, answer):
+		c.deliver(r, answer)
 	}
 }
 
-func (v *receiver) withhold(r *pipeline.Request, answer resp.Value) {
-	v.client.queue.Withhold(r, answer)
-	v.awaitReplicas(r)
+func (v *receiver) mustWithhold(r *pipeline.Request, answer resp.Value) bool {
+	switch {
+	case r.IsMember():
+		return false
+	case v.client.service.route.Linearizable():
+		return r.RevealsData() && (r.Careless || !reply.RefusesOutright(answer))
+	default:
+		return r.Writes() && (!changedNothing(r, answer) || answer.HasCode("WRONGTYPE"))
+	}
 }
 
-func (v *receiver) awaitReplicas(r *pipeline.Request) {
+// changedNothing reports whether a write's reply shows that it had no effect.
+func changedNothing(r *pipeline.Request, answer resp.Value) bool {
+	// A script can write and then return any error that it likes.
+	return answer.IsError() && !r.Careless || r.MayBlock() && answer.IsNull()
+}
+
+func (v *receiver) awaitConfirmation(r *pipeline.Request) {
 	s := v.client.service
-	term := s.route.Term
-	takeNextTicket(r, term)
-	r.Replication.Lineage, r.Replication.WithheldAfter = term.Lineage, s.now().Sub(r.Arrived)
-	term.Await(r.Replication.Ticket)
+	takeNextTicket(r, s.route.Term)
+	r.Replication.WithheldAfter = s.now().Sub(r.Arrived)
+	s.lastWithheld = r.Replication.Ticket
+	s.route.Term.Await(r.Replication.Ticket)
 }
 
 // reviewWithheld releases the reply, fails the request, or has the client wait on.
 func (v *receiver) reviewWithheld(r *pipeline.Request) {
 	c, s, state := v.client, v.client.service, &r.Replication
-	masterChanged := state.Pool != s.route.Term.Pool
+	if r.Op == command.Interrupt {
+		// It waits for killOnReplicas, which wakes the client.
+		return
+	}
+	confirmed, _ := state.Term.Confirmed()
+	ranOnMaster := confirmed >= state.Ticket || !s.route.Nodes.WritableReplicas
+	sameMaster := state.Term == s.route.Term
 	switch {
-	case state.Pool.Acknowledged() >= state.Ticket || s.route.Settings.WriteAcks == 0:
+	case state.Term.Pool.Acknowledged() >= state.Ticket, s.route.Settings.WriteAcks == 0 && ranOnMaster:
 		c.queue.Release(r)
-	case masterChanged && state.Lineage == s.route.Term.Lineage:
+	case sameMaster && s.now().Sub(r.Arrived)-state.WithheldAfter < s.route.HoldTimeout():
+		c.waitForProgress()
+	case !sameMaster && ranOnMaster && state.Term.Lineage == s.route.Term.Lineage:
 		// After a switchover the new master has the write, and its replicas can vouch for it.
-		v.awaitReplicas(r)
+		v.awaitConfirmation(r)
 		c.waitForProgress()
-	case masterChanged && r.Repeatable() && r.Transaction() == nil && !r.Exclusive:
-		c.queue.Lose(r)
-		c.wake()
-	case !masterChanged && s.now().Sub(r.Arrived)-state.WithheldAfter < s.route.HoldTimeout():
-		c.waitForProgress()
-	case r.Repeatable():
-		c.replaceReply(r, reply.UnconfirmedRead)
 	default:
+		v.failWithheld(r, !sameMaster)
+	}
+}
+
+// failWithheld ends a request whose reply will never be confirmed.
+func (v *receiver) failWithheld(r *pipeline.Request, hasNewMaster bool) {
+	c := v.client
+	harmless := r.Repeatable() || changedNothing(r, r.Reply())
+	switch {
+	case harmless && hasNewMaster && r.Transaction() == nil:
+		c.queue.Refuse(r, nil)
+		c.wake()
+	case harmless:
+		c.replaceReply(r, reply.UnconfirmedRead)
+	case c.service.route.Settings.WriteAcks > 0:
 		c.replaceReply(r, reply.Unacknowledged)
+	default:
+		c.replaceReply(r, reply.Uncertain)
 	}
 }

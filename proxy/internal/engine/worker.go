@@ -30,6 +30,7 @@ type worker struct {
 	drainBy   time.Time
 	sweptIdle time.Time
 	memory    memoryWatch
+	rounds    rounds
 
 	// awake and toWrite are the clients with work left for the end of the turn.
 	awake, toWrite []*client
@@ -43,7 +44,7 @@ type worker struct {
 
 func newWorker(e *Engine, index int, loop *eventloop.Loop) *worker {
 	w := &worker{engine: e, index: index, loop: loop, limits: e.limits.Load(), scratch: make([]byte, buffer.ScratchSize)}
-	w.memory.worker = w
+	w.memory.worker, w.rounds.worker = w, w
 	w.requests = pipeline.NewStore(&w.buffers)
 	w.links = backend.Loop{
 		Events: loop, Buffers: &w.buffers, Scratch: w.scratch, Budget: &e.links, MaxLinks: w.limits.MaxLinks, Log: e.log,
@@ -53,6 +54,7 @@ func newWorker(e *Engine, index int, loop *eventloop.Loop) *worker {
 
 // EndTurn implements eventloop.Owner.
 func (w *worker) EndTurn() (next time.Time, running bool) {
+	hurry := w.rounds.countTurn()
 	w.keepTime()
 	for len(w.awake)+len(w.toWrite) > 0 || w.links.HasOutput() {
 		drain(&w.awake, (*client).advance)
@@ -66,6 +68,9 @@ func (w *worker) EndTurn() (next time.Time, running bool) {
 	}
 	if w.draining() && w.finishDrain() {
 		return w.loop.Now, false
+	}
+	if hurry {
+		return w.loop.Now, true
 	}
 	if !w.alarm.IsZero() && w.alarm.Before(w.nextTick) {
 		return w.alarm, true
@@ -98,6 +103,7 @@ func (w *worker) tick() {
 	for _, s := range w.services {
 		s.wakeWaiting()
 		s.links.Tick()
+		s.toucher.tick()
 	}
 	w.closeIdleClients()
 	// The arguments point into buffers that may be large, and done with.

@@ -45,10 +45,15 @@ func (m *sharedMark) leave() {
 // writeTracker records a client's writes, so that reads avoid the replicas that lack them.
 type writeTracker struct {
 	client *client
-	// Under all-writes, these describe the last write that has returned.
-	lastEnded  time.Time
+	// any is true once the client has written.
+	any bool
+	// lastEnded is when the last write returned, under all-writes and stale-ok.
+	lastEnded time.Time
+	// Under all-writes, lastTicket of lastPool covers that write.
 	lastTicket readpool.Ticket
 	lastPool   *readpool.Pool
+	// Under stale-ok, recent is a digest of the keys that the present pipeline has written.
+	recent uint64
 	// unconfirmed is the lineage of the oldest write that no WAIT has confirmed, or zero.
 	unconfirmed upstream.Lineage
 }
@@ -57,9 +62,9 @@ type writeTracker struct {
 func (t *writeTracker) begin(r *pipeline.Request) {
 	s, state := t.client.service, &r.Replication
 	if t.unconfirmed == 0 {
-		t.unconfirmed = s.route.Term.Lineage
+		t.unconfirmed, t.any = s.route.Term.Lineage, true
 	}
-	if s.route.Settings.Reads != config.ReadsOwnWrites {
+	if mode := s.route.Settings.Reads; mode != config.ReadsOwnWrites && mode != config.ReadsStaleOK {
 		return
 	}
 	state.MarkedIn = s.route.Term.Pool
@@ -81,6 +86,9 @@ func (t *writeTracker) end(r *pipeline.Request) {
 	}
 	state.MarkedIn, state.SharesMark = nil, false
 	switch s.route.Settings.Reads {
+	case config.ReadsStaleOK:
+		t.noteRecent(r)
+		fallthrough
 	case config.ReadsOwnWrites:
 		if marked != term.Pool {
 			// The mode or the master changed while the write was out.
@@ -96,6 +104,29 @@ func (t *writeTracker) end(r *pipeline.Request) {
 	}
 }
 
+func (t *writeTracker) noteRecent(r *pipeline.Request) {
+	s := t.client.service
+	if s.now().Sub(t.lastEnded) > s.route.Settings.MaxLag {
+		// Every replica in the pool has the earlier writes.
+		t.recent = 0
+	}
+	t.lastEnded = s.now()
+	t.recent |= r.Keys.Digest()
+}
+
+// beginPipeline is called when commands arrive from a client that has been sent all its replies.
+func (t *writeTracker) beginPipeline() { t.recent = 0 }
+
+// mustSeeMarks reports whether a read under stale-ok may be of a key that its own pipeline has
+// written, or that a client has just been told has changed.
+func (t *writeTracker) mustSeeMarks(r *pipeline.Request) bool {
+	s := t.client.service
+	if t.recent&r.Keys.Digest() != 0 {
+		return true
+	}
+	return s.shared.announced.after(s.now().Add(-s.route.Settings.MaxLag)) && s.route.Open(s.now())
+}
+
 // neededBy returns the ticket that a replica must cover to serve the read.
 func (t *writeTracker) neededBy(r *pipeline.Request) readpool.Ticket {
 	route := t.client.service.route
@@ -103,7 +134,7 @@ func (t *writeTracker) neededBy(r *pipeline.Request) readpool.Ticket {
 	case config.ReadsOwnWrites:
 		return pool.Needs(&r.Keys)
 	case config.ReadsAllWrites:
-		if r.Replication.Pool != pool {
+		if r.Replication.Term != route.Term {
 			takeNextTicket(r, route.Term)
 		}
 		if t.lastPool == pool {
@@ -111,13 +142,16 @@ func (t *writeTracker) neededBy(r *pipeline.Request) readpool.Ticket {
 		}
 		return r.Replication.Ticket
 	default:
+		if t.mustSeeMarks(r) {
+			return pool.Needs(&r.Keys)
+		}
 		return 0
 	}
 }
 
 // takeNextTicket gives a request the ticket that covers all that the master has done so far.
 func takeNextTicket(r *pipeline.Request, term *upstream.Term) {
-	r.Replication.Pool, r.Replication.Ticket = term.Pool, term.Pool.Next()
+	r.Replication.Term, r.Replication.Ticket = term, term.Pool.Next()
 }
 
 // mayHaveBeenLost reports, once, that a failover came between the client's writes and its WAIT.

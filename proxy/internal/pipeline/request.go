@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"math"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
@@ -10,8 +11,15 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
-// inlineSize is the room for a short command within its request.
-const inlineSize = 128
+const (
+	// inlineSize is the room for a short command within its request.
+	inlineSize = 128
+
+	// A read that is not known to be fast may keep a replica silent for slowGrace longer than others.
+	// scriptGrace outlasts the 5 s after which Redis begins to say BUSY.
+	slowGrace   = 1500 * time.Millisecond
+	scriptGrace = 6 * time.Second
+)
 
 // State is where a request is on its way from the client and back.
 type State uint8
@@ -75,7 +83,10 @@ type Request struct {
 	// AwaitsLinks keeps the reply back until the links for the client's new state have logged in.
 	AwaitsLinks bool
 	WasHeld     bool
-	Failures    Failures
+	// Careless is true if the node may answer with other than one frame.
+	Careless   bool
+	smallReply bool
+	failures   Failures
 
 	txn     *Transaction
 	raw     []byte
@@ -93,6 +104,10 @@ type Request struct {
 // Failures counts the tries that came to nothing.
 type Failures struct {
 	OnReplicas uint8
+	// Drops are tries on links that broke, and Stalls tries on nodes that fell silent.
+	Drops, Stalls uint8
+	// StalledMaster is true if the last node that fell silent was a master.
+	StalledMaster bool
 }
 
 // Replication is what a request has to do with the replicas' progress.
@@ -101,11 +116,10 @@ type Replication struct {
 	// loop's mark on all keys.
 	MarkedIn   *readpool.Pool
 	SharesMark bool
-	// Ticket, of Pool, is what a replica must cover to serve a read or to release a withheld reply.
-	Pool   *readpool.Pool
+	// Ticket, of Term, is what a replica must cover to serve a read or to release a withheld reply.
+	Term   *upstream.Term
 	Ticket readpool.Ticket
-	// Lineage is that of the master that gave a withheld reply, WithheldAfter the request's arrival.
-	Lineage       upstream.Lineage
+	// WithheldAfter is how long after the request's arrival its reply was withheld.
 	WithheldAfter time.Duration
 }
 
@@ -129,12 +143,8 @@ func (r *Request) rarities() *rare {
 // Describe finds out what a command does, as far as that does not depend on its connection.
 func (r *Request) Describe(args [][]byte, commands *command.Table) {
 	r.Spec = commands.Lookup(args)
-	r.Op, r.Access = r.Spec.Op, r.Spec.Access
-	if r.Op == command.Blocking {
-		if _, blocks := r.Spec.Timeout(args); !blocks {
-			r.Op = command.Plain
-		}
-	}
+	call := r.Spec.Call(args)
+	r.Op, r.Access, r.Careless, r.smallReply = call.Op, call.Access, call.Careless, call.SmallReply
 	known := r.Spec.Keys(args, r.Keys.Add)
 	if !known && r.Access != command.Inspect {
 		r.Keys.AddAll()
@@ -214,3 +224,42 @@ func (r *Request) MayBlock() bool {
 
 // MayStall reports whether the command may keep its connection silent while the node is well.
 func (r *Request) MayStall() bool { return r.Op == command.Solitary }
+
+// Failures returns the count of the request's lost tries. A transaction's requests share one.
+func (r *Request) Failures() *Failures {
+	if r.txn != nil {
+		return &r.txn.failures
+	}
+	return &r.failures
+}
+
+// Grace returns how much longer than usual a replica may stay silent over the request.
+func (r *Request) Grace() time.Duration {
+	switch {
+	case r.Access != command.Read || r.Spec.Has(command.Fast):
+		return 0
+	case r.failures.Stalls > 0:
+		// It has been moved once, so it is probably just slow.
+		return math.MaxInt64
+	case r.RunsScript():
+		return scriptGrace
+	default:
+		return slowGrace
+	}
+}
+
+// RunsScript reports whether the request, or its transaction, runs a script.
+func (r *Request) RunsScript() bool { return r.Op.RunsScript() || r.txn != nil && r.txn.runsScripts }
+
+// RevealsData reports whether the reply, even an error or a null, can depend on the stored data.
+func (r *Request) RevealsData() bool { return r.Op == command.Exec || r.Spec.RevealsData() }
+
+// MayReplyAtLength reports whether the reply to the request, or to its transaction, may be of any size.
+func (r *Request) MayReplyAtLength() bool {
+	if r.txn != nil {
+		return r.txn.repliesAtLength
+	}
+	return r.repliesAtLength()
+}
+
+func (r *Request) repliesAtLength() bool { return !r.smallReply && r.Spec.RevealsData() }

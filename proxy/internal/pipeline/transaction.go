@@ -15,8 +15,9 @@ import (
 // link, and the client sees none of its replies until EXEC's is certain. Any other is interactive:
 // it runs on a private link, and the session records it so that it can be queued again on another.
 type Transaction struct {
-	whole       bool
-	runsScripts bool
+	whole bool
+	// These are true of a whole transaction if they are of any of its commands.
+	runsScripts, careless, repliesAtLength bool
 	// largest is the size of a whole transaction's largest command.
 	largest int
 	// begin and end are the first and the last request, while they are in the queue.
@@ -29,7 +30,8 @@ type Transaction struct {
 	// void is set when MULTI itself failed, so that the commands ran one by one.
 	void bool
 	// doom is EXEC's reply once the transaction can no longer run. No node sees any more of it.
-	doom resp.Value
+	doom     resp.Value
+	failures Failures
 }
 
 // Transaction returns the transaction that the next request joins, or nil.
@@ -41,6 +43,8 @@ func (q *Queue) Begin(multi *Request, ordinary func(*Request) bool) *Transaction
 	t := &Transaction{begin: multi, access: command.Inspect}
 	for r := multi; r != nil && ordinary(r); r = r.next {
 		t.runsScripts = t.runsScripts || r.Op.RunsScript()
+		t.careless = t.careless || r.Careless
+		t.repliesAtLength = t.repliesAtLength || r.repliesAtLength()
 		t.largest = max(t.largest, len(r.raw))
 		if r.next != nil && r.next.Op == command.Exec {
 			t.whole = true
@@ -83,8 +87,8 @@ func (q *Queue) EndTransaction() { q.open = nil }
 // Whole reports whether the transaction travels in one piece.
 func (t *Transaction) Whole() bool { return t.whole }
 
-// RunsScripts reports whether a whole transaction holds a script.
-func (t *Transaction) RunsScripts() bool { return t.runsScripts }
+// Careless reports whether the node may answer a whole transaction with too many or too few frames.
+func (t *Transaction) Careless() bool { return t.careless }
 
 // LargestCommand returns the size of a whole transaction's largest command.
 func (t *Transaction) LargestCommand() int { return t.largest }

@@ -15,10 +15,11 @@ var (
 	Reset  = resp.Value(resp.AppendStatus(nil, "RESET"))
 	Zero   = resp.Value(resp.AppendInt(nil, 0))
 
-	NoAuth    = Error("NOAUTH Authentication required.")
-	WrongPass = Error("WRONGPASS invalid username-password pair or user is disabled.")
-	Syntax    = Error("ERR syntax error")
-	ExecAbort = Error("EXECABORT Transaction discarded because of previous errors.")
+	NoAuth     = Error("NOAUTH Authentication required.")
+	WrongPass  = Error("WRONGPASS invalid username-password pair or user is disabled.")
+	MaxClients = Error("ERR max number of clients reached")
+	Syntax     = Error("ERR syntax error")
+	ExecAbort  = Error("EXECABORT Transaction discarded because of previous errors.")
 )
 
 // Errors that only the proxy gives.
@@ -30,6 +31,8 @@ var (
 	UnconfirmedRead = Error("MASTERDOWN too few replicas have what this command read, so its reply is withheld; it changed nothing")
 	HeldTooMuch     = Error("MASTERDOWN no master is available and max_held is used up; the command was not executed")
 	MaxLinks        = Error("ERR the proxy has max_links connections to Redis open and needs another; the command was not executed")
+	Stalling        = Error("ERR the nodes that were sent this command stopped answering, so it is not sent to another; it changed nothing")
+	OwnLoginRefused = Error("ERR Redis refuses the login of sentinel-proxy's own user")
 	Topology        = Error("ERR this command would take replication out of the Sentinel's hands; use SENTINEL FAILOVER, or set allow_topology_commands")
 	Protected       = Error("DENIED sentinel-proxy is in protected mode: Redis's default user needs no password, so only local clients are accepted. Set a password on Redis, or protected_mode = false")
 )

@@ -29,6 +29,7 @@ const maxScriptBytes = 16 << 20
 // Script is one Lua script that the master has accepted.
 type Script struct {
 	Body   string
+	Code   Code
 	sha    string
 	owner  Credentials
 	origin Origin
@@ -61,12 +62,13 @@ func (c *Carried) Script(sha []byte) *Script {
 }
 
 // AddScript remembers a script that the master has accepted.
-func (c *Carried) AddScript(body []byte, origin Origin, owner Credentials) {
+func (c *Carried) AddScript(body []byte, origin Origin, owner Credentials, route *Route) {
 	if known := c.ScriptWithBody(body); known != nil && known.origin >= origin || len(body) > maxScriptBytes {
 		return
 	}
 	digest := sha1.Sum(body) //nolint:gosec // See the import.
 	script := &Script{Body: string(body), sha: hex.EncodeToString(digest[:]), owner: owner, origin: origin}
+	script.Code = route.ExamineCode(script.Body)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.byBody == nil {
@@ -160,35 +162,14 @@ func (c *Carried) commandsByOwner() map[Credentials][][]string {
 // restore sets everything up on a new master. A failure does not keep it from serving.
 func (c *Carried) restore(master *Node) {
 	for owner, commands := range c.commandsByOwner() {
-		if err := master.runAs(owner, commands); err != nil {
-			master.upstream.options.Log.Warn("scripts or settings were not carried to the new master",
+		u := master.upstream
+		answers, err := u.runAs(master.ctx, master.Addr, master.patience(), u.clientCredentials(owner), commands...)
+		if refused := slices.IndexFunc(answers, resp.Value.IsError); refused >= 0 {
+			err = refusedError(answers[refused])
+		}
+		if err != nil {
+			u.options.Log.Warn("scripts or settings were not carried to the new master",
 				"address", master.Addr, "user", owner.Name(), "cause", err)
 		}
 	}
-}
-
-// runAs returns the last refusal, having tried every command.
-func (n *Node) runAs(owner Credentials, commands [][]string) (refusal error) {
-	conn, _, release, err := n.logIn(owner)
-	if err != nil {
-		return err
-	}
-	defer release()
-	var pipeline []byte
-	for _, args := range commands {
-		pipeline = resp.AppendCommand(pipeline, args...)
-	}
-	if err := conn.Send(n.deadline(), pipeline); err != nil {
-		return err
-	}
-	for range commands {
-		reply, err := conn.Receive()
-		if err != nil {
-			return err
-		}
-		if reply.IsError() {
-			refusal = refusedError(reply)
-		}
-	}
-	return refusal
 }

@@ -2,7 +2,9 @@ package upstream
 
 import (
 	"context"
+	"maps"
 	"sync"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
@@ -12,30 +14,33 @@ import (
 type follower struct {
 	upstream   *Upstream
 	goroutines sync.WaitGroup
-	// serving stays in the route until candidate has been admitted, so that its replicas serve on.
+	// serving stays in the route until candidate has been verified, so that its replicas serve on.
 	serving, candidate *Term
-	admitted           chan *Term
+	verified           chan *Term
 }
 
-func (f *follower) follow(ctx context.Context, snapshot *topology.Snapshot, admitted *Term) {
+func (f *follower) follow(ctx context.Context, snapshot *topology.Snapshot, verified *Term) {
 	if f.candidate != nil && !f.candidate.isOf(snapshot) {
 		f.candidate.end()
 		f.candidate = nil
 	}
 	former := f.serving
-	if admitted != nil && admitted == f.candidate {
-		f.serving, f.candidate = admitted, nil
+	if verified != nil && verified == f.candidate {
+		f.serving, f.candidate = verified, nil
 		if former != nil && snapshot.HandedOverFrom == former.Master.RunID && !former.broken.Load() {
-			admitted.Lineage = former.Lineage
+			verified.Lineage = former.Lineage
 		} else if former != nil {
-			admitted.Lineage = former.Lineage + 1
+			verified.Lineage = former.Lineage + 1
+		}
+		if former != nil {
+			verified.promoted = time.Now()
 		}
 	}
 	current := f.serving != nil && f.serving.isOf(snapshot)
+	f.publish(snapshot, current)
 	if !current && f.candidate == nil && snapshot.State == topology.MasterUp {
 		f.nominate(ctx, snapshot)
 	}
-	f.publish(snapshot, current)
 	if f.serving != former {
 		f.begin(former)
 	}
@@ -49,9 +54,9 @@ func (f *follower) nominate(ctx context.Context, snapshot *topology.Snapshot) {
 	term := newTerm(ctx, f.upstream, snapshot.Master)
 	f.candidate = term
 	f.goroutines.Go(func() {
-		if term.admit() {
+		if term.verify() {
 			select {
-			case f.admitted <- term:
+			case f.verified <- term:
 			case <-term.ctx.Done():
 			}
 		}
@@ -62,6 +67,19 @@ func (f *follower) publish(snapshot *topology.Snapshot, current bool) {
 	f.upstream.update(func(r *Route) {
 		if r.Term != f.serving {
 			r.Term, r.Replicas, r.Demoted, r.users.byNode = f.serving, nil, false, nil
+			r.Nodes = f.serving.nodeSettings()
+		}
+		if f.candidate == nil {
+			r.Refusal = nil
+		}
+		if !maps.Equal(r.Renames, snapshot.RenamedCommands) {
+			r.setCommands(r.described, snapshot.RenamedCommands)
+		}
+		r.Standbys = 0
+		for _, replica := range snapshot.Replicas {
+			if !replica.Down {
+				r.Standbys++
+			}
 		}
 		r.Current, r.Up = current, current && snapshot.State == topology.MasterUp
 		r.Seq, r.Hold, r.Lease = snapshot.Seq, snapshot.Hold, snapshot.Lease

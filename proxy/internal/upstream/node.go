@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -11,11 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -30,38 +27,7 @@ var (
 	errOtherProcess = errors.New("another server process answers at this address")
 	errOtherHistory = errors.New("the master has been a replica since it was last asked")
 	errNotMaster    = errors.New("the node is not a master")
-	errRefused      = errors.New("the node refused")
 )
-
-func refusedError(reply resp.Value) error { return fmt.Errorf("%w: %s", errRefused, reply.Text()) }
-
-// Credentials are what a connection logs in with. The zero value does not log in.
-type Credentials struct {
-	Given    bool
-	User     string
-	Password config.Secret
-}
-
-// DefaultUser is whom Redis takes a client for that names nobody.
-const DefaultUser = "default"
-
-// Name returns the user that a connection with these credentials acts as.
-func (c Credentials) Name() string {
-	if !c.Given {
-		return DefaultUser
-	}
-	return c.User
-}
-
-// Hello returns the command that logs in, picks the protocol and names the link. It needs no ACL
-// permission, and sets nothing that a refused login could leave half done.
-func (c Credentials) Hello(protocol resp.Protocol) []string {
-	args := []string{"HELLO", fmt.Sprint(protocol)}
-	if c.Given {
-		args = append(args, "AUTH", c.User, string(c.Password))
-	}
-	return append(args, "SETNAME", topology.LinkName)
-}
 
 // Node is one server process. One that restarts at the same address is another Node.
 type Node struct {
@@ -71,24 +37,29 @@ type Node struct {
 	Replica *readpool.Replica
 	// Reads counts those that the event loops sent here.
 	Reads atomic.Uint64
-	// Modern is true from Redis 7.2 on.
-	Modern bool
+	// Busy is true if the node's last word to the proxy was that it runs a script.
+	Busy atomic.Bool
+	// Modern is true from Redis 7.2 on, and Valkey of that server.
+	Modern, Valkey bool
 
 	ip       netip.Addr
 	upstream *Upstream
 	ctx      context.Context
 	dials    chan struct{}
+	// vouchedFor is true if the Sentinel has named the process that this node must be.
+	vouchedFor bool
+	difference atomic.Pointer[string]
 
 	// mu guards the control connection, which carries the proxy's own questions.
 	mu         sync.Mutex
-	control    *redisconn.Conn
-	release    func()
+	control    *conn
+	witness    *witness
 	identified bool
 }
 
 // newNode takes the first process that answers if runID is empty.
 func newNode(ctx context.Context, u *Upstream, addr, runID string) *Node {
-	return &Node{Addr: addr, RunID: runID, upstream: u, ctx: ctx, dials: make(chan struct{}, maxDials)}
+	return &Node{Addr: addr, RunID: runID, vouchedFor: runID != "", upstream: u, ctx: ctx, dials: make(chan struct{}, maxDials)}
 }
 
 func (n *Node) patience() time.Duration {
@@ -109,71 +80,47 @@ func (n *Node) Dial(ctx context.Context) (net.Conn, error) {
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	conn, err := n.connect(ctx)
+	socket, err := n.upstream.connect(ctx, n.Addr, n.patience())
+	if errors.Is(err, errHandshake) && n.full() {
+		// Over TLS, a node at maxclients hangs up without a word.
+		return nil, TurnedAwayError{reply.MaxClients}
+	}
 	if err != nil {
 		return nil, err
 	}
+	_, err = n.replication()
 	// A refusal such as BUSY still shows who answers, and SCRIPT KILL needs a link just then.
-	if _, err := n.replication(); err != nil && !errors.Is(err, errRefused) {
-		_ = conn.Close()
-		return nil, err
+	if err == nil || errors.Is(err, errRefused) || errors.Is(err, errOnlyWitnessed) {
+		return socket, nil
 	}
-	return conn, nil
+	_ = socket.Close()
+	if words := refusalIn(err); words != nil {
+		return nil, TurnedAwayError{words}
+	}
+	return nil, err
 }
 
-func (n *Node) connect(ctx context.Context) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, n.patience())
-	defer cancel()
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", n.Addr)
-	secure := n.upstream.options.TLS.Config(n.Addr)
-	if err != nil || secure == nil {
-		return conn, err
-	}
-	secured := tls.Client(eventloop.UnderTLS(conn), secure)
-	if err := secured.HandshakeContext(ctx); err != nil {
-		_ = conn.Close()
-		return nil, err
-	}
-	return secured, nil
+func (n *Node) full() bool {
+	answer, _ := n.do("INFO", "clients")
+	info := redisconn.Info(answer.Text())
+	return info.Int("maxclients") > 0 && info.Int("connected_clients")+int64(n.upstream.Route().Standbys) >= info.Int("maxclients")
 }
 
-// logIn opens a connection that closes when the node's time is over, or at release.
-func (n *Node) logIn(credentials Credentials) (conn *redisconn.Conn, ip netip.Addr, release func(), err error) {
-	socket, err := n.connect(n.ctx)
-	if err != nil {
-		return nil, ip, nil, err
-	}
-	if remote, ok := socket.RemoteAddr().(*net.TCPAddr); ok {
-		ip = remote.AddrPort().Addr().Unmap()
-	}
-	opened := redisconn.New(socket)
-	stop := context.AfterFunc(n.ctx, opened.Close)
-	release = func() {
-		stop()
-		opened.Close()
-	}
-	reply, err := opened.Do(n.deadline(), credentials.Hello(resp.RESP2)...)
-	if reply.IsError() {
-		err = fmt.Errorf("logging in to %s: %s", n.Addr, reply.Text())
-	}
-	if err != nil {
-		release()
-		return nil, ip, nil, err
-	}
-	return opened, ip, release, nil
+// SaysBusy asks, on a connection of its own, whether the node is running a script for too long.
+func (n *Node) SaysBusy(ctx context.Context) bool {
+	answers, err := n.upstream.runAs(ctx, n.Addr, minPatience, n.upstream.ownCredentials(), []string{"PING"})
+	return err == nil && answers[0].HasCode("BUSY")
 }
-
-func (n *Node) deadline() time.Time { return time.Now().Add(n.patience()) }
 
 func (n *Node) replication() (redisconn.Info, error) {
-	reply, err := n.do("INFO", "replication")
+	answer, err := n.do("INFO", "replication")
 	if err != nil {
 		return nil, err
 	}
-	if reply.IsError() {
-		return nil, refusedError(reply)
+	if answer.IsError() {
+		return nil, refusedError(answer)
 	}
-	info := redisconn.Info(reply.Text())
+	info := redisconn.Info(answer.Text())
 	if n.Replica == nil && info.Text("role") != "master" {
 		return nil, errNotMaster
 	}
@@ -186,9 +133,9 @@ func (n *Node) do(args ...string) (resp.Value, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.control != nil {
-		reply, err := n.ask(args)
+		answer, err := n.ask(args)
 		if timeout, ok := errors.AsType[net.Error](err); err == nil || ok && timeout.Timeout() {
-			return reply, err
+			return answer, err
 		}
 	}
 	if err := n.openControl(); err != nil {
@@ -198,36 +145,68 @@ func (n *Node) do(args ...string) (resp.Value, error) {
 }
 
 func (n *Node) ask(args []string) (resp.Value, error) {
-	reply, err := n.control.Do(n.deadline(), args...)
+	answer, err := n.control.do(n.patience(), args...)
 	if err != nil {
-		n.release()
+		n.control.close()
 		n.control = nil
+		return nil, err
 	}
-	return reply, err
+	n.Busy.Store(answer.HasCode("BUSY"))
+	return answer, nil
 }
 
 func (n *Node) openControl() error {
-	conn, ip, release, err := n.logIn(n.upstream.ownCredentials())
+	c, err := n.logIn()
 	if err != nil {
 		return err
 	}
-	reply, err := conn.Do(n.deadline(), "INFO", "server")
+	answer, err := c.do(n.patience(), "INFO", "server")
 	if err == nil {
-		err = n.identify(reply, ip)
+		err = n.identify(answer, c.ip)
 	}
 	if err != nil {
-		release()
+		c.close()
 		return err
 	}
-	n.control, n.release = conn, release
+	n.control = c
 	return nil
 }
 
-func (n *Node) identify(reply resp.Value, ip netip.Addr) error {
-	info := redisconn.Info(reply.Text())
+// logIn returns a connection that is logged in as the proxy's own user.
+func (n *Node) logIn() (*conn, error) {
+	if w := n.witness; w != nil {
+		err := w.retryLogin(n.patience())
+		if !errors.Is(err, errOnlyWitnessed) {
+			n.witness = nil
+		}
+		return w.conn, err
+	}
+	c, err := n.upstream.open(n.ctx, n.Addr, n.patience())
+	if err != nil {
+		return nil, err
+	}
+	credentials := n.upstream.ownCredentials()
+	err = c.logIn(n.patience(), credentials)
+	if errors.Is(err, errLoginRefused) && n.vouchedFor && !n.identified {
+		n.witness = &witness{conn: c, tried: credentials, triedAt: time.Now()}
+		n.identified, n.ip, n.Modern = true, c.ip, true
+		return nil, errOnlyWitnessed
+	}
+	if err != nil {
+		c.close()
+	}
+	return c, err
+}
+
+func (n *Node) identify(answer resp.Value, ip netip.Addr) error {
+	if answer.IsError() {
+		n.Busy.Store(answer.HasCode("BUSY"))
+		return fmt.Errorf("INFO on %s: %s", n.Addr, answer.Text())
+	}
+	info := redisconn.Info(answer.Text())
 	switch runID := info.Text("run_id"); {
 	case runID == "":
-		return fmt.Errorf("INFO on %s: %s", n.Addr, reply.Text())
+		return fmt.Errorf("INFO on %s shows no run_id", n.Addr)
 	case n.RunID == "":
 		n.RunID = runID
 	case n.RunID != runID:
@@ -237,16 +216,8 @@ func (n *Node) identify(reply resp.Value, ip netip.Addr) error {
 	if !n.identified {
 		var major, minor int
 		_, _ = fmt.Sscanf(info.Text("redis_version"), "%d.%d", &major, &minor)
-		n.identified, n.ip, n.Modern = true, ip, major > 7 || major == 7 && minor >= 2
+		n.identified, n.ip = true, ip
+		n.Modern, n.Valkey = major > 7 || major == 7 && minor >= 2, info.Text("valkey_version") != ""
 	}
 	return nil
-}
-
-func (u *Upstream) ownCredentials() Credentials {
-	snapshot := u.options.Feed.Latest()
-	credentials := Credentials{Given: snapshot.Password != "", User: snapshot.Username, Password: snapshot.Password}
-	if credentials.User == "" {
-		credentials.User = DefaultUser
-	}
-	return credentials
 }

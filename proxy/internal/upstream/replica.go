@@ -15,30 +15,32 @@ const eagerProbes = 3
 
 // watchReplica follows whichever process answers at addr, until ctx ends.
 func (t *Term) watchReplica(ctx context.Context, addr string) {
-	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
+	retry := retrier{upstream: t.upstream, addr: addr}
+	for {
 		began := time.Now()
-		t.watchReplicaProcess(ctx, addr)
+		err := t.watchReplicaProcess(ctx, addr)
 		if time.Since(began) > lastRetry {
-			retry = firstRetry
+			retry.reset()
 		}
-		if !sleep(ctx, retry) {
+		if !sleep(ctx, retry.after(err)) {
 			return
 		}
 	}
 }
 
 // watchReplicaProcess keeps one process in the route until it fails to answer.
-func (t *Term) watchReplicaProcess(ctx context.Context, addr string) {
+func (t *Term) watchReplicaProcess(ctx context.Context, addr string) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	node := newNode(ctx, t.upstream, addr, "")
 	if _, err := node.do("INFO", "replication"); err != nil {
-		return
+		return err
 	}
 	node.Replica = t.Pool.Add(t.upstream.isLocal(node))
 	t.upstream.updateTerm(t, func(r *Route) { r.Replicas = append(slices.Clip(r.Replicas), node) })
 
-	t.probeReplica(ctx, node)
+	watcher := replicaWatcher{term: t, node: node, users: userAudit{term: t, node: node}, profiler: profiler{node: node}}
+	err := watcher.run(ctx)
 
 	t.Pool.Remove(node.Replica)
 	t.upstream.updateTerm(t, func(r *Route) {
@@ -48,30 +50,31 @@ func (t *Term) watchReplicaProcess(ctx context.Context, addr string) {
 	if ctx.Err() == nil {
 		t.upstream.Suspect(node)
 	}
+	return err
 }
 
-func (t *Term) probeReplica(ctx context.Context, node *Node) {
-	audit := userAudit{term: t, node: node}
-	for misses := 0; ctx.Err() == nil; {
-		audit.runIfDue()
-		read := t.nextReading()
-		asked, next := time.Now(), t.Pool.Next()
-		info, err := node.replication()
+// replicaWatcher tells the read pool how far one replica has come, and whether it may serve reads.
+type replicaWatcher struct {
+	term     *Term
+	node     *Node
+	users    userAudit
+	profiler profiler
+
+	profile    *profile
+	profileDue time.Time
+	// misses counts the reports in a row in which the replica was behind.
+	misses int
+}
+
+func (w *replicaWatcher) run(ctx context.Context) error {
+	for ctx.Err() == nil {
+		read := w.term.nextReading()
+		pause, err := w.probe()
 		if err != nil {
-			return
+			return err
 		}
-		behind := t.Pool.ObserveReplica(node.Replica, replicaReport(info, asked, next))
-		awaited := t.awaited.Load()+1 >= uint64(next) && t.awaited.Load() > 0
-		if t.awaited.Load() > 0 {
-			t.upstream.options.Notify()
-		}
-		pause := 2 * t.upstream.probeInterval()
-		if misses++; !behind {
-			misses = 0
-		} else if awaited && misses <= eagerProbes {
+		if pause == 0 {
 			continue
-		} else {
-			pause = min(time.Duration(misses)*time.Millisecond/2, writeReading)
 		}
 		select {
 		case <-read:
@@ -79,6 +82,78 @@ func (t *Term) probeReplica(ctx context.Context, node *Node) {
 		case <-ctx.Done():
 		}
 	}
+	return nil
+}
+
+// probe makes one report, and returns the pause before the next.
+func (w *replicaWatcher) probe() (pause time.Duration, err error) {
+	t := w.term
+	w.users.runIfDue()
+	if err := w.refreshProfile(); err != nil {
+		return 0, err
+	}
+	asked, next := time.Now(), t.Pool.Next()
+	info, err := w.node.replication()
+	if err != nil {
+		return 0, err
+	}
+	report := replicaReport(info, asked, next)
+	report.Hidden = !w.answersLikeMaster(info) || report.Hidden
+	behind := t.Pool.ObserveReplica(w.node.Replica, report)
+	awaited := t.awaited.Load()
+	if awaited > 0 {
+		t.upstream.options.Notify()
+	}
+	return w.pause(behind, awaited > 0 && awaited+1 >= uint64(next)), nil
+}
+
+func (w *replicaWatcher) pause(behind, awaited bool) time.Duration {
+	if !behind {
+		w.misses = 0
+		return 2 * w.term.upstream.probeInterval()
+	}
+	w.misses++
+	if awaited && w.misses <= eagerProbes {
+		return 0
+	}
+	return min(time.Duration(w.misses)*time.Millisecond/2, writeReading)
+}
+
+func (w *replicaWatcher) refreshProfile() (err error) {
+	if time.Now().Before(w.profileDue) {
+		return nil
+	}
+	w.profileDue = time.Now().Add(auditInterval)
+	w.profile, err = w.profiler.read()
+	return err
+}
+
+// answersLikeMaster reports whether the replica's version and settings let it serve reads.
+func (w *replicaWatcher) answersLikeMaster(info redisconn.Info) bool {
+	master, writable := w.term.profile.Load(), info.Text("slave_read_only") == "0"
+	w.term.setReplicaNeed(w.node.Addr, replicaNeed{heartbeat: w.profile.heartbeat(), writable: writable})
+	if master == nil {
+		return false
+	}
+	difference := w.profile.differenceFrom(master)
+	if writable {
+		difference = "it takes writes of its own (replica-read-only no)"
+	}
+	if difference != w.node.Difference() {
+		w.node.difference.Store(&difference)
+		if difference != "" {
+			w.term.upstream.options.Log.Warn("a replica serves no reads", "address", w.node.Addr, "cause", difference)
+		}
+	}
+	return difference == ""
+}
+
+// Difference says why a replica's reads may differ from the master's. It is "" if they do not.
+func (n *Node) Difference() string {
+	if difference := n.difference.Load(); difference != nil {
+		return *difference
+	}
+	return ""
 }
 
 func replicaReport(info redisconn.Info, asked time.Time, next readpool.Ticket) readpool.Report {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 )
 
 // holdMargin is what the default hold_timeout allows for a failover, beyond its detection.
@@ -14,16 +15,22 @@ const holdMargin = 10 * time.Second
 // published.
 type Route struct {
 	Settings *config.Master
-	Commands *command.Table
+	// Commands knows the commands by the names that the nodes use, and described by their usual ones.
+	Commands, described *command.Table
+	Renames             command.Renames
 
-	// Term is that of the last master that was admitted, or nil before the first.
+	// Term is that of the last master that was verified, or nil before the first.
 	Term *Term
 	// Replicas are those that answer, whether or not they are in the pool.
 	Replicas []*Node
+	// Standbys is how many replicas the Sentinel finds well.
+	Standbys int
 	// Current is true while the Sentinel names the term's master. Up is true if it also finds it well.
 	Current, Up bool
 	// Demoted is true while the term's master says that it is none.
 	Demoted bool
+	// Refusal is set while the elected master keeps turning the proxy away, before it has a term.
+	Refusal resp.Value
 
 	// Seq, Hold, Lease and DownAfter are those of the Sentinel's snapshot.
 	Seq       uint64
@@ -31,12 +38,36 @@ type Route struct {
 	Lease     time.Time
 	DownAfter time.Duration
 
+	Nodes NodeSettings
+	users users
+}
+
+// NodeSettings are those of the nodes' own settings that bear on routing.
+type NodeSettings struct {
 	// Evicts is true if the master evicts keys by when or how often they were used.
 	Evicts bool
-	// Heartbeat is how often an idle link must speak to outlast the master's idle timeout, or zero.
+	// LimitsReplies is true if the master closes a connection whose replies take too much memory.
+	LimitsReplies bool
+	// WritableReplicas is true if the master would go on taking writes after its demotion.
+	WritableReplicas bool
+	// Heartbeat is how often an idle link must speak to outlast every node's idle timeout, or zero.
 	Heartbeat time.Duration
+}
 
-	users users
+func (r *Route) setCommands(described *command.Table, renames command.Renames) {
+	r.described, r.Renames, r.Commands = described, renames, described.Renamed(renames)
+}
+
+// AwaitsReplicas reports whether a new master refuses writes only because the replicas that
+// min-replicas-to-write asks for have yet to follow it.
+func (r *Route) AwaitsReplicas(now time.Time) bool {
+	return r.Term.replicasNeeded.Load() > 0 && r.ExpectsReplicas(now)
+}
+
+// ExpectsReplicas reports whether the master has replaced another so lately that its replicas may not
+// have found it yet, and there are enough of them. The time leaves half of hold_timeout for the failover.
+func (r *Route) ExpectsReplicas(now time.Time) bool {
+	return now.Sub(r.Term.promoted) < r.HoldTimeout()/2 && int64(r.Standbys) >= max(r.Term.replicasNeeded.Load(), 1)
 }
 
 // Leased reports whether anything may be served, even a read on a replica.

@@ -3,6 +3,7 @@ package upstream
 import (
 	"context"
 	"errors"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -51,18 +52,40 @@ type Term struct {
 	history string
 	broken  atomic.Bool
 
+	// promoted is when this master replaced another. It is zero for the first.
+	promoted    time.Time
+	lastReading atomic.Pointer[reading]
+	// replicasNeeded is min-replicas-to-write while the master has fewer, and zero otherwise.
+	replicasNeeded atomic.Int64
+
+	// profile is the master's, as profiler last found it. It is nil until then.
+	profile   atomic.Pointer[profile]
+	profiler  profiler
+	functions functions
+
 	mu sync.Mutex
 	// read is closed and replaced after each reading of the master.
-	read chan struct{}
+	read  chan struct{}
+	needs map[string]replicaNeed
+}
+
+// reading is one answer of the master, in which it said that it is master.
+type reading struct {
+	ticket       readpool.Ticket
+	began        time.Time
+	replicas     int64
+	goodReplicas string
 }
 
 func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 	t := &Term{
 		Pool: readpool.New(readpool.Options{}), Lineage: 1, upstream: u, watchers: map[string]context.CancelFunc{},
 		urged: make(chan struct{}, 1), written: make(chan struct{}, 1), read: make(chan struct{}),
+		needs: map[string]replicaNeed{},
 	}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.Master = newNode(t.ctx, u, master.Addr, master.RunID)
+	t.profiler.node = t.Master
 	return t
 }
 
@@ -86,22 +109,59 @@ func (t *Term) Written() {
 	}
 }
 
-// admit waits until the master is the process that the Sentinel means, says so itself, and has
+// Context ends with the term.
+func (t *Term) Context() context.Context { return t.ctx }
+
+// Confirmed returns the newest reading at which the node still was master, and when that began.
+func (t *Term) Confirmed() (readpool.Ticket, time.Time) {
+	if last := t.lastReading.Load(); last != nil {
+		return last.ticket, last.began
+	}
+	return 0, time.Time{}
+}
+
+// HasReplicas reports whether any replica was connected to the master at the last reading.
+func (t *Term) HasReplicas() bool {
+	last := t.lastReading.Load()
+	return last != nil && last.replicas > 0
+}
+
+// verify waits until the master is the process that the Sentinel means, says so itself, and has
 // been given what applications set up on its predecessors.
-func (t *Term) admit() bool {
-	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
-		if t.readMaster() == nil {
-			t.upstream.Carried.restore(t.Master)
-			// A failover does not wait for this, as the last master's table will do meanwhile.
-			if t.upstream.RefreshCommands(); t.upstream.Route().Term == nil {
-				t.auditCommands()
-			}
+func (t *Term) verify() bool {
+	retry := retrier{upstream: t.upstream, addr: t.Master.Addr}
+	for {
+		err := t.readMaster()
+		if err == nil || errors.Is(err, errOnlyWitnessed) {
+			t.prepare()
 			return true
 		}
 		t.upstream.Suspect(t.Master)
-		if !sleep(t.ctx, retry) {
+		pause := retry.after(err)
+		if pause == refusedRetry {
+			// The refusal has lasted, so clients are told of it instead of being held.
+			t.upstream.update(func(r *Route) {
+				if t.ctx.Err() == nil {
+					r.Refusal = refusalIn(err)
+				}
+			})
+		}
+		if !sleep(t.ctx, pause) {
 			return false
 		}
+	}
+}
+
+func (t *Term) prepare() {
+	t.upstream.Carried.restore(t.Master)
+	if found, err := t.profiler.read(); err == nil {
+		t.profile.Store(found)
+		t.countReplicas()
+	}
+	t.upstream.RefreshCommands()
+	// A failover does not wait for the command table, because the last master's will do meanwhile.
+	if t.upstream.Route().Term == nil {
+		t.auditCommands()
 	}
 }
 
@@ -119,11 +179,34 @@ func (t *Term) readMaster() error {
 	}
 	position := readpool.Position{History: info.Text("master_replid"), Offset: info.Int("master_repl_offset")}
 	t.Pool.ObserveMaster(ticket, began, position)
+	t.lastReading.Store(&reading{ticket: ticket, began: began, replicas: info.Int("connected_slaves"), goodReplicas: info.Text("min_slaves_good_slaves")})
+	t.countReplicas()
+	if t.upstream.Route().Nodes.WritableReplicas {
+		t.upstream.options.Notify()
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	close(t.read)
 	t.read = make(chan struct{})
 	return nil
+}
+
+// countReplicas notes whether the master is short of the replicas that min-replicas-to-write asks for.
+func (t *Term) countReplicas() {
+	last, master := t.lastReading.Load(), t.profile.Load()
+	if last == nil {
+		return
+	}
+	// INFO shows the number of good replicas only if the setting is in force.
+	good, err := strconv.Atoi(last.goodReplicas)
+	needed := 1
+	if master != nil {
+		needed = max(master.number("min-replicas-to-write"), 1)
+	}
+	if err != nil || good >= needed {
+		needed = 0
+	}
+	t.replicasNeeded.Store(int64(needed))
 }
 
 // continuesIn reports whether the master still has all that it had at the last reading. One that was
@@ -132,7 +215,8 @@ func (t *Term) continuesIn(info redisconn.Info) bool {
 	id, parent := info.Text("master_replid"), info.Text("master_replid2")
 	// Without a promotion, Redis takes a new ID and no parent when it makes or frees its backlog.
 	promoted := strings.Trim(parent, "0") != ""
-	if t.history != "" && id != t.history && promoted && parent != t.history || t.broken.Load() {
+	followedAnother := t.history != "" && id != t.history && promoted && parent != t.history
+	if followedAnother || t.broken.Load() {
 		return false
 	}
 	t.history = id
@@ -147,19 +231,20 @@ func (t *Term) nextReading() <-chan struct{} {
 
 func (t *Term) watchMaster() {
 	var budget time.Time
-	for retry := firstRetry; t.ctx.Err() == nil; {
+	retry := retrier{upstream: t.upstream, addr: t.Master.Addr}
+	for t.ctx.Err() == nil {
 		err := t.readMaster()
 		demoted := errors.Is(err, errNotMaster) || errors.Is(err, errOtherProcess) || errors.Is(err, errOtherHistory)
 		if (err == nil || demoted) && demoted != t.upstream.Route().Demoted {
 			t.upstream.updateTerm(t, func(r *Route) { r.Demoted = demoted })
 		}
 		if err == nil {
-			retry, budget = firstRetry, t.rest(budget)
+			retry.reset()
+			budget = t.rest(budget)
 			continue
 		}
 		t.upstream.Suspect(t.Master)
-		sleep(t.ctx, retry)
-		retry = min(2*retry, lastRetry)
+		sleep(t.ctx, retry.after(err))
 	}
 }
 

@@ -1,6 +1,7 @@
 // Package upstream is the data path's view of one master and its replicas. It follows the Sentinel,
 // checks each node before it gets traffic, keeps the read pool informed, and publishes the result
-// as a Route. Everything that blocks happens here, off the event loops.
+// as a Route. It owns the proxy's own connections to the nodes: everything that blocks happens here,
+// off the event loops. It calls readpool, command and the Sentinel's feed, and knows no client.
 package upstream
 
 import (
@@ -34,14 +35,15 @@ type Options struct {
 type Upstream struct {
 	// Carried is what applications have set up on the master, for its successors.
 	Carried Carried
-	// DetachedListeners counts, over all loops, the subscribers that have yet to get a new link.
-	DetachedListeners atomic.Int64
 
 	options      Options
 	route        atomic.Pointer[Route]
 	reconfigured chan struct{}
 	// staleCommands asks for the command table to be read again.
 	staleCommands atomic.Bool
+	refusals      refusals
+	// kills has a place for each call of KillOnReplicas that may run at once.
+	kills chan struct{}
 
 	mu      sync.Mutex
 	settled []uint64
@@ -49,8 +51,13 @@ type Upstream struct {
 
 // New returns an upstream that has no master until it runs.
 func New(options Options) *Upstream {
-	u := &Upstream{options: options, reconfigured: make(chan struct{}, 1), settled: make([]uint64, options.Loops)}
-	u.route.Store(&Route{Settings: &options.Settings, Commands: command.Builtin(), DownAfter: options.Settings.DownAfter})
+	u := &Upstream{
+		options: options, reconfigured: make(chan struct{}, 1), kills: make(chan struct{}, maxKills),
+		settled: make([]uint64, options.Loops),
+	}
+	route := &Route{Settings: &options.Settings, DownAfter: options.Settings.DownAfter}
+	route.setCommands(command.Builtin(), nil)
+	u.route.Store(route)
 	return u
 }
 
@@ -109,18 +116,18 @@ func (u *Upstream) updateTerm(term *Term, change func(*Route)) {
 
 // Run follows the Sentinel until ctx ends.
 func (u *Upstream) Run(ctx context.Context) {
-	f := follower{upstream: u, admitted: make(chan *Term)}
+	f := follower{upstream: u, verified: make(chan *Term)}
 	defer f.goroutines.Wait()
-	var admitted *Term
+	var verified *Term
 	for {
-		f.follow(ctx, u.options.Feed.Latest(), admitted)
-		admitted = nil
+		f.follow(ctx, u.options.Feed.Latest(), verified)
+		verified = nil
 		select {
 		case <-ctx.Done():
 			return
 		case <-u.options.Feed.Changed():
 		case <-u.reconfigured:
-		case admitted = <-f.admitted:
+		case verified = <-f.verified:
 		}
 	}
 }

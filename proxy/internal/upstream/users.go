@@ -38,7 +38,8 @@ type users struct {
 func (u users) with(node *Node, r *rules) users {
 	byNode := make(map[*Node]*rules, len(u.byNode)+1)
 	maps.Copy(byNode, u.byNode)
-	if byNode[node] = r; r == nil {
+	byNode[node] = r
+	if r == nil {
 		delete(byNode, node)
 	}
 	u.byNode = byNode
@@ -95,7 +96,8 @@ func (a *userAudit) runIfDue() {
 		return
 	}
 	found := &rules{generation: known.generation}
-	if a.due = time.Now().Add(deniedInterval); !reply.IsError() {
+	a.due = time.Now().Add(deniedInterval)
+	if !reply.IsError() {
 		a.due, found.byUser = time.Now().Add(auditInterval), parseRules(reply)
 	}
 	if old := known.byNode[a.node]; old == nil || old.generation != found.generation || !maps.Equal(old.byUser, found.byUser) {

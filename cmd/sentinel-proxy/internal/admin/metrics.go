@@ -78,7 +78,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge(clientLimit, float64(o.Config.Proxy.MaxClients))
 	for _, m := range o.Sentinel.Masters {
 		t := o.trafficOf(m.Name)
-		s.quorum(m)
+		s.quorum(m, alarmsOf(m, t))
 		s.replicas(m, t)
 		if t != nil {
 			s.traffic(t)
@@ -112,7 +112,7 @@ func (s sink) flag(desc *prometheus.Desc, on bool, labels ...string) {
 	}
 }
 
-func (s sink) quorum(m topology.MasterStatus) {
+func (s sink) quorum(m topology.MasterStatus, alarms []topology.Alarm) {
 	name := label(m.Name)
 	s.flag(masterUp, m.State == topology.MasterUp, name)
 	s.gauge(configEpoch, float64(m.Epoch), name)
@@ -123,7 +123,7 @@ func (s sink) quorum(m topology.MasterStatus) {
 	s.gauge(votersUsable, float64(m.UsableVoters), name)
 	s.gauge(votersRequired, float64(votersNeeded(m)), name)
 	raised := map[topology.AlarmKind]bool{}
-	for _, a := range m.Alarms {
+	for _, a := range alarms {
 		raised[a.Kind] = true
 	}
 	for kind := range raised {

@@ -47,6 +47,19 @@ func poolView(t *traffic.Master, addr string) traffic.Replica {
 	return traffic.Replica{}
 }
 
+// alarmsOf adds to the Sentinel's alarms the refusals that only the data path has met.
+func alarmsOf(m topology.MasterStatus, t *traffic.Master) []topology.Alarm {
+	if t == nil {
+		return m.Alarms
+	}
+	alarms := slices.Clone(m.Alarms)
+	for _, refusal := range t.Refusals {
+		detail := refusal.Addr + " refuses the proxy's new links: " + refusal.Words
+		alarms = append(alarms, topology.Alarm{Kind: topology.AlarmNodeRefuses, Detail: detail})
+	}
+	return alarms
+}
+
 func votersNeeded(m topology.MasterStatus) int { return max(m.Quorum, m.Majority) }
 
 // report gives empty lists, never null, to whoever reads the JSON.
@@ -77,7 +90,7 @@ func (o Observation) masterReport(m topology.MasterStatus) status.Master {
 	for _, peer := range m.Peers {
 		report.Quorum.Peers = append(report.Quorum.Peers, status.Peer{ID: peer.ID, Address: peer.Addr, Down: peer.Down, Stock: peer.Stock})
 	}
-	for _, alarm := range m.Alarms {
+	for _, alarm := range alarmsOf(m, t) {
 		report.Alarms = append(report.Alarms, status.Alarm{Kind: string(alarm.Kind), Detail: alarm.Detail})
 	}
 	if t == nil {
@@ -111,6 +124,7 @@ func nodeReports(m topology.MasterStatus, t *traffic.Master) []status.Node {
 		view := poolView(t, r.Addr)
 		node := status.Node{Address: r.Addr, Role: "replica", Down: r.Down, NotPromotable: r.NotPromotable, InPool: view.InPool, Reads: view.Reads}
 		node.Refusal = r.Refusal
+		node.Differs = view.Difference
 		if view.LagKnown {
 			node.LagSeconds = new(view.Lag.Seconds())
 		}

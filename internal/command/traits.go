@@ -1,0 +1,118 @@
+package command
+
+import (
+	"slices"
+	"strings"
+)
+
+// Trait is a property of a command that bears on where it is safe to send. Traits combine as bits.
+type Trait uint16
+
+// The traits.
+const (
+	// Fast commands take no noticeable time, whatever the data.
+	Fast Trait = 1 << iota
+	// SmallReply commands never answer with stored values.
+	SmallReply
+	// Unordered commands list members in an order that differs from node to node.
+	Unordered
+	// LeavesIdle commands read a key without making it count as used.
+	LeavesIdle
+	// Publishes marks the commands that send a message to subscribers.
+	Publishes
+	// showsData is for commands that tell of stored data though their Access is neither Read nor Write.
+	showsData
+	// careless commands may answer with other than one well-formed frame, mostly because they copy
+	// a client's line breaks into an error.
+	careless
+	// hasOptions commands must have their arguments looked at.
+	hasOptions
+)
+
+var namesByTrait = map[Trait]string{
+	Fast: `get mget exists strlen type ttl pttl hget hmget hexists hlen hstrlen llen scard sismember smismember
+		zcard zscore zmscore zrank zrevrank zcount getbit xlen dbsize`,
+	SmallReply: `set setex psetex setnx mset msetnx msetex append setrange setbit incr incrby incrbyfloat decr decrby
+		del delex delifeq unlink expire pexpire expireat pexpireat persist rename renamenx copy move restore
+		hset hsetnx hmset hsetex hdel hincrby hincrbyfloat hexpire hpexpire hexpireat hpexpireat hpersist
+		lpush rpush lpushx rpushx linsert lset lrem ltrim sadd srem smove sinterstore sunionstore sdiffstore
+		zadd zincrby zrem zremrangebyscore zremrangebyrank zremrangebylex zunionstore zinterstore zdiffstore zrangestore
+		xadd xack xdel xtrim pfadd pfcount pfmerge geoadd bitop bitcount bitpos getbit publish spublish
+		exists touch type ttl pttl expiretime pexpiretime strlen hlen hexists hstrlen llen scard sismember
+		zcard zscore zrank zrevrank zcount zlexcount xlen dbsize ping multi exec`,
+	Unordered:  "hgetall smembers sunion sinter sdiff keys",
+	LeavesIdle: "exists type ttl pttl expiretime pexpiretime dbsize keys lolwut",
+	Publishes:  "publish spublish",
+	showsData: `scan hscan sscan zscan touch pfcount xpending object xinfo memory|usage randomkey hkeys hvals
+		function|list function|dump ft.aggregate ft.cursor ft.hybrid ft.profile ft.info ts.read vinfo vlinks arinfo`,
+	careless:   "eval eval_ro evalsha evalsha_ro fcall fcall_ro function script debug module",
+	hasOptions: "set sort_ro",
+}
+
+var traitsByName = func() map[string]Trait {
+	traits := map[string]Trait{}
+	for trait, names := range namesByTrait {
+		for name := range strings.FieldsSeq(names) {
+			traits[name] |= trait
+		}
+	}
+	return traits
+}()
+
+// builtinTraits lets a subcommand inherit those of its container.
+func builtinTraits(name string) Trait {
+	container, _, _ := strings.Cut(name, "|")
+	traits := traitsByName[name] | traitsByName[container]
+	// By custom, only a module's commands have a dot.
+	if strings.Contains(name, ".") {
+		traits |= careless
+	}
+	return traits
+}
+
+// Has reports whether the command has the trait.
+func (s *Spec) Has(trait Trait) bool { return s.traits&trait != 0 }
+
+// RevealsData reports whether the reply, even an error or a null, can depend on the stored data.
+func (s *Spec) RevealsData() bool { return s.Access == Read || s.Access == Write || s.Has(showsData) }
+
+// Call is what one call does, which for a few commands depends on their options.
+type Call struct {
+	Op     Op
+	Access Access
+	// Careless is true if the node may answer with other than one well-formed frame.
+	Careless bool
+	// SmallReply is true if the reply cannot hold a stored value.
+	SmallReply bool
+}
+
+// Call describes a call of the command.
+func (s *Spec) Call(args [][]byte) Call {
+	call := Call{Op: s.Op, Access: s.Access, Careless: s.Has(careless), SmallReply: s.Has(SmallReply)}
+	if s.Op == Blocking || s.Has(hasOptions) && len(args) > 2 {
+		s.applyOptions(&call, args)
+	}
+	return call
+}
+
+func (s *Spec) applyOptions(call *Call, args [][]byte) {
+	switch {
+	case s.Op == Blocking:
+		if _, blocks := s.Timeout(args); !blocks {
+			call.Op = Plain
+		}
+	case s.Access == Write:
+		// Redis 8.8 answers SET … IFDEQ … GET twice if the digest is malformed.
+		if len(args) > 3 && hasOption(args[3:], "get") {
+			call.SmallReply = false
+			call.Careless = hasOption(args[3:], "ifdeq") || hasOption(args[3:], "ifdne")
+		}
+	case hasOption(args[2:], "by") || hasOption(args[2:], "alpha"):
+		// Ties are left in the order of the node's hash table, and ALPHA uses the node's locale.
+		call.Access = Inspect
+	}
+}
+
+func hasOption(args [][]byte, keyword string) bool {
+	return slices.ContainsFunc(args, func(arg []byte) bool { return Is(arg, keyword) })
+}

@@ -1,0 +1,132 @@
+package engine
+
+import (
+	"bytes"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+)
+
+// Client libraries send SUBSCRIBE and return without its confirmation. On Redis, a PUBLISH that the
+// application then sends on another connection finds the subscriber. Here the subscriber must first
+// get a link of its own, so whatever may publish waits for the subscriptions that arrived before it.
+
+// pendingSubscriptions are the clients of all loops whose subscriptions have yet to reach the master.
+type pendingSubscriptions struct {
+	count atomic.Int64
+	// stirred is when a connection or a subscription last arrived. Just after that, a subscription may
+	// lie unread in another loop's socket.
+	stirred moment
+
+	mu       sync.Mutex
+	byClient map[*client]pendingSubscription
+}
+
+type pendingSubscription struct {
+	arrived time.Time
+	// keyspace is true if the subscription may be to events that plain writes publish.
+	keyspace bool
+}
+
+func (p *pendingSubscriptions) add(c *client, pending pendingSubscription) {
+	p.stirred.set(pending.arrived)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.byClient == nil {
+		p.byClient = map[*client]pendingSubscription{}
+	}
+	if old, ok := p.byClient[c]; ok {
+		pending = pendingSubscription{old.arrived, old.keyspace || pending.keyspace}
+	}
+	p.byClient[c] = pending
+	p.count.Store(int64(len(p.byClient)))
+}
+
+func (p *pendingSubscriptions) remove(c *client) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.byClient, c)
+	p.count.Store(int64(len(p.byClient)))
+}
+
+// anyBetween reports whether one arrived in the given time.
+func (p *pendingSubscriptions) anyBetween(from, to time.Time, keyspaceOnly bool) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, pending := range p.byClient {
+		if pending.arrived.After(from) && !pending.arrived.After(to) && (pending.keyspace || !keyspaceOnly) {
+			return true
+		}
+	}
+	return false
+}
+
+// subscribing is one client's part in this, as a subscriber and as a publisher.
+type subscribing struct {
+	client *client
+	// pending is true while the client is among the pending subscriptions.
+	pending bool
+	// readUpTo is a time by which every loop had read all that its clients sent before readFor.
+	readFor, readUpTo time.Time
+}
+
+// noteArrival is called for each subscription command as it is read.
+func (b *subscribing) noteArrival(r *pipeline.Request, args [][]byte) {
+	if strings.Contains(r.Spec.Name, "unsub") {
+		return
+	}
+	pending := pendingSubscription{arrived: r.Arrived}
+	for _, name := range args[1:] {
+		pending.keyspace = pending.keyspace || bytes.HasPrefix(name, []byte("__key")) || bytes.HasPrefix(name, []byte("*"))
+	}
+	b.pending = true
+	b.client.service.shared.subscriptions.add(b.client, pending)
+}
+
+// review lets publishers go on once the client's subscriptions are in place, or are stuck behind
+// something that would delay them on Redis too.
+func (b *subscribing) review() {
+	c := b.client
+	if !c.queue.Blocked() && !c.paused() && c.queue.Transaction() == nil {
+		for r := c.queue.Head(); r != nil; r = r.Next() {
+			if r.Op == command.Subscription && r.State() < pipeline.Withheld {
+				return
+			}
+		}
+	}
+	b.withdraw()
+}
+
+func (b *subscribing) withdraw() {
+	if b.pending {
+		b.pending = false
+		b.client.service.shared.subscriptions.remove(b.client)
+		b.client.worker.engine.wakeWatchers()
+	}
+}
+
+// delays reports whether a request that may publish has to wait for earlier subscriptions.
+func (b *subscribing) delays(r *pipeline.Request) bool {
+	c, s := b.client, b.client.service
+	all, earliest := &s.shared.subscriptions, s.now().Add(-publisherPatience)
+	mayBeUnread := r.Spec.Has(command.Publishes) && all.stirred.after(earliest) && b.readFor.Before(r.Arrived)
+	if !mayBeUnread && all.count.Load() == 0 || r.Arrived.Before(earliest) {
+		return false
+	}
+	c.worker.rounds.watch()
+	if mayBeUnread && c.worker.rounds.allReadSince(r.Arrived) {
+		b.readFor, b.readUpTo, mayBeUnread = r.Arrived, time.Now(), false
+	}
+	plainWrite := r.Op == command.Plain && r.Access == command.Write && r.Transaction() == nil
+	if !mayBeUnread && !all.anyBetween(earliest, later(r.Arrived, b.readUpTo), plainWrite) {
+		return false
+	}
+	// The client's own subscriptions come behind this request, so nobody may wait for those.
+	b.withdraw()
+	c.waitForProgress()
+	return true
+}

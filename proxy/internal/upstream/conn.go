@@ -1,0 +1,119 @@
+package upstream
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+)
+
+var (
+	errRefused      = errors.New("the node refused")
+	errLoginRefused = errors.New("the node refused the login")
+	errHandshake    = errors.New("the TLS handshake failed")
+)
+
+func refusedError(answer resp.Value) error { return fmt.Errorf("%w: %s", errRefused, answer.Text()) }
+
+// TurnedAwayError says that a node is there, but that no new link to it can be had.
+type TurnedAwayError struct {
+	// Reply is the error for a client that needs such a link.
+	Reply resp.Value
+}
+
+func (e TurnedAwayError) Error() string { return string(e.Reply.Text()) }
+
+// conn is a blocking connection for the proxy's own questions. It closes when its context ends.
+type conn struct {
+	upstream *Upstream
+	redis    *redisconn.Conn
+	ip       netip.Addr
+	stop     func() bool
+}
+
+func (u *Upstream) connect(ctx context.Context, addr string, patience time.Duration) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
+	secure := u.options.TLS.Config(addr)
+	if err != nil || secure == nil {
+		return socket, err
+	}
+	secured := tls.Client(eventloop.UnderTLS(socket), secure)
+	if err := secured.HandshakeContext(ctx); err != nil {
+		_ = socket.Close()
+		return nil, fmt.Errorf("%w: %w", errHandshake, err)
+	}
+	return secured, nil
+}
+
+func (u *Upstream) open(ctx context.Context, addr string, patience time.Duration) (*conn, error) {
+	socket, err := u.connect(ctx, addr, patience)
+	if err != nil {
+		return nil, err
+	}
+	c := &conn{upstream: u, redis: redisconn.New(socket)}
+	if remote, ok := socket.RemoteAddr().(*net.TCPAddr); ok {
+		c.ip = remote.AddrPort().Addr().Unmap()
+	}
+	c.stop = context.AfterFunc(ctx, c.redis.Close)
+	return c, nil
+}
+
+func (c *conn) close() {
+	c.stop()
+	c.redis.Close()
+}
+
+func (c *conn) encode(dst []byte, args []string) []byte {
+	return resp.AppendCommand(dst, c.upstream.Route().Renames.Apply(args)...)
+}
+
+func (c *conn) do(patience time.Duration, args ...string) (resp.Value, error) {
+	if err := c.redis.Send(time.Now().Add(patience), c.encode(nil, args)); err != nil {
+		return nil, err
+	}
+	return c.redis.Receive()
+}
+
+func (c *conn) logIn(patience time.Duration, credentials Credentials) error {
+	answer, err := c.do(patience, credentials.Hello(resp.RESP2)...)
+	switch {
+	case reply.TurnsAway(answer):
+		return TurnedAwayError{answer}
+	case answer.IsError():
+		return fmt.Errorf("%w: %s", errLoginRefused, answer.Text())
+	default:
+		return err
+	}
+}
+
+// runAs sends commands on a connection of their own, and returns their replies.
+func (u *Upstream) runAs(ctx context.Context, addr string, patience time.Duration, user Credentials, commands ...[]string) ([]resp.Value, error) {
+	c, err := u.open(ctx, addr, patience)
+	if err != nil {
+		return nil, err
+	}
+	defer c.close()
+	if err := c.logIn(patience, user); err != nil {
+		return nil, err
+	}
+	var wire []byte
+	for _, args := range commands {
+		wire = c.encode(wire, args)
+	}
+	err = c.redis.Send(time.Now().Add(patience), wire)
+	answers := make([]resp.Value, len(commands))
+	for i := 0; i < len(answers) && err == nil; i++ {
+		answers[i], err = c.redis.Receive()
+	}
+	return answers, err
+}

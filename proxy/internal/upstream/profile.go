@@ -1,0 +1,192 @@
+package upstream
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+)
+
+const (
+	// blindHeartbeat is for a node that does not tell its idle timeout. It outlasts even the shortest.
+	blindHeartbeat  = 500 * time.Millisecond
+	beatsPerTimeout = 3
+	// maxClockSkew is by how much a replica's clock may differ from the master's. Each node decides by
+	// its own clock whether a key has expired.
+	maxClockSkew = 250 * time.Millisecond
+)
+
+var (
+	routingSettings = []string{
+		"timeout", "maxmemory-clients", "client-output-buffer-limit", "min-replicas-to-write",
+		"replica-read-only", "replica-ignore-maxmemory",
+	}
+	// resultSettings change what some reads return, such as the order of a hash's fields.
+	resultSettings = []string{
+		"hash-max-ziplist-entries", "hash-max-ziplist-value", "set-max-intset-entries",
+		"set-max-listpack-entries", "set-max-listpack-value", "proto-max-bulk-len",
+	}
+)
+
+// profile is what a node's version and settings mean for routing, at one moment.
+type profile struct {
+	// release is the server's name with its major and minor version.
+	release string
+	// modules holds each one's version by its name.
+	modules map[string]string
+	// settings is nil if the node would not tell.
+	settings       map[string]string
+	maxMemory      int64
+	evictionPolicy string
+	// clockAhead is by how much the node's clock is ahead of ours, give or take clockDoubt.
+	clockAhead, clockDoubt time.Duration
+}
+
+// profiler reads one node's profile, again and again.
+type profiler struct {
+	node *Node
+	// configDue is when to ask again after CONFIG was refused. Each refusal lands in the ACL log.
+	configDue time.Time
+	// oneByOne is true of a server before 7.0, whose CONFIG GET takes one name.
+	oneByOne bool
+}
+
+func (p *profiler) read() (*profile, error) {
+	asked := time.Now()
+	server, err := p.info("server")
+	if err != nil {
+		return nil, err
+	}
+	found := &profile{release: releaseOf(server), clockDoubt: time.Since(asked) / 2}
+	if micros := server.Int("server_time_usec"); micros > 0 {
+		found.clockAhead = time.UnixMicro(micros).Sub(asked.Add(found.clockDoubt))
+	}
+	memory, err := p.info("memory")
+	if err != nil {
+		return nil, err
+	}
+	found.maxMemory, found.evictionPolicy = memory.Int("maxmemory"), memory.Text("maxmemory_policy")
+	modules, err := p.info("modules")
+	if err != nil {
+		return nil, err
+	}
+	found.modules = modulesOf(modules)
+	found.settings, err = p.settings()
+	return found, err
+}
+
+func (p *profiler) info(section string) (redisconn.Info, error) {
+	answer, err := p.node.do("INFO", section)
+	if answer.IsError() {
+		err = refusedError(answer)
+	}
+	return answer.Text(), err
+}
+
+func (p *profiler) settings() (map[string]string, error) {
+	if time.Now().Before(p.configDue) {
+		return nil, nil
+	}
+	names := slices.Concat(routingSettings, resultSettings)
+	perCall, settings := len(names), map[string]string{}
+	if p.oneByOne {
+		perCall = 1
+	}
+	for some := range slices.Chunk(names, perCall) {
+		answer, err := p.node.do(append([]string{"CONFIG", "GET"}, some...)...)
+		switch {
+		case err != nil:
+			return nil, err
+		case answer.HasCode("BUSY"):
+			return nil, refusedError(answer)
+		case !p.oneByOne && strings.Contains(string(answer), "wrong number of arguments"):
+			p.oneByOne = true
+			return p.settings()
+		case answer.IsError():
+			p.configDue = time.Now().Add(deniedInterval)
+			return nil, nil
+		}
+		addSettings(settings, answer)
+	}
+	return settings, nil
+}
+
+func addSettings(settings map[string]string, answer resp.Value) {
+	for pair := range slices.Chunk(answer.Elements(), 2) {
+		settings[string(pair[0].Text())] = string(pair[len(pair)-1].Text())
+	}
+}
+
+func releaseOf(server redisconn.Info) string {
+	name, version := "Redis", server.Text("redis_version")
+	if valkey := server.Text("valkey_version"); valkey != "" {
+		name, version = "Valkey", valkey
+	}
+	return name + " " + version[:max(strings.LastIndexByte(version, '.'), 0)]
+}
+
+func modulesOf(info redisconn.Info) map[string]string {
+	modules := map[string]string{}
+	for line := range strings.Lines(string(info)) {
+		if fields, ok := strings.CutPrefix(line, "module:name="); ok {
+			name, fields, _ := strings.Cut(fields, ",ver=")
+			modules[name], _, _ = strings.Cut(fields, ",")
+		}
+	}
+	return modules
+}
+
+func (p *profile) number(setting string) int {
+	n, _ := strconv.Atoi(p.settings[setting])
+	return n
+}
+
+// heartbeat is how often an idle link must speak, or zero.
+func (p *profile) heartbeat() time.Duration {
+	if p.settings == nil {
+		return blindHeartbeat
+	}
+	return time.Duration(p.number("timeout")) * time.Second / beatsPerTimeout
+}
+
+func (p *profile) evictsByUse() bool {
+	return p.maxMemory > 0 && (strings.HasSuffix(p.evictionPolicy, "lru") || strings.HasSuffix(p.evictionPolicy, "lfu"))
+}
+
+// limitsReplies reports whether the node closes a connection whose replies take too much memory.
+func (p *profile) limitsReplies() bool {
+	total, each := p.settings["maxmemory-clients"], p.settings["client-output-buffer-limit"]
+	return total != "" && total != "0" || each != "" && !strings.HasPrefix(each, "normal 0 0 ")
+}
+
+func (p *profile) writableAsReplica() bool { return p.settings["replica-read-only"] == "no" }
+
+// differenceFrom says why a replica with this profile may answer a read otherwise than the master.
+// It returns "" if there is no such reason.
+func (p *profile) differenceFrom(master *profile) string {
+	skew := (p.clockAhead - master.clockAhead).Abs() - p.clockDoubt - master.clockDoubt
+	switch {
+	case p.release != master.release:
+		return fmt.Sprintf("it runs %s, and the master %s", p.release, master.release)
+	case skew > maxClockSkew:
+		return fmt.Sprintf("its clock is more than %v off the master's, so keys expire there at another time", maxClockSkew)
+	case p.maxMemory > 0 && p.evictionPolicy != "noeviction" && p.settings["replica-ignore-maxmemory"] == "no":
+		return "it evicts keys by itself (replica-ignore-maxmemory no)"
+	}
+	for _, name := range slices.Sorted(maps.Keys(master.modules)) {
+		if p.modules[name] != master.modules[name] {
+			return fmt.Sprintf("it lacks the master's version of the module %q", name)
+		}
+	}
+	for _, name := range resultSettings {
+		if p.settings != nil && master.settings != nil && p.settings[name] != master.settings[name] {
+			return "its " + name + " differs from the master's"
+		}
+	}
+	return ""
+}
