@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
@@ -17,6 +18,8 @@ const (
 	actors = 4
 	// The waker serves blocked clients. The redirector reads, and the listener gets its invalidations.
 	waker, redirector, listener = actors, actors + 1, actors + 2
+	// rogueNumber stands for the rogue in transcripts.
+	rogueNumber = listener + 1
 
 	turnsShown = 12
 )
@@ -43,6 +46,7 @@ type conversation struct {
 	// ids maps the plain Redis's client ids to the proxy's.
 	ids                map[int64]int64
 	bystandersOnlyRead bool
+	lastBusy           time.Time
 }
 
 // open returns a conversation that has only its bystanders. It ends with the test.
@@ -67,8 +71,14 @@ func (b *testbed) converse(t *testing.T, seed, stream uint64) {
 	c := b.open(t, seed, stream)
 	gen := c.gen
 	c.play(gen.opening())
-	for range turnsPerSeed {
-		if gen.chance(1) {
+	for i := range turnsPerSeed {
+		c.keepClientsBusy()
+		switch {
+		case b.setting.closesIdle && i == turnsPerSeed/2:
+			c.lull()
+		case gen.chance(5):
+			c.disrupt()
+		case gen.chance(1):
 			c.converseUnderRefusal()
 		}
 		c.playScene()

@@ -83,6 +83,7 @@ func additions(r redistest.Release) []addition {
 		present: r.ValkeyAtLeast(9, 0),
 		reads:   `ZSCAN $zset 0 MATCH $word NOSCORES | GEOSEARCH k:geo BYPOLYGON 3 -9 -9 9 -9 0 9 ASC`,
 		writes:  `DELIFEQ $str $nat`,
-		session: `CLIENT CAPA redirect | CLIENT IMPORT-SOURCE OFF | COMMANDLOG HELP | SCRIPT SHOW $sha`,
+		session: `CLIENT CAPA redirect | CLIENT IMPORT-SOURCE OFF | COMMANDLOG HELP | SCRIPT SHOW $sha
+			CLIENT KILL NAME nobody | CLIENT KILL ID 999999998 999999999 | CLIENT LIST NAME nobody`,
 	}}
 }

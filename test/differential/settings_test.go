@@ -19,6 +19,10 @@ type setting struct {
 	proxy []string
 	// renamed maps commands to their new names. An empty name disables one.
 	renamed map[string]string
+	// limitsReplies is set if a node closes a connection for a reply of hugeSize.
+	limitsReplies bool
+	// closesIdle is set if a node closes a connection that is silent for idleTimeout.
+	closesIdle bool
 }
 
 // ownUser has the permissions that docs/operations.md asks for.
@@ -36,9 +40,12 @@ var settingGroups = [][]setting{{
 	{name: "random", everywhere: "--maxmemory 1gb --maxmemory-policy allkeys-random"},
 }, {
 	{},
-	{name: "client-memory", everywhere: "--maxmemory-clients 8mb"},
-	{name: "output-limit", everywhere: "--client-output-buffer-limit normal 8mb 0 0"},
+	{name: "client-memory", everywhere: "--maxmemory-clients 8mb", limitsReplies: true},
+	{name: "output-limit", everywhere: "--client-output-buffer-limit normal 8mb 0 0", limitsReplies: true},
 	{name: "input-limits", everywhere: "--proto-max-bulk-len 1mb --client-query-buffer-limit 4mb --maxclients 200"},
+}, {
+	{},
+	{name: "timeout", nodesOnly: "--timeout 2", closesIdle: true},
 }, {
 	{},
 	{name: "min-replicas", nodesOnly: "--min-replicas-to-write 2 --min-replicas-max-lag 60"},
@@ -52,6 +59,7 @@ var settingGroups = [][]setting{{
 }, {
 	{},
 	{name: "renamed-config", renamed: map[string]string{"CONFIG": "config-4f1c", "SLAVEOF": "slaveof-4f1c", "DEBUG": ""}},
+	{name: "renamed-info", renamed: map[string]string{"INFO": "info-4f1c"}},
 	{name: "renamed-data", renamed: map[string]string{"HGET": "hget-4f1c", "INCR": "incr-4f1c", "KEYS": "", "ECHO": ""}},
 }, {
 	{},
@@ -98,6 +106,8 @@ func combine(settings []setting) (all setting) {
 		if s.renamed != nil {
 			all.renamed = s.renamed
 		}
+		all.limitsReplies = all.limitsReplies || s.limitsReplies
+		all.closesIdle = all.closesIdle || s.closesIdle
 	}
 	all.name = strings.Join(names, ",")
 	return all
