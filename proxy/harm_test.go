@@ -63,27 +63,35 @@ func TestASlowReadLeavesAReplicaThatStaysSilent(t *testing.T) {
 	c.expect("HGETALL h", "[]")
 }
 
-// stallMaster replaces a master that has long been silent over a client's command.
-func (d *deployment) stallMaster(send func()) {
-	const downAfter = 200 * time.Millisecond
-	d.feed.publish(func(s *topology.Snapshot) { s.DownAfter = downAfter })
-	redistest.WaitInSync(d.t, d.master, d.replicas...)
-	d.master.Freeze()
-	send()
-	d.waitForBytes()
-	silentSince := time.Now()
-	redistest.WaitFor(d.t, "down_after to pass", func() bool { return time.Since(silentSince) > downAfter })
-	d.promote()
-	redistest.WaitInSync(d.t, d.master, d.replicas...)
-	d.announce()
+const shortDownAfter = 200 * time.Millisecond
+
+// stallOn makes the first so many masters fall silent on a link that sends the command. The function
+// that it returns waits for that, and then replaces the master.
+func (d *deployment) stallOn(t *testing.T, command string, masters int) (failOverAfterStall func()) {
+	swallowed := make(chan struct{}, masters)
+	for _, node := range d.nodes()[:masters] {
+		d.relays[node] = &localredis.Relay{Addr: imitate(t, node.Addr, swallowing(command, swallowed), passAll)}
+	}
+	d.feed.publish(func(s *topology.Snapshot) { s.DownAfter = shortDownAfter })
+	d.announceAt(d.addrOf(d.master))
+	return func() {
+		redistest.WaitFor(t, "the master to be sent "+command, func() bool { return len(swallowed) > 0 })
+		<-swallowed
+		silentSince := time.Now()
+		redistest.WaitInSync(t, d.master, d.replicas...)
+		redistest.WaitFor(t, "down_after to pass", func() bool { return time.Since(silentSince) > shortDownAfter })
+		d.promote()
+		redistest.WaitInSync(t, d.master, d.replicas...)
+		d.announce()
+	}
 }
 
 func TestAReadThatStalledAMasterSparesTheNext(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{replicas: 2, configure: reads(config.ReadsMaster)})
-	c := d.connect()
-	c.expect(`EVAL "return redis.call('SET', 'k', 'v')" 0`, "OK")
-	d.stallMaster(func() { c.send(`EVAL_RO "redis.call('TIME') return redis.call('GET', 'k')" 0`) })
+	d := deploy(t, setup{replicas: 2, configure: oneLoop})
+	failOver, c := d.stallOn(t, "EVAL_RO", 1), d.connect()
+	c.expect(`SET k v; EVAL_RO "redis.call('TIME') return redis.call('GET', 'k')" 0`, "OK")
+	failOver()
 	c.await("v")
 	if m, r := d.calls("eval_ro", d.master), d.calls("eval_ro", d.replicas...); m != 0 || r != 1 {
 		t.Errorf("it ran %d times on the new master and %d on its replica", m, r)
@@ -92,16 +100,11 @@ func TestAReadThatStalledAMasterSparesTheNext(t *testing.T) {
 
 func TestAReadThatStalledTwoMastersIsGivenUp(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{replicas: 2, relayed: true})
-	c := d.connect()
-	c.expect("PING", "PONG")
-	d.stallMaster(func() {
-		// The next master takes the proxy's own questions, but not SCAN.
-		d.relays[d.replicas[0]] = &localredis.Relay{Addr: imitate(t, d.replicas[0].Addr, swallowing("SCAN"), passAll)}
-		c.send("SCAN 0")
-	})
-	d.waitUntil("the scan to be sent again", func(m traffic.Master) bool { return m.Retried == 1 && m.Holding == 0 && m.Writable })
-	d.stallMaster(func() {})
+	d := deploy(t, setup{replicas: 2, configure: oneLoop})
+	failOver, c := d.stallOn(t, "SCAN", 2), d.connect()
+	c.send("SCAN 0")
+	failOver()
+	failOver()
 	c.await("-ERR the nodes that were sent this command stopped answering…")
 	c.expect("SCAN 0", "[0 []]")
 }

@@ -65,11 +65,12 @@ func imitate(t *testing.T, node string, commands, replies pump) (addr string) {
 }
 
 // swallowing makes a node fall silent on a connection once it is sent the named command.
-func swallowing(name string) pump {
+func swallowing(name string, swallowed chan<- struct{}) pump {
 	return func(node, client net.Conn) {
 		commands := redisconn.New(client)
 		for command, err := commands.Receive(); err == nil; command, err = commands.Receive() {
 			if first, _ := command.Open().Cut(); string(first.Text()) == name {
+				swallowed <- struct{}{}
 				_, _ = io.Copy(io.Discard, client)
 				return
 			}

@@ -55,6 +55,9 @@ func (b *testbed) open(t *testing.T, seed, stream uint64) *conversation {
 	c := &conversation{testbed: b, t: t, gen: gen, ids: map[int64]int64{}}
 	c.master, c.steward = b.nodes[0].loginAsAdmin(t), b.proxy.loginAsAdmin(t)
 	t.Cleanup(c.master.close)
+	if b.setting.closesIdle {
+		keepAlive(t, c.master)
+	}
 	t.Cleanup(c.steward.close)
 	t.Cleanup(c.hangUpAll)
 

@@ -1,6 +1,10 @@
 package differential_test
 
-import "time"
+import (
+	"sync"
+	"testing"
+	"time"
+)
 
 const (
 	// idleTimeout is that of the setting "timeout". Servers count whole seconds, so it can take one more.
@@ -10,6 +14,23 @@ const (
 	busyInterval = idleTimeout / 8
 )
 
+// keepAlive saves one of the test's own connections to a node from its idle timeout, however long a
+// turn takes. An empty command has no reply.
+func keepAlive(t *testing.T, c *conn) {
+	var beats sync.WaitGroup
+	t.Cleanup(beats.Wait)
+	beats.Go(func() {
+		for {
+			select {
+			case <-time.After(busyInterval):
+				_, _ = c.Write([]byte("*0\r\n"))
+			case <-t.Context().Done():
+				return
+			}
+		}
+	})
+}
+
 // keepClientsBusy lets every client read now and then, so that no Redis would find one idle. It
 // goes by the clock, and so must leave the generator's sequence alone.
 func (c *conversation) keepClientsBusy() {
@@ -17,7 +38,6 @@ func (c *conversation) keepClientsBusy() {
 		return
 	}
 	c.lastBusy = time.Now()
-	c.master.try(c.t, "PING")
 	c.steward.do(c.t, "EXISTS", "k:none")
 	for who, p := range c.pairs {
 		if p != nil {

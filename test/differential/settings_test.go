@@ -23,6 +23,8 @@ type setting struct {
 	limitsReplies bool
 	// closesIdle is set if a node closes a connection that is silent for idleTimeout.
 	closesIdle bool
+	// splitsNothing is set if replicas may answer otherwise than the master, and so must serve no read.
+	splitsNothing bool
 }
 
 // ownUser has the permissions that docs/operations.md asks for.
@@ -50,7 +52,7 @@ var settingGroups = [][]setting{{
 	{},
 	{name: "min-replicas", nodesOnly: "--min-replicas-to-write 2 --min-replicas-max-lag 60"},
 	{name: "no-stale-data", nodesOnly: "--min-replicas-to-write 1 --min-replicas-max-lag 60 --replica-serve-stale-data no"},
-	{name: "writable-replicas", nodesOnly: "--replica-read-only no"},
+	{name: "writable-replicas", nodesOnly: "--replica-read-only no", splitsNothing: true},
 }, {
 	{},
 	{name: "own-user", everywhere: ownUser, proxy: ownLogin},
@@ -108,6 +110,7 @@ func combine(settings []setting) (all setting) {
 		}
 		all.limitsReplies = all.limitsReplies || s.limitsReplies
 		all.closesIdle = all.closesIdle || s.closesIdle
+		all.splitsNothing = all.splitsNothing || s.splitsNothing
 	}
 	all.name = strings.Join(names, ",")
 	return all

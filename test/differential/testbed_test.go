@@ -52,7 +52,9 @@ func (d deployment) start(t *testing.T) *testbed {
 		bed.nodes[2].do(t, strings.Fields(d.setting.lastReplica)...)
 	}
 	bed.proxy = &side{addr: redistest.Proxy(t, d.proxyTOML(master.addr)).Addr}
-	bed.awaitReadPool(t)
+	if !d.setting.splitsNothing {
+		bed.awaitReadPool(t)
+	}
 	return bed
 }
 
@@ -122,8 +124,8 @@ func (b *testbed) checkSplitting(t *testing.T) {
 	for _, replica := range b.replicas() {
 		served := calls(t, []*node{replica}, slices.Collect(maps.Keys(names))...)
 		t.Logf("%s served %d reads", replica.addr, served)
-		if served == 0 {
-			t.Errorf("%s served no read, so splitting was not tested", replica.addr)
+		if splits := !b.setting.splitsNothing; splits != (served > 0) {
+			t.Errorf("%s served %d reads, where splitting should be %v", replica.addr, served, splits)
 		}
 	}
 }

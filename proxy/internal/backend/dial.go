@@ -91,6 +91,7 @@ func turnedAway(l *Link, words resp.Value) {
 	p := l.pool
 	l.failure = slices.Clone(words)
 	p.upstream.NoteRefusal(l.node.Addr, words)
+	p.upstream.Suspect(l.node)
 	if !l.ToReplica() {
 		p.refusal.note(words, p.now())
 		// An idle link takes up a place that someone needs.

@@ -3,10 +3,13 @@ package upstream
 import (
 	"context"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -70,7 +73,7 @@ func (f *follower) publish(snapshot *topology.Snapshot, current bool) {
 			r.Nodes = f.serving.nodeSettings()
 		}
 		if f.candidate == nil {
-			r.Refusal = nil
+			r.Refusal = refusalOf(snapshot)
 		}
 		if !maps.Equal(r.Renames, snapshot.RenamedCommands) {
 			r.setCommands(r.described, snapshot.RenamedCommands)
@@ -101,22 +104,33 @@ func (f *follower) begin(former *Term) {
 // watchReplicas starts and stops watchers until they match the replicas that are not down.
 func (f *follower) watchReplicas(replicas []topology.Node) {
 	term := f.serving
-	wanted := make(map[string]bool, len(replicas))
-	for _, replica := range replicas {
-		wanted[replica.Addr] = !replica.Down
-	}
-	for addr, stop := range term.watchers {
-		if !wanted[addr] {
+	for replica, stop := range term.watchers {
+		if !slices.Contains(replicas, replica) {
 			stop()
-			delete(term.watchers, addr)
+			delete(term.watchers, replica)
 		}
 	}
-	for addr, up := range wanted {
-		if up && term.watchers[addr] == nil {
+	for _, replica := range replicas {
+		if !replica.Down && term.watchers[replica] == nil {
 			ctx, stop := context.WithCancel(term.ctx)
-			term.watchers[addr] = stop
-			f.goroutines.Go(func() { term.watchReplica(ctx, addr) })
+			term.watchers[replica] = stop
+			f.goroutines.Go(func() { term.watchReplica(ctx, replica) })
 		}
+	}
+}
+
+// refusalOf returns the reply for clients while the Sentinel cannot even learn who the master is.
+func refusalOf(snapshot *topology.Snapshot) resp.Value {
+	words := reply.Error(snapshot.Refusal)
+	switch {
+	case snapshot.Master.RunID != "" || snapshot.State == topology.MasterUp:
+		return nil
+	case reply.RefusesUser(words):
+		return reply.OwnLoginRefused
+	case reply.TurnsAway(words):
+		return words
+	default:
+		return nil
 	}
 }
 

@@ -46,7 +46,7 @@ type Node struct {
 	upstream *Upstream
 	ctx      context.Context
 	dials    chan struct{}
-	// vouchedFor is true if the Sentinel has named the process that this node must be.
+	// vouchedFor is true of a master that the Sentinel has just named, until it is first dialled.
 	vouchedFor bool
 	difference atomic.Pointer[string]
 
@@ -59,7 +59,7 @@ type Node struct {
 
 // newNode takes the first process that answers if runID is empty.
 func newNode(ctx context.Context, u *Upstream, addr, runID string) *Node {
-	return &Node{Addr: addr, RunID: runID, vouchedFor: runID != "", upstream: u, ctx: ctx, dials: make(chan struct{}, maxDials)}
+	return &Node{Addr: addr, RunID: runID, upstream: u, ctx: ctx, dials: make(chan struct{}, maxDials)}
 }
 
 func (n *Node) patience() time.Duration {
@@ -181,13 +181,15 @@ func (n *Node) logIn() (*conn, error) {
 		}
 		return w.conn, err
 	}
+	vouchedFor := n.vouchedFor
+	n.vouchedFor = false
 	c, err := n.upstream.open(n.ctx, n.Addr, n.patience())
 	if err != nil {
 		return nil, err
 	}
 	credentials := n.upstream.ownCredentials()
 	err = c.logIn(n.patience(), credentials)
-	if errors.Is(err, errLoginRefused) && n.vouchedFor && !n.identified {
+	if errors.Is(err, errLoginRefused) && vouchedFor {
 		n.witness = &witness{conn: c, tried: credentials, triedAt: time.Now()}
 		n.identified, n.ip, n.Modern = true, c.ip, true
 		return nil, errOnlyWitnessed

@@ -2,10 +2,12 @@ package upstream
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -13,12 +15,13 @@ import (
 // Replication usually takes no longer than that.
 const eagerProbes = 3
 
-// watchReplica follows whichever process answers at addr, until ctx ends.
-func (t *Term) watchReplica(ctx context.Context, addr string) {
-	retry := retrier{upstream: t.upstream, addr: addr}
+// watchReplica follows the process that the Sentinel names, or any at that address if it names none,
+// until ctx ends.
+func (t *Term) watchReplica(ctx context.Context, replica topology.Node) {
+	retry := retrier{upstream: t.upstream, addr: replica.Addr}
 	for {
 		began := time.Now()
-		err := t.watchReplicaProcess(ctx, addr)
+		err := t.watchReplicaProcess(ctx, replica)
 		if time.Since(began) > lastRetry {
 			retry.reset()
 		}
@@ -29,11 +32,14 @@ func (t *Term) watchReplica(ctx context.Context, addr string) {
 }
 
 // watchReplicaProcess keeps one process in the route until it fails to answer.
-func (t *Term) watchReplicaProcess(ctx context.Context, addr string) error {
+func (t *Term) watchReplicaProcess(ctx context.Context, replica topology.Node) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	node := newNode(ctx, t.upstream, addr, "")
+	node := newNode(ctx, t.upstream, replica.Addr, replica.RunID)
 	if _, err := node.do("INFO", "replication"); err != nil {
+		if errors.Is(err, errOtherProcess) {
+			t.upstream.Suspect(node)
+		}
 		return err
 	}
 	node.Replica = t.Pool.Add(t.upstream.isLocal(node))

@@ -40,7 +40,7 @@ type Term struct {
 	ctx      context.Context
 	end      context.CancelFunc
 	// watchers belongs to the follower.
-	watchers map[string]context.CancelFunc
+	watchers map[topology.Node]context.CancelFunc
 
 	urged, written chan struct{}
 	// writtenFor is the last ticket for which written was signalled, and awaited the last that a
@@ -79,13 +79,13 @@ type reading struct {
 
 func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 	t := &Term{
-		Pool: readpool.New(readpool.Options{}), Lineage: 1, upstream: u, watchers: map[string]context.CancelFunc{},
+		Pool: readpool.New(readpool.Options{}), Lineage: 1, upstream: u, watchers: map[topology.Node]context.CancelFunc{},
 		urged: make(chan struct{}, 1), written: make(chan struct{}, 1), read: make(chan struct{}),
 		needs: map[string]replicaNeed{},
 	}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.Master = newNode(t.ctx, u, master.Addr, master.RunID)
-	t.profiler.node = t.Master
+	t.Master.vouchedFor, t.profiler.node = master.RunID != "", t.Master
 	return t
 }
 

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -54,8 +55,13 @@ func alarmsOf(m topology.MasterStatus, t *traffic.Master) []topology.Alarm {
 	}
 	alarms := slices.Clone(m.Alarms)
 	for _, refusal := range t.Refusals {
-		detail := refusal.Addr + " refuses the proxy's new links: " + refusal.Words
-		alarms = append(alarms, topology.Alarm{Kind: topology.AlarmNodeRefuses, Detail: detail})
+		known := func(a topology.Alarm) bool {
+			return a.Kind == topology.AlarmNodeRefuses && strings.Contains(a.Detail, refusal.Addr)
+		}
+		if !slices.ContainsFunc(alarms, known) {
+			detail := refusal.Addr + " refuses the proxy's new links: " + refusal.Words
+			alarms = append(alarms, topology.Alarm{Kind: topology.AlarmNodeRefuses, Detail: detail})
+		}
 	}
 	return alarms
 }
