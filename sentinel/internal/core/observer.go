@@ -51,7 +51,9 @@ func (p *peer) dissents() bool {
 	g, s := p.group, &p.standing
 	spreadAt := g.configuredAt + spreadPeriods*p.c.timers.PublishPeriod
 	settled := s.Addr != Addr{} && s.Work == WorkNone && (!s.Unresolved || !g.strict())
-	return settled && p.askedAt >= spreadAt && !p.agrees(0) && p.answered()
+	// An alias of the master differs too: the voters may not know the two addresses for one node.
+	differs := s.ConfigEpoch != g.configEpoch || !p.c.same(s.Addr, g.master.addr)
+	return settled && p.askedAt >= spreadAt && differs && p.answered()
 }
 
 // votersConfiguration returns another configuration than this process's, if a majority has it.
@@ -84,7 +86,9 @@ func (g *group) adopt(agreed configuration) {
 	g.configEpoch, g.lastHoldEpoch = agreed.epoch, 0
 	c.Flush()
 	c.report(g, Warning, "+config-reset", g.name+" "+c.spell(agreed.addr)+" epoch "+formatEpoch(agreed.epoch))
-	if n != g.master {
+	if n == g.master {
+		n.preferAddr(agreed.addr)
+	} else {
 		g.follow(agreed.addr, nil)
 	}
 	if n == nil {

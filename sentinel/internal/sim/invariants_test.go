@@ -258,7 +258,9 @@ func (w *world) converged() error {
 		}
 		master := w.nodeAt(w.sentinels[0].routes[g.name].Master.Addr)
 		for _, n := range g.nodes {
-			if n != master && n.source != master {
+			// A replica that dialled the master's name while DNS was late stays with the node that it reached.
+			chained := w.history.staleNames && n.source != nil && n.source.source == master && w.nodeOn(n.master.Host) == master
+			if n != master && n.source != master && !chained {
 				return fmt.Errorf("no convergence: %s does not follow %s", n.ip, master.ip)
 			}
 		}
