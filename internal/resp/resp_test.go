@@ -164,6 +164,15 @@ func TestADroppedReplyLeavesTheNextWhole(t *testing.T) {
 	}
 }
 
+func TestAnErrorMayHoldABareLineFeed(t *testing.T) {
+	const reply = "-ERR a\nb\n\r\n"
+	for step := 1; step <= len(reply); step++ {
+		if frames, err := frameAll([]byte(reply+"+OK\r\n"), step); err != nil || len(frames) != 2 || string(frames[0]) != reply {
+			t.Errorf("in steps of %d: %q, %v", step, frames, err)
+		}
+	}
+}
+
 func TestMalformedRepliesAreRefused(t *testing.T) {
 	for _, input := range []string{"HTTP/1.1 400\r\n", "$x\r\n", "%-1\r\n", "+OK\n", "\r\n", "$9223372036854775807\r\n"} {
 		if _, err := frameAll([]byte(input), 1); err == nil {

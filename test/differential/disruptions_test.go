@@ -132,7 +132,7 @@ func (c *conversation) playRogue(d disruption, r role) {
 		c.steward.do(c.t, args...)
 	}
 	c.sendAmidBystanders(c.dialRogue(r), d.calls)
-	if d.readOnly {
+	if d.readOnly && !c.setting.splitsNothing {
 		rogue := c.dialRogue(r)
 		c.awaitFreshReplica()
 		c.bystandersOnlyRead = true

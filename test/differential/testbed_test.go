@@ -51,7 +51,7 @@ func (d deployment) start(t *testing.T) *testbed {
 	if d.setting.lastReplica != "" {
 		bed.nodes[2].do(t, strings.Fields(d.setting.lastReplica)...)
 	}
-	bed.proxy = &side{addr: redistest.Proxy(t, d.proxyTOML(master.addr)).Addr}
+	bed.proxy = &side{addr: redistest.Proxy(t, d.proxyTOML(master.addr)).Addr, renamed: d.setting.renamed}
 	if !d.setting.splitsNothing {
 		bed.awaitReadPool(t)
 	}
@@ -113,6 +113,14 @@ func (b *testbed) awaitReadPool(t *testing.T) {
 
 // checkSplitting counts reads that only the conversation's clients send.
 func (b *testbed) checkSplitting(t *testing.T) {
+	if b.setting.splitsNothing {
+		c := b.proxy.loginAsAdmin(t)
+		defer c.close()
+		if served := c.info(t, "proxy").Text("proxy_commands_replica"); served != "0" {
+			t.Errorf("replicas served %q reads", served)
+		}
+		return
+	}
 	names := map[string]bool{}
 	for _, template := range reads {
 		name, _, _ := strings.Cut(strings.ToLower(template), " ")
@@ -124,8 +132,8 @@ func (b *testbed) checkSplitting(t *testing.T) {
 	for _, replica := range b.replicas() {
 		served := calls(t, []*node{replica}, slices.Collect(maps.Keys(names))...)
 		t.Logf("%s served %d reads", replica.addr, served)
-		if splits := !b.setting.splitsNothing; splits != (served > 0) {
-			t.Errorf("%s served %d reads, where splitting should be %v", replica.addr, served, splits)
+		if served == 0 {
+			t.Errorf("%s served no read, so splitting was not tested", replica.addr)
 		}
 	}
 }
