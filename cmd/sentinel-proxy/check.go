@@ -10,11 +10,8 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 )
 
-func checkCommand() *cobra.Command {
-	var (
-		flags   sourceFlags
-		offline bool
-	)
+func checkCommand(flags *sourceFlags) *cobra.Command {
+	var offline bool
 	cmd := &cobra.Command{
 		Use:   "check [file]",
 		Short: "Check a configuration and the deployment that it names",

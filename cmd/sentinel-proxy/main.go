@@ -34,7 +34,7 @@ func main() {
 }
 
 func execute(ctx context.Context, args []string) error {
-	var source sourceFlags
+	var source, checked sourceFlags
 	root := serveCommand(&source)
 	root.Version = buildVersion()
 	root.SetVersionTemplate("sentinel-proxy {{.Version}}\n")
@@ -42,8 +42,15 @@ func execute(ctx context.Context, args []string) error {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(demoCommand(), statusCommand(), checkCommand(), switchoverCommand(), benchCommand(), versionCommand())
-	args, source.directives = splitDirectives(root, args)
+	root.AddCommand(demoCommand(), statusCommand(), checkCommand(&checked), switchoverCommand(), benchCommand(), versionCommand())
+	if len(args) > 0 && args[0] == "check" {
+		// It takes the same command line as a start, so that a service's can be checked as it is.
+		check, rest, _ := root.Find(args)
+		rest, checked.directives = splitDirectives(check, rest)
+		args = append(args[:1:1], rest...)
+	} else {
+		args, source.directives = splitDirectives(root, args)
+	}
 	root.SetArgs(args)
 	return root.ExecuteContext(ctx)
 }

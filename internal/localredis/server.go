@@ -25,6 +25,8 @@ type Options struct {
 	Password string
 	// TLS makes the port and replication speak only TLS. The certificate serves both directions.
 	TLS *config.ClientTLS
+	// ConfigFile starts a server on an empty configuration file, which it can rewrite.
+	ConfigFile bool
 }
 
 // Server is a redis-server process, or a stock Sentinel.
@@ -40,7 +42,14 @@ func (g *Group) StartServer(ctx context.Context, opts Options) (*Server, error) 
 	if opts.Password != "" {
 		args = append(args, "--masterauth", opts.Password)
 	}
+	const configFile = "redis.conf"
+	if opts.ConfigFile {
+		args = append([]string{configFile}, args...)
+	}
 	s, err := g.newServer(args, opts)
+	if err == nil && opts.ConfigFile {
+		err = os.WriteFile(filepath.Join(s.Dir, configFile), nil, 0o600)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -41,6 +41,8 @@ type model struct {
 	position map[*pipeline.Request]int
 	link     []*pipeline.Request
 	values   map[string]string
+	// members counts the commands of a transaction that the master has queued on this link.
+	members int
 	// executed holds the positions of writes, in the order in which they ran.
 	executed  []int
 	delivered int
@@ -135,6 +137,7 @@ func (m *model) serve() {
 	m.link = m.link[1:]
 	m.queue.Returned(r)
 	if !r.IsMember() && m.faulty("refused") {
+		m.members = 0
 		m.queue.Refuse(r, readOnly)
 	} else if answer := m.execute(r); m.queue.Answer(r, answer) {
 		m.queue.Keep(r, answer)
@@ -156,7 +159,7 @@ func (m *model) loseLink() {
 			m.queue.Refuse(r, nil)
 		}
 	}
-	m.link = nil
+	m.link, m.members = nil, 0
 }
 
 func (m *model) execute(r *pipeline.Request) resp.Value {
@@ -164,7 +167,13 @@ func (m *model) execute(r *pipeline.Request) resp.Value {
 	s := m.steps[at]
 	switch {
 	case r.IsMember():
+		if s.name == "MULTI" {
+			m.members = 0
+		}
+		m.members++
 		return r.Transaction().MemberReply(r)
+	case s.name == "EXEC" && m.members != 1+len(s.queued):
+		m.t.Fatalf("EXEC at %d came after %d of its %d commands", at, m.members, 1+len(s.queued))
 	case s.name == "GET":
 		return resp.AppendBulk(nil, m.values[s.key])
 	}

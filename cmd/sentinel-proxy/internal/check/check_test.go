@@ -68,7 +68,7 @@ func stockQuorum(t *testing.T, masterAddr string, size int) []*localredis.Server
 
 func TestHealthyThenDeadVoters(t *testing.T) {
 	t.Parallel()
-	nodes := redistest.Replicated(t, 1, "--appendonly", "yes")
+	nodes := redistest.ReplicatedWith(t, 1, localredis.Options{Args: []string{"--appendonly", "yes"}, ConfigFile: true})
 	sentinels := stockQuorum(t, nodes.Master.Addr, 3)
 	text := findings(t, "master.address="+nodes.Replicas[0].Addr)
 	expect(t, text, "ok: "+nodes.Master.Addr+" is the master", "can take over", "ok: 4 of 4 voters")
@@ -168,4 +168,26 @@ func TestOpenSentinelPort(t *testing.T) {
 			t.Errorf("%s: got %s", settings, text)
 		}
 	}
+}
+
+func TestNodeSettingsThatStillMatter(t *testing.T) {
+	t.Parallel()
+	nodes := redistest.Replicated(t, 1, "--enable-debug-command", "local", "--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru")
+	do(t, nodes.Master, "CONFIG SET maxmemory-clients 8mb min-replicas-to-write 1 notify-keyspace-events KEm maxclients 10")
+	do(t, nodes.Replicas[0], "CONFIG SET replica-read-only no replica-ignore-maxmemory no set-max-intset-entries 1")
+	expect(t, findings(t, "master.address="+nodes.Master.Addr),
+		"maxmemory-clients is", "min-replicas-to-write is", "notify-keyspace-events is", "maxclients is", "enable-debug-command is",
+		"replica-read-only is", "replica-ignore-maxmemory is", `set-max-intset-entries is "1"`, "so that replica serves no reads",
+		"has no configuration file")
+}
+
+func TestFailingSavesAreAProblem(t *testing.T) {
+	t.Parallel()
+	master := redistest.Server(t)
+	if err := os.Mkdir(filepath.Join(master.Dir, "dump.rdb"), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	do(t, master, "BGSAVE")
+	redistest.WaitFor(t, "the save to fail", func() bool { return redistest.Info(t, master, "rdb_last_bgsave_status") == "err" })
+	expect(t, findings(t, "master.address="+master.Addr), "problem: "+master.Addr+" cannot save")
 }

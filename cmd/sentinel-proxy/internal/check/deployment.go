@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
@@ -44,6 +45,8 @@ type node struct {
 	addr   string
 	client *remote.Client
 	info   redisconn.Info
+	// clockAhead is by how much its clock is ahead of ours, give or take clockDoubt.
+	clockAhead, clockDoubt time.Duration
 }
 
 func (s *setup) deployment(cfg config.Config, m config.Master) *deployment {
@@ -90,7 +93,7 @@ func (d *deployment) examine(ctx context.Context) {
 	if master == nil {
 		return
 	}
-	d.add(OK, "", "%s is the master (Redis %s)", master.addr, master.info.Text("redis_version"))
+	d.add(OK, "", "%s is the master (%s)", master.addr, master.version())
 	nodes := append([]*node{master}, d.examineReplicas(ctx, master)...)
 	for _, n := range nodes {
 		d.examinePermissions(ctx, n)
@@ -150,6 +153,7 @@ func (d *deployment) askPeersForMaster(ctx context.Context) string {
 func (d *deployment) openNode(ctx context.Context, addr string, ifAbsent Severity) *node {
 	client, err := d.dial(ctx, d.nodeDialer, addr)
 	var text []byte
+	asked := time.Now()
 	if err == nil {
 		reply, infoErr := client.Do(d.named("INFO")...)
 		text, err = reply.Text(), infoErr
@@ -161,7 +165,8 @@ func (d *deployment) openNode(ctx context.Context, addr string, ifAbsent Severit
 		d.add(ifAbsent, advice(err, nodeCredentials), "node %s cannot be used: %v", addr, err)
 		return nil
 	}
-	n := &node{addr: addr, client: client, info: text}
+	n := &node{addr: addr, client: client, info: text, clockDoubt: time.Since(asked) / 2}
+	n.clockAhead = time.UnixMicro(n.info.Int("server_time_usec")).Sub(asked.Add(n.clockDoubt))
 	if mode := n.info.Text("redis_mode") + n.info.Text("server_mode"); mode != "standalone" && mode != "" {
 		d.add(Problem, "give a standalone Redis as address, and Sentinels as sentinels", "%s runs in %s mode", addr, mode)
 		return nil

@@ -38,6 +38,8 @@ func permissions(master string) []permission {
 		{"CLIENT KILL ID 0", "+client", "pause and disconnect clients at a change of master", Warning, true},
 		{"CLIENT PAUSE no-time", "+client", "pause and disconnect clients at a change of master", Warning, true},
 		{"SCRIPT KILL", "+script|kill", "stop a script that hangs the node", Warning, true},
+		{"FUNCTION KILL", "+function|kill", "stop a function that hangs the node", Warning, true},
+		{"FUNCTION LIST", "+function|list", "tell which functions may run on replicas", Warning, false},
 		{"COMMAND COUNT", "+command", "learn which of its commands are reads", Warning, false},
 	}
 }
@@ -60,54 +62,15 @@ func (d *deployment) examinePermissions(ctx context.Context, n *node) {
 			continue
 		}
 		words := strings.Fields(p.probe)
+		if words[0] == "FUNCTION" && strings.HasPrefix(n.info.Text("redis_version"), "6.") {
+			continue
+		}
 		switch _, err := client.Do(d.named(words...)...); {
 		case remote.Refused(err, "NOPERM"):
 			d.add(p.severity, "grant "+p.rule+" with ACL SETUSER", "node %s refuses %s, which is needed to %s", n.addr, words[0], p.purpose)
 		case remote.Refused(err, "ERR unknown command"):
 			d.add(p.severity, "give its new name in renamed_commands", "node %s has no %s, which is needed to %s", n.addr, words[0], p.purpose)
 		}
-	}
-}
-
-// comparedSettings change what applications see once another node is the master.
-var comparedSettings = []string{
-	"appendonly", "databases", "maxmemory", "maxmemory-policy", "min-replicas-to-write",
-	"notify-keyspace-events", "proto-max-bulk-len", "timeout",
-}
-
-func (d *deployment) setting(n *node, name string) (string, bool) {
-	reply, err := n.client.Do(d.named("CONFIG", "GET", name)...)
-	if err != nil {
-		return "", false
-	}
-	return string(reply.Field(name).Text()), true
-}
-
-func (d *deployment) examineNodeSettings(nodes []*node) {
-	master := nodes[0]
-	for _, n := range nodes {
-		if version := n.info.Text("redis_version"); version != master.info.Text("redis_version") {
-			d.add(Warning, "run one version; an older node may not be able to replicate a newer one",
-				"%s runs Redis %s, and the master %s", n.addr, version, master.info.Text("redis_version"))
-		}
-		masterAuth, ok := d.setting(n, "masterauth")
-		if !ok {
-			d.add(Warning, "grant +config|get with ACL SETUSER", "the settings of %s cannot be read, so they are not compared", n.addr)
-			continue
-		}
-		if required, _ := d.setting(n, "requirepass"); required != "" && masterAuth == "" {
-			d.add(Problem, "set masterauth on every node, the master too", "%s has no masterauth, so it cannot follow a new master", n.addr)
-		}
-		for _, name := range comparedSettings {
-			theirs, known := d.setting(master, name)
-			if ours, _ := d.setting(n, name); known && ours != theirs {
-				d.add(Warning, "give every node the same value", "%s is %q on %s, but %q on the master", name, ours, n.addr, theirs)
-			}
-		}
-	}
-	if save, ok := d.setting(master, "save"); ok && save == "" && master.info.Text("aof_enabled") == "0" {
-		d.add(Warning, "turn on appendonly or save, or do not restart Redis automatically",
-			"the master saves nothing: restarted quickly, it comes back empty and can empty its replicas")
 	}
 }
 
