@@ -20,15 +20,19 @@ func TestKeysThatReplicasServeAreNotIdleOnTheMaster(t *testing.T) {
 			d.onAll("ACL SETUSER app on >pw ~* " + rules)
 			c, idle := d.connect(), func(key string) int { return atoi(t, d.direct(d.master, "OBJECT IDLETIME "+key)) }
 			c.expect("AUTH app pw; MSET plain v scripted v checked v", "OK; OK")
-			const reads = `GET plain; EVAL_RO "return redis.call('GET', KEYS[1])" 1 scripted; EXISTS checked`
-			stop := d.load("AUTH app pw; "+reads, succeeds)
+			const script = `EVAL_RO "return redis.call('GET', KEYS[1])" 1 scripted`
+			d.waitForSplitting(c, script, "v")
+			stop := d.load("AUTH app pw; GET plain; "+script+"; EXISTS checked", succeeds)
 			redistest.WaitFor(t, "a key that is only checked for to grow idle", func() bool { return idle("checked") >= 3 })
 			if plain, scripted := idle("plain"), idle("scripted"); plain > 1 || scripted > 1 {
 				t.Errorf("keys in use have been idle for %d and %d s", plain, scripted)
 			}
-			if rounds, split := stop(), d.calls("get", d.replicas...); split < rounds {
-				t.Errorf("replicas served %d of %d reads", split, 2*rounds)
-			}
+			stop()
+			redistest.WaitFor(t, "replicas to serve nine reads in ten", func() bool {
+				before := d.calls("get", d.replicas...)
+				c.expect(times(100, "GET plain"), times(100, "v"))
+				return d.calls("get", d.replicas...)-before >= 90
+			})
 		})
 	}
 }

@@ -3,6 +3,7 @@ package proxy_test
 import (
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"testing"
 
@@ -99,13 +100,35 @@ func TestSurplusBytesReachOnlyTheirSender(t *testing.T) {
 	}
 }
 
+func TestAnEndlessFrameStallsNoBusyLink(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	const script = `EVAL "return redis.call('INCR', 'n')" 0`
+	stop := d.load(times(4, script), succeeds)
+	for i := range 40 {
+		c := d.connect()
+		c.expect("EVAL 'return 1' 0", "1")
+		// Within EXEC's array, the header swallows the second result and all that follows.
+		c.sendRaw(slices.Concat(resp.AppendCommand(nil, "MULTI"), resp.AppendCommand(nil, "FUNCTION", "LIST", "x\r\n$9999999999"),
+			resp.AppendCommand(nil, "EVAL", "return 1", "0"), resp.AppendCommand(nil, "EXEC")))
+		if i%2 == 0 {
+			c.redis.Close()
+		} else {
+			c.readUntil(":1\r\n")
+		}
+	}
+	if stop() == 0 || d.stats().Uncertain > 0 {
+		t.Errorf("%d commands were uncertain", d.stats().Uncertain)
+	}
+}
+
 // misanswering makes a node answer STRLEN as a faulty command of a later version might.
 func misanswering(node, client net.Conn) {
 	commands := redisconn.New(client)
 	for command, err := commands.Receive(); err == nil; command, err = commands.Receive() {
 		switch show(command) {
 		case "[STRLEN twice]":
-			_, _ = node.Write(append(command[:len(command):len(command)], command...))
+			_, _ = node.Write(slices.Concat(command, command))
 		case "[STRLEN never]":
 		default:
 			_, _ = node.Write(command)
@@ -186,13 +209,39 @@ func TestAPrivateLinkPassesNothingToItsNextOwner(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{configure: oneLoop})
 	first, next := d.connect(), d.connect()
-	next.expect("RPUSH queue in0", "1")
-	// The dangling header makes an error of SELECT's OK, so that the link seems to stay in database 0.
-	first.expect("WATCH k", "OK")
-	first.sendRaw(resp.AppendCommand(nil, "EVAL", "#!lua \"a\\r\\n!3\"\nreturn 1", "0"))
-	first.receive()
-	first.expect("SELECT 1; UNWATCH", "-+OK; OK")
+	next.expect("HELLO 3; RPUSH queue in0", "{…; 1")
+	// The dangling header would make an error of SELECT's OK, so that the link seemed to stay in database 0.
+	first.expect("HELLO 3; WATCH k", "{…; OK")
+	first.sendRaw(forgedError(`a\r\n!3`))
+	first.await("-ERR…")
+	first.expect("SELECT 1; UNWATCH; SELECT 0", "OK; OK; OK")
 	next.expect("BLPOP queue 1", "[queue in0]")
+
+	first.expect("SUBSCRIBE secret", ">subscribe secret 1")
+	first.sendRaw(forgedError(`a\r\n>3\r\n+unsubscribe\r\n+secret\r\n:0`))
+	first.await("-ERR…; >unsubscribe secret 0")
+	redistest.WaitFor(t, "the link that is still subscribed to be closed", func() bool { return d.info(d.master, "pubsub_channels") == 0 })
+}
+
+func TestASurplusFrameCannotPassForTheNodesConsent(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.direct(d.master, "ACL SETUSER app on >pw ~* +@all -@admin")
+	victim := d.connect()
+	victim.expect("PING", "PONG")
+	for _, pin := range []string{"WATCH k", "UNWATCH"} {
+		for _, call := range []string{"CLIENT KILL TYPE normal", "CLIENT LIST", "CONFIG SET notify-keyspace-events KA"} {
+			c := d.connect()
+			c.expect("AUTH app pw; "+pin, "OK; OK")
+			c.sendRaw(forgedError(`a\r\n*1`))
+			c.await("-ERR…")
+			c.send(call)
+			if reply := show(c.receive()); !strings.Contains(reply, "-NOPERM") {
+				t.Errorf("%s after %s: %s", call, pin, reply)
+			}
+		}
+	}
+	victim.expect("PING", "PONG")
 }
 
 func TestAClientThatNeverLogsInIsNotTheCertificatesUser(t *testing.T) {

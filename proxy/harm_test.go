@@ -135,6 +135,29 @@ func TestAReplyPastRedissLimitClosesOnlyItsClient(t *testing.T) {
 	}
 }
 
+func TestEveryKindOfLargeReplyGetsFewTries(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{redis: args("--client-output-buffer-limit", "normal", "1mb", "0", "0"), configure: oneLoop})
+	d.fillList("big", 60, hundredKB)
+	subscriber := d.connect()
+	for i := range 20 {
+		d.direct(d.master, "XADD stream * f "+hundredKB)
+		subscriber.expect(fmt.Sprint("SUBSCRIBE ", i, hundredKB), "[subscribe…")
+	}
+	stop := d.load("INCR n", succeeds)
+	for call, most := range map[string]int{"BLMPOP 0 1 big LEFT COUNT 20": 1, "XREAD BLOCK 1000 STREAMS stream 0": 1, "PUBSUB CHANNELS": 3} {
+		c, name := d.connect(), strings.ToLower(strings.Fields(call)[0])
+		c.send(call)
+		c.awaitClose()
+		if runs := redistest.Calls(t, d.master, name, name+"|channels"); runs == 0 || runs > most {
+			t.Errorf("%s ran %d times", call, runs)
+		}
+	}
+	if stop() == 0 {
+		t.Error("no bystander ran")
+	}
+}
+
 func (d *deployment) fillList(key string, count int, value string) {
 	for range count {
 		d.direct(d.master, "RPUSH "+key+" "+value)

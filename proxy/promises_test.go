@@ -31,6 +31,9 @@ func TestWaitAOFClaimsNoWriteThatIsNotOnDisk(t *testing.T) {
 	for _, fsync := range []string{"no", "always"} {
 		d := deploy(t, setup{redis: args("--appendonly", "yes", "--appendfsync", fsync)})
 		d.expectAsDirect("SET k v; WAITAOF 1 0 100")
+		if fsync == "always" {
+			d.expectAsDirect("ACL SETUSER app on >pw ~* &* +@all -@dangerous; AUTH app pw; SET k v; WAITAOF 1 0 100")
+		}
 	}
 }
 
@@ -39,6 +42,7 @@ func TestWaitInAScriptCoversTheCallersWrite(t *testing.T) {
 	d := deploy(t, setup{replicas: 1})
 	d.holdBack()
 	d.expectAsDirect(`SET k v; EVAL "return redis.pcall('WAIT', 1, 0)" 0`)
+	d.expectAsDirect("SET k v; SUBSCRIBE c; MULTI")
 }
 
 func TestStaleOKSeesItsOwnPipeline(t *testing.T) {

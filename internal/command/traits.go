@@ -12,7 +12,7 @@ type Trait uint16
 const (
 	// Fast commands take no noticeable time, whatever the data.
 	Fast Trait = 1 << iota
-	// SmallReply commands never answer with stored values.
+	// SmallReply commands answer with a number or a few words.
 	SmallReply
 	// Unordered commands list members in an order that differs from node to node.
 	Unordered
@@ -82,7 +82,7 @@ type Call struct {
 	Access Access
 	// Careless is true if the node may answer with other than one well-formed frame.
 	Careless bool
-	// SmallReply is true if the reply cannot hold a stored value.
+	// SmallReply is true if the reply cannot be large.
 	SmallReply bool
 }
 

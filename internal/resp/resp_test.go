@@ -167,7 +167,7 @@ func TestADroppedReplyLeavesTheNextWhole(t *testing.T) {
 func TestAnErrorMayHoldABareLineFeed(t *testing.T) {
 	const reply = "-ERR a\nb\n\r\n"
 	for step := 1; step <= len(reply); step++ {
-		if frames, err := frameAll([]byte(reply+"+OK\r\n"), step); err != nil || len(frames) != 2 || string(frames[0]) != reply {
+		if frames, err := frameAll([]byte(reply+"+OK\r\n"), step); err != nil || len(frames) != 2 || frames[0] != reply {
 			t.Errorf("in steps of %d: %q, %v", step, frames, err)
 		}
 	}

@@ -2,6 +2,7 @@ package backend
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/buffer"
@@ -81,27 +82,52 @@ func (k *checker) dropUnwanted() {
 	}
 }
 
-// mayBecomeFence reports whether an unfinished frame is in order. Where the fence's reply is due, it
-// is only if it could be the start of that, which is short and has at most two lines.
-func (k *checker) mayBecomeFence(unfinished []byte) bool {
-	const longest = 256
-	return k.next().fence.kind == noFence || len(unfinished) < longest && bytes.Count(unfinished, []byte{'\n'}) < 2
+// mayBecomeFence reports whether an unfinished frame could be the start of a fence's reply, which is
+// short and has at most two lines.
+func mayBecomeFence(unfinished []byte) bool {
+	return len(unfinished) < fenceReplySize && bytes.Count(unfinished, []byte{'\n'}) < 2
 }
 
-// fenceSwallowed reports whether the oldest fence's reply has come, but as a part of another frame or
-// in another call's place. The link would otherwise wait for frames that will never come.
-func (k *checker) fenceSwallowed(unfinished []byte) bool {
+func (k *checker) oldestNonce() [nonceSize]byte {
+	return k.link.calls.at(k.link.calls.firstFence()).fence.text()
+}
+
+// fenceAmongFrames reports whether the oldest fence's reply has been taken for another call's. The
+// link would then wait for frames that will never come.
+func (k *checker) fenceAmongFrames() bool {
 	if k.fences == 0 || k.searched || k.recovery != nil {
 		return false
 	}
 	k.searched = true
-	text := k.link.calls.at(k.link.calls.firstFence()).fence.text()
-	for _, frame := range k.frames {
-		if bytes.Contains(frame, text[:]) {
-			return true
-		}
+	nonce := k.oldestNonce()
+	return slices.ContainsFunc(k.frames, func(frame resp.Value) bool { return bytes.Contains(frame, nonce[:]) })
+}
+
+// unfinishedFrame is how far a frame that is still arriving has been searched for a fence's reply. A
+// forged header can claim any length, and would swallow all that follows.
+type unfinishedFrame struct {
+	searched int
+	// tail is the last bytes that were dropped from the frame, in case a reply straddles the cut.
+	tail []byte
+}
+
+// fenceReplySize is room for the longest reply to a fence.
+const fenceReplySize = 128
+
+// swallows reports whether the frame, of which input is what has been kept, has the nonce in it.
+func (u *unfinishedFrame) swallows(nonce, input []byte) bool {
+	from := min(max(u.searched-nonceSize, 0), len(input))
+	u.searched = len(input)
+	if u.tail != nil && bytes.Contains(slices.Concat(u.tail, input[:min(nonceSize, len(input))]), nonce) {
+		return true
 	}
-	return bytes.Contains(unfinished, text[:])
+	return bytes.Contains(input[from:], nonce)
+}
+
+func (u *unfinishedFrame) drop(dropped []byte) {
+	u.tail = append(u.tail, dropped[max(len(dropped)-fenceReplySize, 0):]...)
+	u.tail = slices.Clone(u.tail[max(len(u.tail)-fenceReplySize, 0):])
+	u.searched = 0
 }
 
 // releaseIfAlone is for a link that the node has closed before it answered the fence. The replies

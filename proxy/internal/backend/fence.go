@@ -69,7 +69,7 @@ type span struct {
 	calls  int
 	// mixed is true once a second caller has joined, and flushed once the turn of a call has ended.
 	mixed, flushed bool
-	// careless is true of a private link that has carried a command which may have put it out of step.
+	// careless is true if a private link has carried a command that may well have put it out of step.
 	careless bool
 }
 
@@ -106,10 +106,11 @@ func (f *fencer) changeCaller(caller Caller) {
 	s.caller = caller
 }
 
-// setApart ends the span, unless all that could still come of it is the caller's own surplus.
-func (f *fencer) setApart(caller Caller) {
+// setApart ends the span, unless all that could still come of it is the caller's own surplus, and
+// that does not matter.
+func (f *fencer) setApart(caller Caller, verdict bool) {
 	s := &f.span
-	harmless := s.calls == 0 || f.link.Idle() && (s.caller == caller || s.caller == nil)
+	harmless := s.calls == 0 || f.link.Idle() && (s.caller == caller && !verdict || s.caller == nil)
 	if !harmless {
 		f.put(nil)
 	}

@@ -42,7 +42,8 @@ func (g *Group) Lend(owner Owner, forState bool) *Link {
 	l := g.idleLinkFor(owner.Caller())
 	g.takeIdle(l)
 	l.owner, l.state = owner, opening
-	if last := l.fencer.span; last.caller == owner.Caller() && !(last.careless && forState) {
+	last := l.fencer.span
+	if last.caller == owner.Caller() && (!last.careless || !forState) {
 		owner.SetUp(l)
 	} else {
 		// A surplus reply to the last owner may still be on its way.
@@ -83,8 +84,33 @@ func (l *Link) GiveBack(stateless bool) {
 // Taint keeps a private link from going to another owner, who would not expect the state that it has.
 func (l *Link) Taint() { l.tainted = true }
 
-// ChangesState comes before a command whose reply tells the owner what state the link is in. After a
-// careless command that reply could be forged, so the link then goes to nobody else.
+// Recheck reports whether the next reply on a private link will surely be that of the next command.
+// If not, it finds out with a fence, and then calls done or closes the link. Otherwise an unfinished
+// surplus frame could swallow a NOPERM, and pass for the node's consent. Unless strict is set, only
+// careless commands count as a reason for doubt.
+func (l *Link) Recheck(strict bool, done func()) (inStep bool) {
+	span := &l.fencer.span
+	if !span.careless && (!strict || span.calls == 0) {
+		return true
+	}
+	if l.Idle() {
+		// The owner sees the frames first, because pushes may come at any time.
+		f := fence{nonce: l.pool.loop.nonce(), kind: l.group.identity.fenceKind}
+		l.Ask(l.pool.encodeFence(f), func(answer resp.Value) {
+			if !f.answeredBy(answer) {
+				l.closeWith(Misaligned)
+				return
+			}
+			span.calls, span.careless = 0, false
+			done()
+		})
+	}
+	return false
+}
+
+// ChangesState is called for a reply or a push that tells the owner what state the link is in, where
+// Recheck cannot come first. After a careless command it could be forged, so the link then goes to
+// nobody else.
 func (l *Link) ChangesState() { l.tainted = l.tainted || l.fencer.span.careless }
 
 // Regroup records that the owner has changed the link's user, database or protocol.

@@ -17,6 +17,7 @@ type reader struct {
 	check  checker
 	// dropping is true while in lacks the start of its reply, which nobody wants.
 	dropping bool
+	partial  unfinishedFrame
 }
 
 // Readable implements eventloop.Handler.
@@ -70,6 +71,9 @@ func (r *reader) step() bool {
 		return r.unfinished(err)
 	}
 	frame := resp.Value(input[:size])
+	if r.partial.searched > 0 || r.dropping {
+		r.partial = unfinishedFrame{}
+	}
 	if r.dropping {
 		frame, r.dropping, r.check.dropped = droppedFrame, false, r.check.fences > 0
 	}
@@ -86,9 +90,8 @@ func (r *reader) step() bool {
 
 // unfinished deals with input that is not a whole frame. It reports whether to look at it again.
 func (r *reader) unfinished(malformed error) bool {
-	fenced := r.check.fences > 0 && !r.dropping
 	switch {
-	case fenced && (malformed != nil || !r.check.mayBecomeFence(r.in.Bytes())):
+	case r.check.fences > 0 && (malformed != nil || r.passesFence()):
 		startRecovery(r.link)
 		return true
 	case malformed != nil:
@@ -99,6 +102,15 @@ func (r *reader) unfinished(malformed error) bool {
 	return false
 }
 
+// passesFence reports whether the unfinished frame reaches over the place of a fence's reply.
+func (r *reader) passesFence() bool {
+	nonce := r.check.oldestNonce()
+	if r.check.next().fence.kind != noFence {
+		return !mayBecomeFence(r.in.Bytes())
+	}
+	return r.partial.swallows(nonce[:], r.in.Bytes())
+}
+
 // dropUnwanted keeps nothing of an unfinished reply whose client has gone. That client may have
 // been closed for the very size of the reply.
 func (r *reader) dropUnwanted() {
@@ -106,7 +118,9 @@ func (r *reader) dropUnwanted() {
 	large := max(r.in.Len(), r.framer.Wanted()) >= buffer.DirectWrite
 	if r.dropping || large && caller != nil && caller.Gone() && r.link.owner == nil {
 		r.dropping = true
-		r.in.Skip(r.framer.Drop(r.in.Bytes()))
+		size := r.framer.Drop(r.in.Bytes())
+		r.partial.drop(r.in.Bytes()[:size])
+		r.in.Skip(size)
 	}
 }
 
@@ -156,7 +170,7 @@ func (r *reader) answer(frame resp.Value) {
 func (r *reader) tick(quiet bool) {
 	r.in.Compact(r.link.pool.loop.Buffers)
 	r.check.dropUnwanted()
-	if quiet && !r.dropping && r.check.fenceSwallowed(r.in.Bytes()) {
+	if quiet && r.check.fenceAmongFrames() {
 		startRecovery(r.link)
 		r.consume()
 	}

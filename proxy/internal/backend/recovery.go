@@ -29,10 +29,10 @@ var (
 
 // startRecovery puts the waiting replies back before the rest of the input.
 func startRecovery(l *Link) {
-	k := &l.reader.check
-	k.recovery = &recovery{link: l, incomplete: k.dropped}
-	l.reader.in.Prepend(l.pool.loop.Buffers, slices.Concat(k.frames...))
-	l.reader.framer = resp.ReplyFramer{}
+	r, k := &l.reader, &l.reader.check
+	k.recovery = &recovery{link: l, incomplete: k.dropped || r.dropping}
+	r.in.Prepend(l.pool.loop.Buffers, append(slices.Concat(k.frames...), r.partial.tail...))
+	r.framer, r.partial, r.dropping = resp.ReplyFramer{}, unfinishedFrame{}, false
 	k.discard()
 }
 
@@ -94,7 +94,7 @@ func (r *recovery) settle(sent []byte, calls int) {
 	l := r.link
 	frames, rest := splitFrames(sent, calls)
 	switch {
-	case len(frames) == calls && len(rest) == 0 && r.onlyFencesRefused(frames):
+	case len(frames) == calls && len(rest) == 0 && !r.incomplete && r.onlyFencesRefused(frames):
 		for _, frame := range frames {
 			l.reader.answer(frame)
 		}
@@ -130,7 +130,7 @@ func (r *recovery) onlyFencesRefused(frames []resp.Value) bool {
 			return false
 		}
 	}
-	return !r.incomplete
+	return true
 }
 
 // passVerbatim gives the one client of a span all the bytes that it would have got from the node.

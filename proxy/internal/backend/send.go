@@ -17,6 +17,8 @@ func (l *Link) Send(caller Caller, r Request, wire []byte) {
 	}
 	if l.owner == nil {
 		l.fencer.add(caller)
+	} else {
+		l.fencer.span.calls++
 	}
 	l.enqueue(call{caller: caller, request: r}, wire)
 }
@@ -27,7 +29,7 @@ func (l *Link) BeginCareless(caller Caller) {
 	if l.owner != nil {
 		l.fencer.span.careless = true
 	} else {
-		l.fencer.setApart(caller)
+		l.fencer.setApart(caller, false)
 	}
 }
 
@@ -112,4 +114,12 @@ func (l *Link) readLastWords() {
 		}
 	}
 	l.fail(Dropped)
+}
+
+// BeginVerdict comes before a command whose reply grants the caller something, so that not even the
+// caller's own surplus may be taken for it. A private link needs Recheck instead.
+func (l *Link) BeginVerdict(caller Caller) {
+	if l.owner == nil {
+		l.fencer.setApart(caller, true)
+	}
 }

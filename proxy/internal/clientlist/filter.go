@@ -85,6 +85,12 @@ func (f *Filter) AboutNodes() bool {
 	return !f.Malformed && slices.ContainsFunc([]string{"replica", "slave", "master", "primary"}, isNode)
 }
 
+// AboutClients reports whether TYPE names a kind of client that the proxy has.
+func (f *Filter) AboutClients() bool {
+	kind := []byte(f.values["type"])
+	return command.Is(kind, "normal") || command.Is(kind, "pubsub")
+}
+
 // SkipsCaller returns the value of SKIPME.
 func (f *Filter) SkipsCaller(byDefault bool) bool {
 	if value, given := f.values["skipme"]; given {

@@ -28,12 +28,25 @@ func finish(c *client, r *pipeline.Request, l *backend.Link, answer resp.Value) 
 		return answer
 	case r.Op == command.Subscription:
 		c.private.confirmAll(r, answer)
+		c.subscribing.noteConfirmed()
 		return answer
 	}
 	before := c.login.group
 	answer = apply(c, r.Op, r.Spec, c.worker.arguments(r.Raw()), l, answer)
 	r.AwaitsLinks = c.login.group != before && c.login.openLinks()
 	return answer
+}
+
+// grantsSomething reports whether the node's consent to a command makes the proxy do something for the
+// client that reaches beyond its own connection.
+func grantsSomething(op command.Op) bool {
+	switch op {
+	case command.Auth, command.Hello, command.Select, command.ClientKill, command.ClientList, command.ClientTracking,
+		command.ScriptFlush, command.ConfigSet, command.ACLChange:
+		return true
+	default:
+		return false
+	}
 }
 
 // applyFailed keeps track of what a command may have done before it failed.

@@ -9,6 +9,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // blockedCall is what it takes to issue a blocking command again where it left off.
@@ -21,6 +22,8 @@ type blockedCall struct {
 	positions map[int][]byte
 	// positionUnknown is true if the user may not ask where a stream ends.
 	positionUnknown bool
+	// droppedBy is a master that may have closed the call's link because of its reply.
+	droppedBy *upstream.Node
 	// refusal replaces the reply to a WAIT whose link may not know the offset of the client's writes.
 	refusal resp.Value
 }
@@ -35,8 +38,9 @@ func prepareBlocking(c *client, r *pipeline.Request, args [][]byte, l *backend.L
 	call := c.blocked
 	call.lastSent = now
 	switch {
-	case call.positionUnknown:
-		// Issued again, the call could skip entries. A closed connection tells the client of the gap.
+	case call.positionUnknown, call.droppedBy == l.Node():
+		// Issued again, the call could skip entries, or pop more of them for nobody. A closed connection
+		// tells the client of the gap.
 		c.hangUp()
 		return nil
 	case r.Op == command.Wait && !prepareWait(c, r, l):
@@ -103,6 +107,14 @@ func (b *blockedCall) notePosition(at int, id string, lastEntries resp.Value) {
 		b.positions[at] = []byte("0-0")
 	case id == "$":
 		b.positions[at] = slices.Clone(last.Text())
+	}
+}
+
+// noteDrop is called when a master has closed the call's link. One that is still there afterwards has
+// probably served the call, unless it had kept it blocked and has no limit on replies.
+func (b *blockedCall) noteDrop(master *upstream.Node, s *service) {
+	if s.route.Nodes.LimitsReplies || !b.wasTaken(s.now()) {
+		b.droppedBy = master
 	}
 }
 

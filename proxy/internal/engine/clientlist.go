@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/clientlist"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
@@ -14,10 +15,17 @@ import (
 // probeClientList keeps the node from listing all its connections, where its syntax allows that.
 func probeClientList(args [][]byte, node *upstream.Node) []byte {
 	filter := clientlist.Parse(args[2:], node.Valkey)
-	if filter.AboutNodes() || len(args) > 2 && (filter.Malformed || !node.Valkey) {
+	switch {
+	case filter.AboutNodes() || filter.Malformed:
+		return nil
+	case node.Valkey:
+		return resp.AppendCommand(nil, append(args[:2:2], filter.Harmless()...)...)
+	case len(args) == 2, len(args) == 4 && command.Is(args[2], "type") && filter.AboutClients():
+		return resp.AppendCommand(nil, args[0], args[1], []byte("ID"), []byte(clientlist.Nobody))
+	default:
+		// Redis takes only a list of IDs, which is short, and refuses anything else.
 		return nil
 	}
-	return resp.AppendCommand(nil, append(args[:2:2], filter.Harmless()...)...)
 }
 
 func killFilter(args [][]byte, node *upstream.Node) clientlist.Filter {

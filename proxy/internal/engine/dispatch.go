@@ -133,6 +133,9 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 		d.awaited, d.awaitsSpare = l, kind == onSpareLink
 		return c.hold.waitOrGiveUp(r, c.service.links.BackingOff())
 	}
+	if l.Private() && !c.private.trustsReplyTo(r) {
+		return false
+	}
 	return d.offer(r, l)
 }
 
@@ -212,7 +215,11 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 	caller, txn := &d.client.receiver, r.Transaction()
 	// A fence inside a transaction would be queued in it.
 	continues := txn != nil && txn.Whole() && !txn.BeginsWith(r)
-	if !continues && d.isCareless(r) {
+	if r.Exclusive && grantsSomething(r.Op) && !l.ToReplica() && l.Group() != nil {
+		l.BeginVerdict(caller)
+	}
+	// In subscribed mode Redis runs no careless command, and would refuse a fence too.
+	if !continues && d.isCareless(r) && !d.client.session.InSubscribedMode() {
 		d.apart = true
 		l.BeginCareless(caller)
 	}

@@ -60,19 +60,21 @@ func (d *dispatcher) noteLoss(r *pipeline.Request, l *backend.Link, loss backend
 	if loss == backend.Misaligned {
 		d.suspicion.misalignedAt = d.client.service.now()
 	}
-	// Silence is no surprise during a blocking call, and commands that read no data do no harm.
-	innocent := r.IsMember() || r.MayBlock() || !r.RevealsData() && loss != backend.Misaligned
 	switch {
-	case innocent:
+	case r.IsMember():
+	case r.MayBlock():
+		if loss == backend.Dropped && r.Op == command.Blocking {
+			d.client.blocked.noteDrop(l.Node(), d.client.service)
+		}
 	case loss == backend.Dropped || loss == backend.Misaligned:
 		failures.Drops++
-		if !l.ToReplica() {
+		if loss == backend.Dropped && !l.ToReplica() {
 			d.suspicion.droppedBy = l.Node()
 		}
 	case loss == backend.Stalled && r.RunsScript() && l.Node().Busy.Load():
 		// It may never end, and would take the next node with it.
 		failures.Stalls = maxStalls
-	case loss == backend.Stalled && !r.Spec.Has(command.Fast):
+	case loss == backend.Stalled && r.RevealsData() && !r.Spec.Has(command.Fast):
 		failures.Stalls++
 		failures.StalledMaster = !l.ToReplica()
 		r.Replication.Term = nil

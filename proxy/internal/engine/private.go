@@ -245,18 +245,21 @@ func (p *privateLink) endsWithLink(l *backend.Link) bool {
 	return c.session.Tunnelled() || staysBehind || c.session.Pinned() && refused && c.dispatcher.awaited != l
 }
 
-// prepare is called before each request that goes on the link.
-func (p *privateLink) prepare(r *pipeline.Request) {
-	p.repeatCaching(r)
-	switch r.Op {
-	case command.Auth, command.Hello, command.Select, command.Watch, command.Unwatch, command.Subscription,
-		command.Monitor, command.ClientTracking, command.Flag, command.Setting, command.Fieldset:
-		p.link.ChangesState()
-	case command.Multi:
-		if r.Exclusive {
+// trustsReplyTo reports whether the request may be sent now. One whose reply the proxy acts on has to
+// wait until the link is known to be in step.
+func (p *privateLink) trustsReplyTo(r *pipeline.Request) bool {
+	txn, passedOn := r.Transaction(), r.Op == command.Plain || r.Op == command.Ping || r.Op.RunsScript()
+	switch {
+	case passedOn, r.Op == command.Blocking, txn != nil && txn.Whole(), p.client.session.InSubscribedMode():
+		return true
+	case txn != nil && !txn.BeginsWith(r):
+		// A fence would be queued. Redis judges the user's rights as it queues, before any member runs.
+		if r.IsMember() {
 			p.link.ChangesState()
 		}
+		return true
 	default:
+		return p.link.Recheck(grantsSomething(r.Op), p.client.wake)
 	}
 }
 

@@ -22,7 +22,7 @@ import (
 func (d *dispatcher) prepare(r *pipeline.Request, l *backend.Link) (wire []byte) {
 	c, txn := d.client, r.Transaction()
 	if l.Private() {
-		c.private.prepare(r)
+		c.private.repeatCaching(r)
 	}
 	beginsWhole := txn != nil && txn.Whole() && txn.BeginsWith(r)
 	if l.Node().Valkey && c.writes.any && !l.ToReplica() && (txn == nil || beginsWhole) {

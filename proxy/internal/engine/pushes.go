@@ -57,6 +57,7 @@ func (p *privateLink) unsolicited(l *backend.Link, oldest *pipeline.Request, fra
 func (p *privateLink) passOn(frame resp.Value) {
 	c := p.client
 	if !c.session.Tunnelled() && isConfirmation(frame) {
+		p.link.ChangesState()
 		c.session.Confirm(frame)
 		c.wake()
 	} else if !c.session.Tunnelled() {

@@ -26,21 +26,25 @@ type pendingSubscriptions struct {
 	byClient map[*client]pendingSubscription
 }
 
+// briefWait bounds the wait for the rest of a client's subscriptions once its first is in place, and
+// that of commands which only may publish. A client that subscribes without end must not stall others.
+const briefWait = 25 * time.Millisecond
+
 type pendingSubscription struct {
-	arrived time.Time
+	// Nobody waits for it after until.
+	arrived, until time.Time
 	// keyspace is true if the subscription may be to events that plain writes publish.
 	keyspace bool
 }
 
 func (p *pendingSubscriptions) add(c *client, pending pendingSubscription) {
-	p.stirred.set(pending.arrived)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.byClient == nil {
 		p.byClient = map[*client]pendingSubscription{}
 	}
 	if old, ok := p.byClient[c]; ok {
-		pending = pendingSubscription{old.arrived, old.keyspace || pending.keyspace}
+		pending = pendingSubscription{old.arrived, earlier(old.until, pending.until), old.keyspace || pending.keyspace}
 	}
 	p.byClient[c] = pending
 	p.count.Store(int64(len(p.byClient)))
@@ -53,12 +57,12 @@ func (p *pendingSubscriptions) remove(c *client) {
 	p.count.Store(int64(len(p.byClient)))
 }
 
-// anyBetween reports whether one arrived in the given time.
-func (p *pendingSubscriptions) anyBetween(from, to time.Time, keyspaceOnly bool) bool {
+// anyBefore reports whether one that arrived by the given time is still to be waited for.
+func (p *pendingSubscriptions) anyBefore(when, now time.Time, keyspaceOnly bool) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, pending := range p.byClient {
-		if pending.arrived.After(from) && !pending.arrived.After(to) && (pending.keyspace || !keyspaceOnly) {
+		if now.Before(pending.until) && !pending.arrived.After(when) && (pending.keyspace || !keyspaceOnly) {
 			return true
 		}
 	}
@@ -79,12 +83,21 @@ func (b *subscribing) noteArrival(r *pipeline.Request, args [][]byte) {
 	if strings.Contains(r.Spec.Name, "unsub") {
 		return
 	}
-	pending := pendingSubscription{arrived: r.Arrived}
+	pending := pendingSubscription{arrived: r.Arrived, until: r.Arrived.Add(publisherPatience)}
 	for _, name := range args[1:] {
 		pending.keyspace = pending.keyspace || bytes.HasPrefix(name, []byte("__key")) || bytes.HasPrefix(name, []byte("*"))
 	}
+	all := &b.client.service.shared.subscriptions
 	b.pending = true
-	b.client.service.shared.subscriptions.add(b.client, pending)
+	all.stirred.set(r.Arrived)
+	all.add(b.client, pending)
+}
+
+// noteConfirmed is called for each subscription command that the master has answered.
+func (b *subscribing) noteConfirmed() {
+	if s := b.client.service; b.pending {
+		s.shared.subscriptions.add(b.client, pendingSubscription{until: s.now().Add(briefWait)})
+	}
 }
 
 // review lets publishers go on once the client's subscriptions are in place, or are stuck behind
@@ -112,9 +125,13 @@ func (b *subscribing) withdraw() {
 // delays reports whether a request that may publish has to wait for earlier subscriptions.
 func (b *subscribing) delays(r *pipeline.Request) bool {
 	c, s := b.client, b.client.service
-	all, earliest := &s.shared.subscriptions, s.now().Add(-publisherPatience)
-	mayBeUnread := r.Spec.Has(command.Publishes) && all.stirred.after(earliest) && b.readFor.Before(r.Arrived)
-	if !mayBeUnread && all.count.Load() == 0 || r.Arrived.Before(earliest) {
+	all, patience := &s.shared.subscriptions, briefWait
+	var mayBeUnread bool
+	if r.Spec.Has(command.Publishes) {
+		patience = publisherPatience
+		mayBeUnread = all.stirred.after(s.now().Add(-patience)) && b.readFor.Before(r.Arrived)
+	}
+	if !mayBeUnread && all.count.Load() == 0 || s.now().Sub(r.Arrived) >= patience {
 		return false
 	}
 	c.worker.rounds.watch()
@@ -122,11 +139,12 @@ func (b *subscribing) delays(r *pipeline.Request) bool {
 		b.readFor, b.readUpTo, mayBeUnread = r.Arrived, time.Now(), false
 	}
 	plainWrite := r.Op == command.Plain && r.Access == command.Write && r.Transaction() == nil
-	if !mayBeUnread && !all.anyBetween(earliest, later(r.Arrived, b.readUpTo), plainWrite) {
+	if !mayBeUnread && !all.anyBefore(later(r.Arrived, b.readUpTo), s.now(), plainWrite) {
 		return false
 	}
 	// The client's own subscriptions come behind this request, so nobody may wait for those.
 	b.withdraw()
 	c.waitForProgress()
+	c.worker.wakeAt(s.now().Add(briefWait / 2))
 	return true
 }

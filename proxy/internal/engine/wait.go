@@ -38,8 +38,12 @@ func prepareWait(c *client, r *pipeline.Request, l *backend.Link) bool {
 	prime := func(ifRefused resp.Value, args ...string) {
 		call.refusal = nil
 		l.Ask(l.Encode(args...), func(answer resp.Value) {
-			if answer.IsError() {
+			switch {
+			case !answer.IsError() || ifRefused == nil:
+			case answer.HasCode("NOPERM") || answer.HasCode("ERR"):
 				call.refusal = ifRefused
+			default:
+				call.refusal = slices.Clone(answer)
 			}
 		})
 	}
@@ -49,7 +53,7 @@ func prepareWait(c *client, r *pipeline.Request, l *backend.Link) bool {
 		return false
 	case !l.Node().Modern:
 		prime(nil, "HELLO")
-	case r.Spec.Name == "wait" || c.service.route.Term.HasReplicas():
+	case r.Spec.Name == "wait" || c.service.route.Term.HasReplicas() || c.service.route.Nodes.SyncsEveryWrite:
 		prime(errNeedsPublish, publishPrimer...)
 	case c.writes.any:
 		// Without replicas, only what goes to the append-only file moves the offset.
@@ -84,7 +88,7 @@ func waitInTransaction(c *client, spec *command.Spec, l *backend.Link, answer re
 // request is a script, or the MULTI of a transaction that arrived whole.
 func primeScripts(c *client, r *pipeline.Request, l *backend.Link) {
 	waits := r.Op.RunsScript() && codeOf(c, r).Waits
-	for member := r.Next(); r.Op == command.Multi && member.Op != command.Exec && !waits; member = member.Next() {
+	for member := r.Next(); r.IsMember() && member.Op != command.Exec && !waits; member = member.Next() {
 		waits = member.Op.RunsScript() && codeOf(c, member).Waits
 	}
 	if waits {

@@ -78,7 +78,7 @@ func (f *flight) Returned(r *Request) {
 func (f *flight) AdaptWindow(replySize int) {
 	if replySize*f.window > windowBytes {
 		f.window = max(windowBytes/replySize, 2)
-	} else if f.window < MaxQueued {
+	} else if f.window < maxQueued {
 		f.window++
 	}
 }

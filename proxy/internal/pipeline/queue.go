@@ -6,8 +6,8 @@ import (
 )
 
 const (
-	// A queue takes no more commands once it has MaxQueued, or this many bytes of them.
-	MaxQueued      = 1024
+	// A queue takes no more commands once it has this many, or this many bytes of them.
+	maxQueued      = 1024
 	maxQueuedBytes = 4 << 20
 )
 
@@ -45,7 +45,7 @@ func (q *Queue) CommandBytes() int { return q.commandBytes }
 func (q *Queue) ReplyBytes() int { return q.replyBytes }
 
 // Full reports whether the client's further commands must stay in its input.
-func (q *Queue) Full() bool { return q.length >= MaxQueued || q.commandBytes >= maxQueuedBytes }
+func (q *Queue) Full() bool { return q.length >= maxQueued || q.commandBytes >= maxQueuedBytes }
 
 // HasUnsent reports whether some request may be waiting to be sent.
 func (q *Queue) HasUnsent() bool { return q.cursor != nil }

@@ -259,7 +259,5 @@ func (r *Request) MayReplyAtLength() bool {
 	if r.txn != nil {
 		return r.txn.repliesAtLength
 	}
-	return r.repliesAtLength()
+	return !r.smallReply
 }
-
-func (r *Request) repliesAtLength() bool { return !r.smallReply && r.Spec.RevealsData() }

@@ -44,7 +44,7 @@ func (q *Queue) Begin(multi *Request, ordinary func(*Request) bool) *Transaction
 	for r := multi; r != nil && ordinary(r); r = r.next {
 		t.runsScripts = t.runsScripts || r.Op.RunsScript()
 		t.careless = t.careless || r.Careless
-		t.repliesAtLength = t.repliesAtLength || r.repliesAtLength()
+		t.repliesAtLength = t.repliesAtLength || !r.smallReply
 		t.largest = max(t.largest, len(r.raw))
 		if r.next != nil && r.next.Op == command.Exec {
 			t.whole = true

@@ -50,6 +50,7 @@ func (t *Term) nodeSettings() NodeSettings {
 	settings := NodeSettings{
 		Evicts: master.evictsByUse(), LimitsReplies: master.limitsReplies(),
 		WritableReplicas: master.writableAsReplica(), Heartbeat: master.heartbeat(),
+		SyncsEveryWrite: master.settings["appendfsync"] == "always" && master.settings["no-appendfsync-on-rewrite"] == "no",
 	}
 	for _, replica := range t.replicaNeeds() {
 		// Where the master will not tell, its replicas are the best guess.

@@ -24,7 +24,7 @@ const (
 var (
 	routingSettings = []string{
 		"timeout", "maxmemory-clients", "client-output-buffer-limit", "min-replicas-to-write",
-		"replica-read-only", "replica-ignore-maxmemory",
+		"replica-read-only", "replica-ignore-maxmemory", "appendfsync", "no-appendfsync-on-rewrite",
 	}
 	// resultSettings change what some reads return, such as the order of a hash's fields.
 	resultSettings = []string{
@@ -40,9 +40,11 @@ type profile struct {
 	// modules holds each one's version by its name.
 	modules map[string]string
 	// settings is nil if the node would not tell.
-	settings       map[string]string
-	maxMemory      int64
-	evictionPolicy string
+	settings map[string]string
+	// hasClosedForSize stands in for the settings: the node has closed a connection for its replies.
+	hasClosedForSize bool
+	maxMemory        int64
+	evictionPolicy   string
 	// clockAhead is by how much the node's clock is ahead of ours, give or take clockDoubt.
 	clockAhead, clockDoubt time.Duration
 }
@@ -77,6 +79,11 @@ func (p *profiler) read() (*profile, error) {
 	}
 	found.modules = modulesOf(modules)
 	found.settings, err = p.settings()
+	if err != nil || found.settings != nil {
+		return found, err
+	}
+	stats, err := p.info("stats")
+	found.hasClosedForSize = stats.Int("evicted_clients")+stats.Int("client_output_buffer_limit_disconnections") > 0
 	return found, err
 }
 
@@ -161,7 +168,7 @@ func (p *profile) evictsByUse() bool {
 // limitsReplies reports whether the node closes a connection whose replies take too much memory.
 func (p *profile) limitsReplies() bool {
 	total, each := p.settings["maxmemory-clients"], p.settings["client-output-buffer-limit"]
-	return total != "" && total != "0" || each != "" && !strings.HasPrefix(each, "normal 0 0 ")
+	return p.hasClosedForSize || total != "" && total != "0" || each != "" && !strings.HasPrefix(each, "normal 0 0 ")
 }
 
 func (p *profile) writableAsReplica() bool { return p.settings["replica-read-only"] == "no" }

@@ -50,6 +50,8 @@ type NodeSettings struct {
 	LimitsReplies bool
 	// WritableReplicas is true if the master would go on taking writes after its demotion.
 	WritableReplicas bool
+	// SyncsEveryWrite is true if a write is on the master's disk before it is answered.
+	SyncsEveryWrite bool
 	// Heartbeat is how often an idle link must speak to outlast every node's idle timeout, or zero.
 	Heartbeat time.Duration
 }

@@ -184,6 +184,7 @@ func TestNodeSettingsThatStillMatter(t *testing.T) {
 func TestFailingSavesAreAProblem(t *testing.T) {
 	t.Parallel()
 	master := redistest.Server(t)
+	redistest.WaitFor(t, "it to have looked for a snapshot", func() bool { return master.Client.Ping(t.Context()).Err() == nil })
 	if err := os.Mkdir(filepath.Join(master.Dir, "dump.rdb"), 0o700); err != nil {
 		t.Fatal(err)
 	}
