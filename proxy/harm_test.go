@@ -139,10 +139,11 @@ func TestEveryKindOfLargeReplyGetsFewTries(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{redis: args("--client-output-buffer-limit", "normal", "1mb", "0", "0"), configure: oneLoop})
 	d.fillList("big", 60, hundredKB)
-	subscriber := d.connect()
-	for i := range 20 {
-		d.direct(d.master, "XADD stream * f "+hundredKB)
-		subscriber.expect(fmt.Sprint("SUBSCRIBE ", i, hundredKB), "[subscribe…")
+	// Valkey sends longer strings without a copy, and does not count those.
+	subscriber, tenKB := d.connect(), hundredKB[:10_000]
+	for i := range 200 {
+		d.direct(d.master, "XADD stream * f "+tenKB)
+		subscriber.expect(fmt.Sprint("SUBSCRIBE ", i, tenKB), "[subscribe…")
 	}
 	stop := d.load("INCR n", succeeds)
 	for call, most := range map[string]int{"BLMPOP 0 1 big LEFT COUNT 20": 1, "XREAD BLOCK 1000 STREAMS stream 0": 1, "PUBSUB CHANNELS": 3} {

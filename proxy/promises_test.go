@@ -146,7 +146,7 @@ func TestASubscriberThatRedisDropsIsClosed(t *testing.T) {
 	d := deploy(t, setup{redis: args("--client-output-buffer-limit", "pubsub", "1mb", "0", "0")})
 	subscriber := d.connect()
 	subscriber.expect("SUBSCRIBE news", "[subscribe news 1]")
-	d.connect().expect(`EVAL "for i = 1, 40 do redis.call('PUBLISH', 'news', string.rep('x', 100000)) end" 0`, "nil")
+	d.connect().expect(`EVAL "for i = 1, 4000 do redis.call('PUBLISH', 'news', string.rep('x', 1000)) end" 0`, "nil")
 	subscriber.awaitClose()
 }
 

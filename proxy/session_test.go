@@ -38,7 +38,7 @@ func TestHandshakeErrorsAreRedisOwn(t *testing.T) {
 	d := deploy(t, setup{redis: withPassword})
 	d.connect().expect("HELLO 3 AUTH default pw SETNAME x; NOSUCH; HELLO 4; PING; CLIENT GETNAME",
 		"{server …; -ERR unknown command 'NOSUCH'…; -NOPROTO…; PONG; x")
-	d.connect().expect("NOSUCH; GET; EXEC", "-ERR unknown command…; -ERR wrong number…; -EXECABORT Transaction discarded because of: NOAUTH…")
+	d.expectAsDirect("NOSUCH; GET; EXEC")
 	d.connect().expect("GET k; HELLO 3; AUTH no; MULTI; AUTH pw; GET k; RESET; GET k",
 		"-NOAUTH Authentication required.; -NOAUTH HELLO…; -WRONGPASS…; -NOAUTH…; OK; nil; RESET; -NOAUTH…")
 }

@@ -63,5 +63,6 @@ func refusesReset(answer resp.Value) bool {
 // skippedRefusal reports whether the reply to the RESET behind a login has come in the login's place.
 // From 7.2 on, Redis says nothing to wrong credentials while it has earlier replies to write.
 func skippedRefusal(l *Link, frame resp.Value) bool {
-	return l.Oldest() != nil && (bytes.Equal(frame, reply.Reset) || bytes.HasPrefix(frame, []byte("-ERR unknown command 'RESET'")))
+	lacksReset := frame.HasCode("NOAUTH") || bytes.HasPrefix(frame, []byte("-ERR unknown command 'RESET'"))
+	return l.Oldest() != nil && (bytes.Equal(frame, reply.Reset) || lacksReset)
 }
