@@ -259,3 +259,19 @@ func TestStockMinorityDoesNotLeadUnderWriteAcks(t *testing.T) {
 		t.Errorf("the stock Sentinel led:\n%s", log)
 	}
 }
+
+func TestStockVoterLeadsUnderWriteAcksWhenNoneOfOursCan(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1)
+	stock := startStock(t, set, 2)
+	m := startMember(t, set.Master.Addr, withMaster(func(m *config.Master) { m.WriteAcks = 1 }))
+	m.awaitReady(2, 1)
+	awaitStock(t, stock, "sentinels=2")
+
+	// Without its state file the voter knows no replica, and has never seen the master.
+	m.halt()
+	set.Master.Kill()
+	must(t, os.Remove(m.cfg.Sentinel.StateFile))
+	m.launch()
+	awaitSuccessor(t, []*member{m}, set.Replicas...)
+}

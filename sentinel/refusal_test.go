@@ -83,6 +83,27 @@ func TestFullMasterStaysUpAndIsDialledSlowly(t *testing.T) {
 	m.awaitNoRefusal()
 }
 
+// Under TLS a full node cannot say so: it hangs up in the handshake.
+func TestFullMasterThatSpeaksTLSIsNotReplaced(t *testing.T) {
+	t.Parallel()
+	certificate := redistest.NewAuthority(t).Issue(t)
+	set := redistest.ReplicatedWith(t, 1, localredis.Options{TLS: certificate.Client()})
+	m := startQuorum(t, set, 1, func(cfg *config.Config) { cfg.RedisTLS = certificate.Client() })[0]
+	mustDo(t, set.Master, "CONFIG", "SET", "maxclients", "1")
+	mustDo(t, set.Master, "CLIENT", "KILL", "TYPE", "normal")
+	m.awaitLog("+sdown master")
+	redistest.WaitFor(t, "an alarm or a promotion", func() bool {
+		return strings.Contains(m.logText(), "node-refuses #") || m.Status().Epoch > 0
+	})
+	if m.Status().Epoch > 0 {
+		t.Fatal("a master that serves its other clients is being replaced")
+	}
+	m.awaitRefusing(set.Master, "ERR the node hangs up")
+
+	mustDo(t, set.Master, "CLIENT", "KILL", "TYPE", "replica")
+	awaitSuccessor(t, []*member{m}, set.Replicas...)
+}
+
 func TestMasterWithANewPasswordIsNotReplaced(t *testing.T) {
 	t.Parallel()
 	set := redistest.ReplicatedWith(t, 1, localredis.Options{Password: "old"})

@@ -47,6 +47,10 @@ func (n *node) source() *node {
 	return nil
 }
 
+// followsItself reports whether the node has been made its own replica. A stock Sentinel that knows a
+// master under two addresses does that, and does it again each time the same node is promoted.
+func (n *node) followsItself() bool { return n.info.IsReplica && n.isAt(n.info.Master) }
+
 // preferAddr makes one of the node's addresses the one that it is known and dialled by. A name is
 // not given up for the IP that it stands for, because the name outlasts it.
 func (n *node) preferAddr(addr Addr) {

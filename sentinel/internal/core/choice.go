@@ -186,7 +186,8 @@ func (g *group) compare(a, b *node, fit []*node) int {
 	if a.tier(fit) != continuing {
 		byOffset = cmp.Compare(b.position(), a.position())
 	}
-	byPriority := cmp.Or(trueFirst(!a.refuses(cannotSave), !b.refuses(cannotSave)), cmp.Compare(a.priority, b.priority))
+	byPriority := cmp.Or(trueFirst(!a.refuses(cannotSave), !b.refuses(cannotSave)),
+		trueFirst(!a.followsItself(), !b.followsItself()), cmp.Compare(a.priority, b.priority))
 	first, second := byPriority, byOffset
 	if g.settings.WriteAcks > 0 || g.master.info.IsReplica || a.tier(fit) == continuing {
 		first, second = byOffset, byPriority

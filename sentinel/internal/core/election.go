@@ -76,8 +76,12 @@ const maxEpoch = 1 << 62
 
 // barsStockLeaders reports whether stock candidates get no vote. A stock leader promotes the best
 // replica that it can see, though one that it cannot see may have acknowledged more. So under
-// write_acks our voters keep the lead, unless the stock ones could elect a leader without them.
+// write_acks our voters keep the lead, unless the stock ones could elect a leader without them, or
+// none of ours can stand, because the only one that answers has never seen the master.
 func (g *group) barsStockLeaders() bool {
+	if g.hint && !slices.ContainsFunc(g.peers, func(p *peer) bool { return p.kind == ownPeer && p.responsive() }) {
+		return false
+	}
 	own := g.count(func(p *peer) bool { return p.kind == ownPeer })
 	return g.settings.WriteAcks > 0 && g.voters()-own < g.majority()
 }

@@ -247,7 +247,7 @@ func (g *group) setMaster(addr Addr) {
 
 // learnConfig takes a newer configuration from a peer, which may be nil.
 func (g *group) learnConfig(addr Addr, epoch uint64, from *peer) {
-	if epoch <= g.configEpoch || g.joining() || g.isOverruled(addr, epoch) {
+	if epoch <= g.configEpoch || g.joining() || g.isOverruled(addr, epoch, from) {
 		return
 	}
 	if g.node(addr) == nil && g.checkAddr(addr) != accepted {
@@ -281,6 +281,10 @@ func (g *group) state() MasterState {
 	}
 	for _, n := range g.replicas() {
 		state.Replicas = append(state.Replicas, g.saved(n.addr))
+	}
+	if g.onHearsay() {
+		// After a restart the address would pass for a master's, and its replica could be promoted beside it.
+		state.Addr, state.Replicas, state.History = g.saved(g.firstAddr), nil, ""
 	}
 	for _, p := range g.peers {
 		state.Peers = append(state.Peers, Peer{p.id, g.saved(p.addr)})

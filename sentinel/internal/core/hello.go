@@ -103,6 +103,7 @@ func (c *Core) HearHello(hello *Hello) {
 		}
 	}
 	p.heardAt = c.now
+	g.vouchedFor = g.vouchedFor || sameMaster
 	if hello.Epoch > c.epoch {
 		c.raiseEpoch(g, hello.Epoch)
 		p.askAboutNewEpoch()
@@ -113,7 +114,7 @@ func (c *Core) HearHello(hello *Hello) {
 		g.wantPolls(c.now)
 		g.touch()
 	}
-	if hello.ConfigEpoch == g.configEpoch && !sameMaster && !g.isOverruled(hello.MasterAddr, hello.ConfigEpoch) {
+	if hello.ConfigEpoch == g.configEpoch && !sameMaster && !g.isOverruled(hello.MasterAddr, hello.ConfigEpoch, p) {
 		g.settleConflict(hello.MasterAddr, p)
 	}
 	g.learnConfig(hello.MasterAddr, hello.ConfigEpoch, p)

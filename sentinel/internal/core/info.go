@@ -20,6 +20,9 @@ type masterData struct {
 	// The master was last seen with changes that were in no snapshot at unsavedOffset of unsavedHistory.
 	unsavedHistory string
 	unsavedOffset  int64
+	// trusted is the last INFO of a master that had passed its check, as of trustedAt, or nil.
+	trusted   *Info
+	trustedAt instant
 }
 
 // fork goes with a change of master. The old history becomes the parent, and the new one is unknown until
@@ -165,6 +168,9 @@ func (g *group) trustMasterInfo() {
 		g.unsavedHistory, g.unsavedOffset = info.History, info.Offset
 	}
 	g.stillEmpty = g.stillEmpty && info.Keys == 0
+	if !g.stillEmpty {
+		g.trusted, g.trustedAt = info, g.c.now
+	}
 	for _, n := range g.replicas() {
 		if n.lostBelow == 0 && n.infoAt != 0 && n.infoAt < g.master.infoAskedAt {
 			n.lostBelow = max(info.Offset, 1)

@@ -283,6 +283,10 @@ func (n *node) linkDown(l *link, failure Failure, wasUp bool) {
 	case &n.cmd:
 		n.liveness.lost(l, g.c.now, failure, wasUp)
 		n.commandLinkEnded()
+		if failure == HungUp && n.isMaster() && g.masterFeedsReplica() {
+			n.liveness.connected()
+			n.takeRefusal(muteRefusal)
+		}
 		if n.liveness.undialable {
 			n.takeRefusal("")
 		}

@@ -28,11 +28,18 @@ type following struct {
 	// overruled is the configuration that a majority has last given up. A voter that was left behind
 	// with it must not bring it back by its higher epoch.
 	overruled configuration
+	// movedOn holds the IDs of the voters that have been seen with another configuration since.
+	movedOn []string
 	// seedAddrs are the Sentinels that the configuration names.
 	seedAddrs []Addr
 }
 
-func (g *group) isOverruled(addr Addr, epoch uint64) bool {
+// isOverruled reports whether a configuration is a leftover. It is not if it comes from a voter that has
+// given it up too: after a reset, failovers count through the same epochs and masters again.
+func (g *group) isOverruled(addr Addr, epoch uint64, from *peer) bool {
+	if from != nil && slices.Contains(g.movedOn, from.id) {
+		return false
+	}
 	return epoch == g.overruled.epoch && g.c.same(addr, g.overruled.addr)
 }
 
@@ -41,6 +48,11 @@ func (g *group) stepObserver() {
 		return
 	}
 	g.refreshRoster()
+	for _, p := range g.peers {
+		if p.agrees(g.configuredAt) && len(g.movedOn) < maxPeers && !slices.Contains(g.movedOn, p.id) {
+			g.movedOn = append(g.movedOn, p.id)
+		}
+	}
 	if agreed, found := g.votersConfiguration(); found && g.hold == nil {
 		g.adopt(agreed)
 	}
@@ -82,7 +94,7 @@ func (g *group) adopt(agreed configuration) {
 		g.record.conflictAt = c.now
 		return
 	}
-	g.overruled, g.configuredAt = configuration{g.master.addr, g.configEpoch}, c.now
+	g.overruled, g.movedOn, g.configuredAt = configuration{g.master.addr, g.configEpoch}, nil, c.now
 	g.configEpoch, g.lastHoldEpoch = agreed.epoch, 0
 	c.Flush()
 	c.report(g, Warning, "+config-reset", g.name+" "+c.spell(agreed.addr)+" epoch "+formatEpoch(agreed.epoch))

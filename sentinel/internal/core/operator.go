@@ -157,7 +157,11 @@ func (c *Core) Reset(name string) error {
 	}
 	g.forgetAll()
 	g.dropSeeds()
-	g.master = g.newNode(g.master.addr)
+	addr := g.master.addr
+	if g.onHearsay() {
+		addr = g.firstAddr
+	}
+	g.master = g.newNode(addr)
 	g.nodes = []*node{g.master}
 	g.generation++
 	g.odownSince, g.candidacy, g.trust, g.record.lossAt = 0, candidacy{}, trust{}, 0

@@ -65,12 +65,14 @@ type Failure uint8
 
 // The failures.
 const (
-	// Lost is any failure but the two below.
+	// Lost is any failure but those below.
 	Lost Failure = iota
 	// Refused means that the host answered and nothing listens on the port.
 	Refused
 	// Exhausted means that this process lacked a resource, which says nothing about the server.
 	Exhausted
+	// HungUp means that the connection was accepted, and then closed in the TLS handshake.
+	HungUp
 )
 
 // Op is a kind of request. Each but OpClose gets exactly one Reply, in order.
@@ -146,6 +148,8 @@ type Info struct {
 	LinkUp bool
 	// LinkDownFor is negative if the link has never been up.
 	LinkDownFor time.Duration
+	// LinkIdleFor is the time since the master last sent anything on a link that is up.
+	LinkIdleFor time.Duration
 	Priority    int
 	Hidden      bool
 }

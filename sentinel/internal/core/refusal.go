@@ -20,6 +20,10 @@ const (
 	retrialPeriod = 2 * time.Second
 	// slowestRedial is the longest wait before dialling a node that has turned a connection away.
 	slowestRedial = time.Second
+	// longestFeedGap is a little more than the ten seconds after which an idle master pings its replicas.
+	longestFeedGap = 12 * time.Second
+	// muteRefusal stands in for the words of a full node that speaks TLS, which closes before it can say any.
+	muteRefusal = "ERR the node hangs up in the TLS handshake, as it does when it has reached maxclients"
 )
 
 // refusalKind sorts the errors with which a node answers PING or a new connection.
@@ -46,7 +50,7 @@ func kindOfRefusal(err string) refusalKind {
 	case "NOAUTH", "WRONGPASS", "NOPERM", "DENIED":
 		return shutsUsOut
 	}
-	if strings.HasPrefix(err, "ERR max number of clients") {
+	if strings.HasPrefix(err, "ERR max number of clients") || err == muteRefusal {
 		return shutsUsOut
 	}
 	return servesNothing
@@ -181,6 +185,16 @@ func (n *node) killScript(err string) {
 func (g *group) masterOnlyShutsUsOut() bool {
 	fed := func(n *node) bool { return n.reachable() && n.info.LinkUp && (n.follows() || n.inHistory()) }
 	return g.master.refuses(shutsUsOut) && g.countNodes(fed) > 0
+}
+
+// masterFeedsReplica reports whether a replica shows that a master which hangs up is alive. A relay
+// in front of a dead one hangs up in the same way.
+func (g *group) masterFeedsReplica() bool {
+	return g.countNodes(func(n *node) bool {
+		n.infoSince(g.c.now)
+		fresh := n.reachable() && n.infoAskedAt >= g.master.liveness.silentSince
+		return fresh && n.info.LinkUp && n.info.LinkIdleFor < longestFeedGap && (n.follows() || n.inHistory())
+	}) > 0
 }
 
 // masterServesUnchecked reports whether a master that refuses INFO gets traffic all the same. It does

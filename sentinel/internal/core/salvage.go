@@ -104,7 +104,8 @@ func (g *group) bestCopy() *node {
 // outlived was still being filled, so the master is given failover_timeout to come back.
 func (n *node) cameBackAlone() bool {
 	g := n.group
-	if n.linkedAt != 0 || n.deposed {
+	linkedSinceStart := n.info.IsReplica && n.info.LinkDownFor >= 0 && n.info.LinkDownFor < n.info.Uptime
+	if n.linkedAt != 0 || n.deposed || linkedSinceStart {
 		return false
 	}
 	startedAt := n.infoAt - n.info.Uptime

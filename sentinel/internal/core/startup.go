@@ -30,6 +30,10 @@ type startup struct {
 	// literal keeps a hint from being followed: whoever sent MONITOR may be about to promote that node.
 	literal  bool
 	hintHops int
+	// firstAddr is where the hints began, and firstLedTo the address that its node gave.
+	firstAddr, firstLedTo Addr
+	// vouchedFor is true once a peer's hello has named the address that the hints have led to.
+	vouchedFor bool
 
 	startedAt      instant
 	listeningSince instant
@@ -138,6 +142,7 @@ func (g *group) monitor(addr Addr, replicas []Addr, peers []Peer) {
 
 func (g *group) stepStartup() {
 	if g.hint && !g.literal {
+		g.retraceHints()
 		g.followHint()
 	}
 	if g.knowsVoters {
@@ -164,11 +169,39 @@ func (g *group) followHint() {
 		return
 	}
 	g.c.report(g, Notice, "+follow-replica", g.describe()+" "+g.c.spell(next))
-	g.setMaster(next)
-	g.hintHops++
-	g.hint = g.hintHops < maxHintHops
-	g.subscribers = 0
+	if g.hintHops == 0 {
+		g.firstAddr, g.firstLedTo = master.addr, next
+	}
+	g.takeHint(next, g.hintHops+1)
+}
+
+func (g *group) takeHint(addr Addr, hops int) {
+	g.setMaster(addr)
+	g.hint, g.hintHops, g.vouchedFor, g.subscribers = hops < maxHintHops, hops, false, 0
 	g.recheck()
+}
+
+// onHearsay reports whether only a replica's word makes the present address the master's.
+func (g *group) onHearsay() bool { return g.hint && g.hintHops > 0 && g.configEpoch == 0 }
+
+// retraceHints starts again from the first address if the hints have led to a node that does not
+// answer, and the first node has since been promoted by hand or given another master.
+func (g *group) retraceHints() {
+	first := g.node(g.firstAddr)
+	if !g.onHearsay() || g.vouchedFor || g.master.reachable() || first == nil || !first.reachable() {
+		return
+	}
+	if first.info.IsReplica && (first.detached() || first.info.Master == g.firstLedTo) {
+		return
+	}
+	g.c.report(g, Notice, "+follow-replica", g.describe()+" "+g.c.spell(g.firstAddr))
+	g.takeHint(g.firstAddr, 0)
+	for _, n := range g.replicas() {
+		g.dropNode(n)
+	}
+	g.masterData = masterData{}
+	// What a replica said before the switch is not followed, so it is asked again.
+	first.askInfo()
 }
 
 func (g *group) askWhoIsThere() {

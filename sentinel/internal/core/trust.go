@@ -237,7 +237,7 @@ func (n *node) hasMoreThanMaster() bool {
 	// An append-only file brings back the keys but not the history, and perhaps not the last writes.
 	// Those are sure to be on a replica only until one of them has copied the master.
 	mayLackWrites := g.settings.WriteAcks > 0 && g.countNodes(func(n *node) bool { return n.info.History == master.History }) == 0
-	return g.master.hasFarFewerKeysThan(n) || mayLackWrites || g.master.seemsForeign()
+	return n.hasKeysThatMasterLost() || mayLackWrites || g.master.seemsForeign()
 }
 
 // hasBetterCopyThanMaster is hasMoreThanMaster for a node that has restarted itself, or is out of date.
@@ -253,7 +253,23 @@ func (n *node) hasBetterCopyThanMaster() bool {
 		// What a deposed master took after its successor's promotion is not data that was lost.
 		return own.IsReplica && own.History == g.history && own.Offset > master.ForkOffset
 	}
-	return g.master.hasFarFewerKeysThan(n)
+	// With no earlier sight of the master, nothing says that this old copy is better than what it has.
+	return n.hasKeysThatMasterLost() && (g.trusted != nil || master.Keys == 0)
+}
+
+// hasKeysThatMasterLost compares by the number of keys, where offsets cannot be compared. A node that
+// was cut off also has more keys if the master has deleted them since, and must not bring them back.
+func (n *node) hasKeysThatMasterLost() bool {
+	g := n.group
+	before, keys := g.trusted, g.master.info.Keys
+	if !g.master.hasFarFewerKeysThan(n) {
+		return false
+	}
+	if before == nil || 2*keys < before.Keys {
+		return true
+	}
+	// The keys may all be newer than the last look at the master.
+	return keys == 0 && (slices.ContainsFunc(before.Replicas, n.isAt) || n.linkedAt+uptimeRounding >= g.trustedAt)
 }
 
 // doubt fences the master on a sign that a stock Sentinel may be replacing it.

@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
 	"strconv"
 	"sync"
@@ -171,6 +172,11 @@ func classify(err error) core.Failure {
 	for _, shortage := range []error{syscall.EMFILE, syscall.ENFILE, syscall.ENOBUFS, syscall.ENOMEM} {
 		if errors.Is(err, shortage) {
 			return core.Exhausted
+		}
+	}
+	for _, hangUp := range []error{io.EOF, syscall.ECONNRESET, syscall.EPIPE} {
+		if errors.Is(err, hangUp) {
+			return core.HungUp
 		}
 	}
 	return core.Lost

@@ -179,3 +179,71 @@ func TestOneVoterThatIsResetDoesNotMoveTheObserver(t *testing.T) {
 		p.throughout(7*time.Second, writesTo(p.sentinels[3], p.master))
 	})
 }
+
+func TestMonitoredReplicaOfADeadMasterIsServedOncePromotedByHand(t *testing.T) {
+	for name, promoted := range map[string]func(*play) *node{
+		"itself":      func(p *play) *node { return p.first },
+		"its sibling": func(p *play) *node { return p.second },
+	} {
+		t.Run(name, func(t *testing.T) {
+			script(t, nil, func(p *play) {
+				p.master.kill()
+				p.restartFromTemplate(p.first)
+				p.throughout(5*time.Second, p.noPromotion)
+				p.moveByHand(p.group, promoted(p))
+				for _, s := range p.sentinels {
+					p.within(5*time.Second, writesTo(s, promoted(p)))
+				}
+				p.run(5 * time.Second)
+				promoted(p).kill()
+				p.within(3*downAfter, p.saw("+promoted-slave"))
+			})
+		})
+	}
+}
+
+func TestMonitoredReplicaOfAMasterOutOfSightIsNotPromotedAfterARestart(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.restartFromTemplate(p.first)
+		for _, s := range p.sentinels {
+			s.blindTo = p.master.host
+		}
+		p.throughout(5*time.Second, p.oneMaster)
+		for _, s := range p.sentinels {
+			s.crashBriefly()
+		}
+		p.throughout(30*time.Second, p.oneMaster)
+		p.partition()
+		p.within(10*time.Second, p.serves(p.master))
+	})
+}
+
+func TestObserverFollowsAFailoverBackToTheConfigurationThatItGaveUp(t *testing.T) {
+	script(t, func(l *layout) { l.observers, l.voters = 1, 1 }, func(p *play) {
+		observer := p.sentinels[1]
+		p.require(p.sentinels[0].failover(p.group, p.first.addr()) == nil, "the switchover was refused")
+		p.run(5 * time.Second)
+		p.moveByHand(p.group, p.master)
+		p.first.replicaOf(p.master.addr())
+		p.restartFromTemplate(p.master)
+		p.run(20 * time.Second)
+		p.within(0, p.serves(p.master))
+
+		p.first.priority, p.second.syncDelay, p.second.writes = 1, time.Hour, nil
+		p.second.history = p.newID()
+		p.second.unlink()
+		p.run(2 * time.Second)
+		p.master.kill()
+		p.within(3*downAfter, writesTo(observer, p.first))
+	})
+}
+
+// A stock Sentinel that knows the master under two addresses does this every ten seconds.
+func TestMasterThatIsMadeItsOwnReplicaGivesWay(t *testing.T) {
+	script(t, func(l *layout) { l.aliased = true }, func(p *play) {
+		p.master.priority = 1
+		p.master.replicaOf(p.master.addr())
+		p.within(4*downAfter, p.serves(p.first, p.second))
+		p.within(recoveryBound, p.converged)
+	})
+}

@@ -47,6 +47,8 @@ type node struct {
 	writes          []int
 	history, parent string
 	forkOffset      int
+	// deleted is how many of the writes have left no key.
+	deleted int
 	// wiped is true from an empty restart until the next sync.
 	wiped       bool
 	subscribers []*conn
@@ -208,7 +210,7 @@ func (n *node) replicaOf(master core.Addr) {
 func (n *node) info() *core.Info {
 	w := n.w
 	info := &core.Info{
-		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(len(n.writes)), Unsaved: true,
+		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(max(0, len(n.writes)-n.deleted)), Unsaved: true,
 		History: n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
 		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority,
 	}

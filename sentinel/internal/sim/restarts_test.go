@@ -223,3 +223,54 @@ func TestReplicaThatRestartsUnderADeposedMasterAcknowledgesNothing(t *testing.T)
 		p.within(0, func() error { return p.lostWrite(p.group) })
 	})
 }
+
+func TestOldCopyWithMoreKeysDoesNotReplaceAMasterThatRestartsWhole(t *testing.T) {
+	for name, scene := range map[string]struct {
+		keysLeft int
+		restart  func(p *play)
+	}{
+		"the replica restarts":  {2, func(p *play) { p.first.restart(fromLog) }},
+		"the replica runs on":   {2, func(*play) {}},
+		"every key was deleted": {0, func(p *play) { p.first.restart(fromLog) }},
+		"the voters restart too": {2, func(p *play) {
+			p.first.restart(fromLog)
+			for _, s := range p.sentinels {
+				s.crashBriefly()
+			}
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			script(t, func(l *layout) { l.replicas = 1 }, func(p *play) {
+				p.first.unlink()
+				p.first.connectAt, p.first.syncDelay = p.now+7*time.Second, 5*time.Second
+				p.run(4 * time.Second)
+				p.proxied, p.master.deleted = false, len(p.master.writes)-scene.keysLeft
+				p.run(2 * time.Second)
+				kept := slices.Clone(p.master.writes)
+				p.master.restart(fromLog)
+				scene.restart(p)
+				p.throughout(10*time.Second, p.noPromotion)
+				p.within(0, p.serves(p.master))
+				p.keeps(p.first, kept)
+			})
+		})
+	}
+}
+
+func TestReplicaThatLongAgoLostItsLinkIsNotTakenForOneThatRestarted(t *testing.T) {
+	script(t, func(l *layout) { l.replicas = 1 }, func(p *play) {
+		p.first.unlink()
+		p.first.connectAt = time.Hour
+		p.run(20 * downAfter)
+		p.master.restart(fromSnapshot)
+		p.run(5 * time.Second)
+		p.freeze(p.first.host, 2*time.Second)
+		for _, s := range p.sentinels {
+			s.crashBriefly()
+		}
+		p.run(5 * time.Second)
+		p.within(0, p.serves(p.master))
+		p.master.kill()
+		p.throughout(2*p.settings.FailoverTimeout, p.noPromotion)
+	})
+}

@@ -58,6 +58,8 @@ func readField(info *core.Info, field, value string) {
 		info.LinkUp = value == "up"
 	case "master_link_down_since_seconds":
 		info.LinkDownFor = seconds(value)
+	case "master_last_io_seconds_ago":
+		info.LinkIdleFor = max(0, seconds(value))
 	case "slave_priority":
 		info.Priority = int(number(value))
 	case "replica_announced":
