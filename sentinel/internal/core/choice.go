@@ -5,11 +5,15 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // A replica is too old to promote if it lost its link more than staleFactor times down_after before the
 // master failed.
 const staleFactor = 10
+
+// bootPatience is how long after this process a master on the same machine may take to start.
+const bootPatience = 30 * time.Second
 
 func (g *group) countNodes(holds func(*node) bool) int {
 	total := 0
@@ -84,7 +88,8 @@ func (n *node) objection() string {
 }
 
 // isStale reports whether the replica lost its link long before the master failed. If this process did not
-// see the failure, the replica that was linked last stands in for it.
+// see the failure, the replica that was linked last stands in for it. At first its own start does, because
+// the master may have been well until then, and be about to return with far more than any replica has.
 func (n *node) isStale() bool {
 	g := n.group
 	if n.isMaster() || n.linkedAt == 0 || (n.info.LinkUp && n.inHistory()) {
@@ -94,6 +99,9 @@ func (n *node) isStale() bool {
 	if reference == 0 {
 		for _, other := range g.replicas() {
 			reference = max(reference, other.linkedAt)
+		}
+		if !g.master.reachable() && !g.c.due(g.startedAt+min(g.settings.FailoverTimeout, bootPatience)) {
+			reference = max(reference, g.startedAt)
 		}
 	}
 	allowance := staleFactor * g.settings.DownAfter

@@ -116,6 +116,7 @@ func (n *node) noteRestart() {
 	n.emit(Notice, "+reboot")
 	n.restartedAt = g.c.now
 	n.doubtAliases()
+	n.formerlyLinkedAt = max(n.formerlyLinkedAt, n.linkedAt)
 	n.linkedAt, n.unsynced, n.lostBelow, n.orderRefusal, n.roleSince = 0, true, 0, "", g.c.now
 	if n.isMaster() {
 		n.rebootedAt = g.c.now
@@ -226,7 +227,9 @@ func (n *node) takeReplicaInfo() {
 	// replica that was linked to it more recently knows better. The margin covers INFO's whole seconds.
 	const margin = 2 * time.Second
 	newer := linkedAt > g.historyAt+margin || (g.history == "" && info.LinkUp)
-	if n.follows() && newer && info.History != g.parent && !g.restarted {
+	// Until this process has seen a master, which history is the parent is a guess from the order of answers.
+	superseded := info.History == g.parent && g.upAt != 0
+	if n.follows() && newer && !superseded && !g.restarted {
 		g.setHistory(info.History, info.ParentHistory, linkedAt)
 	}
 	if info.History == g.history {

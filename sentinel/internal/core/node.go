@@ -39,6 +39,8 @@ type node struct {
 
 	// linkedAt is when the node is last known to have been in step with the master.
 	linkedAt instant
+	// formerlyLinkedAt is the same for the processes that the node had before its last restart.
+	formerlyLinkedAt instant
 	// unsynced is true from a restart until the node is in step again.
 	unsynced bool
 	// lostBelow matters for a node that has restarted. Any write that it acknowledged and then lost lies

@@ -118,7 +118,17 @@ func compareCopies(a, b *node) int {
 	if a.position() >= 0 && b.position() >= 0 {
 		byData = cmp.Or(cmp.Compare(a.position(), b.position()), byData)
 	}
-	return cmp.Or(byData, trueFirst(a.info.IsReplica, b.info.IsReplica), cmp.Compare(b.priority, a.priority))
+	return cmp.Or(trueFirst(b.outlasted(a), a.outlasted(b)), byData,
+		trueFirst(a.info.IsReplica, b.info.IsReplica), cmp.Compare(b.priority, a.priority))
+}
+
+// outlasted reports whether a node that has restarted without an offset, as from an append-only file, was
+// being fed long after the other had ceased to be. The number of keys cannot tell which is the later then.
+func (n *node) outlasted(other *node) bool {
+	g := n.group
+	whole := g.trusted != nil && 2*n.info.Keys >= g.trusted.Keys
+	otherLinkedAt := max(other.linkedAt, other.formerlyLinkedAt)
+	return whole && n.position() < 0 && n.formerlyLinkedAt > otherLinkedAt+g.c.timers.InfoPeriod+uptimeRounding
 }
 
 // trueFirst orders true before false.

@@ -231,6 +231,10 @@ func (n *node) hasMoreThanMaster() bool {
 	if !g.restarted && master.Uptime > own.LinkDownFor+uptimeRounding {
 		return false
 	}
+	if !g.restarted && master.Keys > 0 && master.Uptime > g.settings.FailoverTimeout {
+		// The restart was long before this process started. What the master has taken since counts for more.
+		return false
+	}
 	if own.History == master.ParentHistory {
 		return own.Offset > master.ForkOffset
 	}

@@ -95,7 +95,8 @@ func TestSentinelsThatStartLongAfterTheFailureFailOver(t *testing.T) {
 		for _, s := range p.sentinels {
 			s.start()
 		}
-		p.within(2*downAfter, p.serves(p.second))
+		// The master gets half a minute, in case it has only gone down with the Sentinels.
+		p.within(30*time.Second+2*downAfter, p.serves(p.second))
 	})
 }
 

@@ -259,8 +259,7 @@ func TestOldCopyWithMoreKeysDoesNotReplaceAMasterThatRestartsWhole(t *testing.T)
 
 func TestReplicaThatLongAgoLostItsLinkIsNotTakenForOneThatRestarted(t *testing.T) {
 	script(t, func(l *layout) { l.replicas = 1 }, func(p *play) {
-		p.first.unlink()
-		p.first.connectAt = time.Hour
+		p.first.cutOffForGood()
 		p.run(20 * downAfter)
 		p.master.restart(fromSnapshot)
 		p.run(5 * time.Second)
@@ -272,5 +271,73 @@ func TestReplicaThatLongAgoLostItsLinkIsNotTakenForOneThatRestarted(t *testing.T
 		p.within(0, p.serves(p.master))
 		p.master.kill()
 		p.throughout(2*p.settings.FailoverTimeout, p.noPromotion)
+	})
+}
+
+// cutOffForGood ends a replica's link to the master, as a wrong masterauth would.
+func (n *node) cutOffForGood() {
+	n.unlink()
+	n.connectAt = n.w.now + time.Hour
+}
+
+func TestReplicaThatRestartsFromItsLogComesBeforeOneThatIsLongOutOfDate(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.first.cutOffForGood()
+		p.run(30 * downAfter)
+		// The later writes have changed keys and added none.
+		p.proxied, p.master.deleted = false, len(p.master.writes)-len(p.first.writes)
+		p.second.deleted = p.master.deleted
+		p.run(2 * time.Second)
+		p.master.kill()
+		p.second.restart(fromLog)
+		p.within(3*downAfter, writesTo(p.sentinels[0], p.second))
+	})
+}
+
+func TestVotersThatStartLongAfterAMasterRestartedKeepIt(t *testing.T) {
+	script(t, func(l *layout) { l.replicas = 1 }, func(p *play) {
+		for _, s := range p.sentinels {
+			s.crash()
+		}
+		p.master.restart(fromOldSnapshot)
+		p.first.cutOffForGood()
+		p.run(2 * p.settings.FailoverTimeout)
+		p.master.write(-1)
+		for _, s := range p.sentinels {
+			s.start()
+		}
+		p.throughout(10*time.Second, p.noPromotion)
+		p.within(0, p.serves(p.master))
+	})
+}
+
+func TestVotersThatRestartWhileTheMasterIsDownPassOverAnEarlierHistory(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.first.cutOffForGood()
+		p.run(20 * downAfter)
+		p.master.restart(fromLog)
+		p.run(70 * time.Second)
+		p.within(0, p.serves(p.master))
+		for _, s := range p.sentinels {
+			s.crash()
+		}
+		p.master.kill()
+		for _, s := range p.sentinels {
+			s.start()
+		}
+		p.within(5*downAfter, writesTo(p.sentinels[0], p.second))
+	})
+}
+
+// The master's machine restarts, and the voter on it is up some seconds before the master is.
+func TestVoterThatStartsBeforeItsMasterDoesNotRushToAnOldReplica(t *testing.T) {
+	script(t, func(l *layout) { l.voters, l.replicas = 1, 1 }, func(p *play) {
+		p.first.cutOffForGood()
+		p.run(30 * downAfter)
+		p.master.kill()
+		p.sentinels[0].crashBriefly()
+		p.throughout(10*downAfter, p.noPromotion)
+		p.master.restart(fromLog)
+		p.within(downAfter, p.serves(p.master))
 	})
 }
