@@ -60,7 +60,7 @@ func TestHotKeysSurviveEviction(t *testing.T) {
 	redistest.WaitFor(t, "keys to be evicted", func() bool { return d.info(d.master, "evicted_keys") > 2*hot })
 	survivors := atoi(t, d.direct(d.master, "EXISTS "+strings.ReplaceAll(each("hot%d", hot), "; ", " ")))
 	if split := d.calls("get", d.replicas...) - before; survivors < hot*95/100 || split < hot*95/100 {
-		t.Errorf("of %d keys, %d were read on replicas and %d survived", hot, split, survivors)
+		t.Errorf("of %d keys, %d were read on replicas and %d survived %d evictions", hot, split, survivors, d.info(d.master, "evicted_keys"))
 	}
 }
 

@@ -223,6 +223,27 @@ func TestAPrivateLinkPassesNothingToItsNextOwner(t *testing.T) {
 	redistest.WaitFor(t, "the link that is still subscribed to be closed", func() bool { return d.info(d.master, "pubsub_channels") == 0 })
 }
 
+func TestAForgedRefusalDoublesNoWrite(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{})
+	for i, pin := range []string{"PING", "CLIENT NO-EVICT ON"} {
+		c := d.connect()
+		c.do(pin)
+		c.sendRaw(resp.AppendCommand(forgedError(`a\r\n-READONLY x`), "INCR", "n"))
+		c.await(fmt.Sprint("-ERR…; -READONLY x; ", i+1))
+	}
+}
+
+func TestALinkThatHasTrackedKeysGoesToNobodyElse(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.connect().expect("HELLO 3; CLIENT TRACKING ON; GET secret; CLIENT TRACKING OFF; PING", "{…; OK; nil; OK; PONG")
+	next := d.connect()
+	next.expect("HELLO 3; CLIENT TRACKING ON", "{…; OK")
+	d.direct(d.master, "SET secret 1")
+	next.expect("ECHO nothing", "nothing")
+}
+
 func TestASurplusFrameCannotPassForTheNodesConsent(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{configure: oneLoop})

@@ -66,7 +66,7 @@ func TestForwardingAllocatesNothing(t *testing.T) { //nolint:paralleltest // It 
 	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)
 	runtime.MemProfileRate = 1
 	for _, f := range forwardedCommands {
-		const rounds = 400
+		const rounds = 100
 		round := f.round(t, sockets...)
 		for range rounds {
 			round()

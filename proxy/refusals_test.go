@@ -45,6 +45,20 @@ func TestAMasterAtMaxclientsIsHeardAndLeftInPeace(t *testing.T) {
 	}
 }
 
+func TestAReadThatWouldLikeItsOwnLinkCanDoWithout(t *testing.T) {
+	t.Parallel()
+	for _, change := range []string{"CONFIG SET maxclients 1", "ACL SETUSER app resetpass >new"} {
+		d := deploy(t, setup{redis: args("--maxmemory-clients", "50mb"), configure: oneLoop})
+		d.direct(d.master, "ACL SETUSER app on >old ~* +@all")
+		c := d.connect()
+		c.expect("AUTH app old; SET k v", "OK; OK")
+		d.direct(d.master, change)
+		for range 20 {
+			c.expect("GET k; SET k v", "v; OK")
+		}
+	}
+}
+
 func TestANewMasterAtMaxclientsIsHeard(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 1})

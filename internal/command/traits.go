@@ -88,14 +88,19 @@ type Call struct {
 
 // Call describes a call of the command.
 func (s *Spec) Call(args [][]byte) Call {
-	call := Call{Op: s.Op, Access: s.Access, Careless: s.Has(careless), SmallReply: s.Has(SmallReply)}
-	if s.Op == Blocking || s.Has(hasOptions) && len(args) > 2 {
-		s.applyOptions(&call, args)
+	// The options of SET follow its value, and those of SORT_RO its key.
+	if s.Has(hasOptions) && (len(args) > 3 || s.Access == Read) || s.Op == Blocking {
+		return s.callWithOptions(args)
 	}
-	return call
+	return s.plainCall()
 }
 
-func (s *Spec) applyOptions(call *Call, args [][]byte) {
+func (s *Spec) plainCall() Call {
+	return Call{Op: s.Op, Access: s.Access, Careless: s.Has(careless), SmallReply: s.Has(SmallReply)}
+}
+
+func (s *Spec) callWithOptions(args [][]byte) Call {
+	call := s.plainCall()
 	switch {
 	case s.Op == Blocking:
 		if _, blocks := s.Timeout(args); !blocks {
@@ -103,14 +108,15 @@ func (s *Spec) applyOptions(call *Call, args [][]byte) {
 		}
 	case s.Access == Write:
 		// Redis 8.8 answers SET … IFDEQ … GET twice if the digest is malformed.
-		if len(args) > 3 && hasOption(args[3:], "get") {
+		if hasOption(args[3:], "get") {
 			call.SmallReply = false
 			call.Careless = hasOption(args[3:], "ifdeq") || hasOption(args[3:], "ifdne")
 		}
-	case hasOption(args[2:], "by") || hasOption(args[2:], "alpha"):
+	case hasOption(args[1:], "by") || hasOption(args[1:], "alpha"):
 		// Ties are left in the order of the node's hash table, and ALPHA uses the node's locale.
 		call.Access = Inspect
 	}
+	return call
 }
 
 func hasOption(args [][]byte, keyword string) bool {

@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"slices"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
@@ -74,23 +75,38 @@ func (q *callQueue) len() int { return len(q.calls) - q.first }
 // at returns the call with so many before it. The pointer is valid until the queue changes.
 func (q *callQueue) at(i int) *call { return &q.calls[q.first+i] }
 
-func (q *callQueue) push(c call) {
-	if len(q.calls) == cap(q.calls) && q.first > len(q.calls)/2 {
-		kept := copy(q.calls, q.calls[q.first:])
-		clear(q.calls[kept:])
-		q.calls, q.first = q.calls[:kept], 0
+// push adds an empty call. The places beyond the queue's end are always empty.
+func (q *callQueue) push() *call {
+	if len(q.calls) == cap(q.calls) {
+		q.makeRoom()
 	}
-	q.calls = append(q.calls, c)
+	q.calls = q.calls[:len(q.calls)+1]
+	return &q.calls[len(q.calls)-1]
+}
+
+func (q *callQueue) makeRoom() {
+	if q.first <= len(q.calls)/2 {
+		q.calls = slices.Grow(q.calls, 1)
+		return
+	}
+	kept := copy(q.calls, q.calls[q.first:])
+	clear(q.calls[kept:])
+	q.calls, q.first = q.calls[:kept], 0
 }
 
 func (q *callQueue) pop() call {
-	c := q.calls[q.first]
+	c := *q.at(0)
+	q.drop()
+	return c
+}
+
+// drop removes the oldest call.
+func (q *callQueue) drop() {
 	q.calls[q.first] = call{}
 	q.first++
 	if q.first == len(q.calls) {
 		q.calls, q.first = q.calls[:0], 0
 	}
-	return c
 }
 
 // shrink gives back the room that a burst has left.

@@ -33,12 +33,15 @@ func (k *checker) next() *call { return k.link.calls.at(len(k.frames)) }
 
 // take reports false if the frame stands where the fence's reply should, and is not that.
 func (k *checker) take(frame resp.Value) bool {
-	f := k.next().fence
-	if f.kind == noFence {
-		k.frames = append(k.frames, frame)
-		return true
+	if k.next().fence.kind != noFence {
+		return k.passFence(frame)
 	}
-	if !f.answeredBy(frame) {
+	k.frames = append(k.frames, frame)
+	return true
+}
+
+func (k *checker) passFence(frame resp.Value) bool {
+	if !k.next().fence.answeredBy(frame) {
 		return false
 	}
 	k.release()

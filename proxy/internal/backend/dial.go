@@ -56,7 +56,7 @@ func refuseUndialled(l *Link) {
 		l.pool.loop.Log.Warn("cannot open a link", "address", l.node.Addr, "cause", "max_links are open")
 		l.failure = reply.MaxLinks
 	}
-	if l.ToReplica() && l.group != nil {
+	if l.group != nil {
 		l.group.avoid(l.node)
 	}
 	l.Close()
@@ -96,7 +96,8 @@ func turnedAway(l *Link, words resp.Value) {
 		p.refusal.note(words, p.now())
 		// An idle link takes up a place that someone needs.
 		p.closeIdleLink()
-	} else if l.group != nil {
+	}
+	if l.group != nil {
 		l.group.avoid(l.node)
 	}
 	l.Close()
@@ -186,9 +187,8 @@ func (l *Link) Accepted(answer resp.Value) bool {
 		return false
 	}
 	l.failure = slices.Clone(answer)
-	if l.ToReplica() {
-		l.group.avoid(l.node)
-	} else if !reply.RefusesUser(answer) {
+	l.group.avoid(l.node)
+	if !l.ToReplica() && !reply.RefusesUser(answer) {
 		l.pool.BackOff()
 	}
 	id := l.group.identity

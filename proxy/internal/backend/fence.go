@@ -136,9 +136,10 @@ func (f *fencer) put(onReply func(resp.Value)) {
 func (f *fencer) putOfKind(kind fenceKind, onReply func(resp.Value)) {
 	l := f.link
 	// A login link has many callers, though it is fenced only after careless commands.
-	c := call{onReply: onReply, fence: fence{nonce: l.pool.loop.nonce(), kind: kind, mixed: f.span.mixed || l.group == nil}}
+	next := fence{nonce: l.pool.loop.nonce(), kind: kind, mixed: f.span.mixed || l.group == nil}
+	c := l.enqueue(l.pool.encodeFence(next))
+	c.onReply, c.fence = onReply, next
 	l.reader.check.fences++
-	l.enqueue(c, l.pool.encodeFence(c.fence))
 	f.span = span{}
 }
 

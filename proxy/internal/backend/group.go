@@ -9,7 +9,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
-// avoidance is how long a replica that refused a group's login is not asked again.
+// avoidance is how long a node that refused a group a link is not asked for one that can be done without.
 const avoidance = 2 * time.Second
 
 type groupKey struct {
@@ -36,6 +36,8 @@ type Group struct {
 
 	// idle private links are reused newest first, so that spare ones grow old and go.
 	idle []*Link
+	// refusedAt is when the master last refused to set up one of the links.
+	refusedAt time.Time
 }
 
 // replicaLink is a group's link to one replica, and whether it may be used.
@@ -136,7 +138,9 @@ func (g *Group) mayReadFrom(replica *readpool.Replica) bool {
 }
 
 func (g *Group) avoid(node *upstream.Node) {
-	if entry := g.replica(node.Replica); entry != nil {
+	if node.Replica == nil {
+		g.refusedAt = g.pool.now()
+	} else if entry := g.replica(node.Replica); entry != nil {
 		entry.avoidUntil = g.pool.now().Add(avoidance)
 	}
 }

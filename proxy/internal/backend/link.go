@@ -215,7 +215,7 @@ func (l *Link) retire() {
 		l.unlist()
 		// No fence may follow QUIT, because it would get no reply.
 		l.fencer.endTurn()
-		l.enqueue(call{}, l.Encode("QUIT"))
+		l.enqueue(l.Encode("QUIT"))
 		l.active = l.pool.now()
 	default:
 		l.Close()

@@ -37,9 +37,13 @@ func greet(l *Link) {
 }
 
 // sendLogin pairs a command with a RESET. Its reply stands in for a fence, which would need a login.
-func sendLogin(l *Link, c call, wire []byte) {
+func sendLogin(l *Link, caller Caller, r Request, wire []byte) {
+	send := func() {
+		c := l.enqueue(wire)
+		c.caller, c.request = caller, r
+	}
 	if l.credentialed {
-		l.enqueue(c, wire)
+		send()
 	}
 	l.Ask(l.Encode("RESET"), func(answer resp.Value) {
 		switch {
@@ -52,7 +56,7 @@ func sendLogin(l *Link, c call, wire []byte) {
 		}
 	})
 	if !l.credentialed {
-		l.enqueue(c, wire)
+		send()
 	}
 }
 

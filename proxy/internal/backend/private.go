@@ -26,7 +26,13 @@ type Owner interface {
 }
 
 // HasLinkToSpare reports whether a client may have a private link that it could do without.
-func (g *Group) HasLinkToSpare() bool { return len(g.idle) > 0 || g.pool.loop.hasLinksToSpare() }
+func (g *Group) HasLinkToSpare() bool {
+	return len(g.idle) > 0 || g.pool.loop.hasLinksToSpare() && !g.LatelyRefused()
+}
+
+// LatelyRefused reports whether the master has just refused the group a link, as it does at
+// maxclients or after a change of password. The links that are open then have to do.
+func (g *Group) LatelyRefused() bool { return g.pool.now().Sub(g.refusedAt) < avoidance }
 
 // OpenPrivate starts a new link to the master for the owner.
 func (g *Group) OpenPrivate(owner Owner) *Link {

@@ -37,9 +37,15 @@ func (l *Link) Readable() {
 // consume deals with all the whole frames in the input, and keeps the rest.
 func (r *reader) consume() {
 	l := r.link
-	for r.in.Len() > 0 && l.state != closed {
-		if !r.step() {
-			break
+	for more := true; more && r.in.Len() > 0 && l.state != closed; {
+		switch input := r.in.Bytes(); {
+		case r.check.recovery != nil:
+			more = r.check.recovery.advance()
+		case l.tunnelled:
+			r.in.Skip(len(input))
+			r.receive(input)
+		default:
+			more = r.takeFrames()
 		}
 	}
 	if l.state == closed {
@@ -55,37 +61,41 @@ func (r *reader) release() {
 	r.in.Release(r.link.pool.loop.Buffers)
 }
 
-// step takes one frame. It reports false if more input is needed.
-func (r *reader) step() bool {
-	input := r.in.Bytes()
-	switch {
-	case r.check.recovery != nil:
-		return r.check.recovery.advance()
-	case r.link.tunnelled:
-		r.in.Skip(len(input))
-		r.receive(input)
-		return true
+// takeFrames goes on until the link's mode changes. It reports false if more input is needed.
+func (r *reader) takeFrames() bool {
+	for l := r.link; r.in.Len() > 0 && l.state != closed && !l.tunnelled; {
+		input := r.in.Bytes()
+		size, err := r.framer.Frame(input)
+		if size == 0 {
+			return r.unfinished(err)
+		}
+		frame := resp.Value(input[:size])
+		if r.partial.searched > 0 || r.dropping {
+			frame = r.finishPartial(frame)
+		}
+		ordinary := l.owner == nil && !l.credentialed && !l.Idle() && frame.Kind() != resp.Push
+		switch {
+		case r.check.fences == 0 && ordinary:
+			r.answer(frame)
+		case r.check.fences == 0:
+			r.receive(frame)
+		case !r.check.take(frame):
+			startRecovery(l)
+			return true
+		}
+		r.in.Skip(size)
 	}
-	size, err := r.framer.Frame(input)
-	if size == 0 {
-		return r.unfinished(err)
-	}
-	frame := resp.Value(input[:size])
-	if r.partial.searched > 0 || r.dropping {
-		r.partial = unfinishedFrame{}
-	}
-	if r.dropping {
-		frame, r.dropping, r.check.dropped = droppedFrame, false, r.check.fences > 0
-	}
-	switch {
-	case r.check.fences == 0:
-		r.receive(frame)
-	case !r.check.take(frame):
-		startRecovery(r.link)
-		return true
-	}
-	r.in.Skip(size)
 	return true
+}
+
+// finishPartial is called with the end of a frame that came in parts.
+func (r *reader) finishPartial(frame resp.Value) resp.Value {
+	r.partial = unfinishedFrame{}
+	if !r.dropping {
+		return frame
+	}
+	r.dropping, r.check.dropped = false, r.check.fences > 0
+	return droppedFrame
 }
 
 // unfinished deals with input that is not a whole frame. It reports whether to look at it again.
@@ -150,14 +160,20 @@ func (r *reader) answer(frame resp.Value) {
 	if l.state == closed {
 		return
 	}
-	c := l.calls.pop()
-	if c.caller != nil {
-		c.caller.Replied(l, c.request, frame)
-		return
+	oldest := l.calls.at(0)
+	if caller, request := oldest.caller, oldest.request; caller != nil {
+		l.calls.drop()
+		caller.Replied(l, request, frame)
+	} else {
+		r.answerOwn(l.calls.pop(), frame)
 	}
+}
+
+func (r *reader) answerOwn(c call, frame resp.Value) {
+	l := r.link
 	if c.fence.kind != noFence {
 		r.check.fences--
-		if !c.fence.answeredBy(frame) && refusesFenceForGood(frame) && l.group != nil {
+		if refusesFenceForGood(frame) && !c.fence.answeredBy(frame) && l.group != nil {
 			l.group.identity.fenceKind = max(l.group.identity.fenceKind, min(c.fence.kind+1, sureFence))
 		}
 	}

@@ -12,7 +12,7 @@ const maxBacklog = 4 << 20
 // Send queues a client's request on a ready link. wire is the command to send for it.
 func (l *Link) Send(caller Caller, r Request, wire []byte) {
 	if l.group == nil {
-		sendLogin(l, call{caller: caller, request: r}, wire)
+		sendLogin(l, caller, r, wire)
 		return
 	}
 	if l.owner == nil {
@@ -20,7 +20,15 @@ func (l *Link) Send(caller Caller, r Request, wire []byte) {
 	} else {
 		l.fencer.span.calls++
 	}
-	l.enqueue(call{caller: caller, request: r}, wire)
+	c := l.enqueue(wire)
+	c.caller, c.request = caller, r
+}
+
+// SendNext is Send on a shared link for the caller of the last request, within the same turn.
+func (l *Link) SendNext(r Request, wire []byte) {
+	l.fencer.span.calls++
+	c := l.enqueue(wire)
+	c.caller, c.request = l.fencer.span.caller, r
 }
 
 // BeginCareless comes before a command, or a whole transaction, that the node may answer with other
@@ -45,19 +53,21 @@ func (l *Link) Ask(wire []byte, onReply func(resp.Value)) {
 	if l.owner == nil && l.group != nil {
 		l.fencer.add(nil)
 	}
-	l.enqueue(call{onReply: onReply}, wire)
+	l.enqueue(wire).onReply = onReply
 }
 
 // Encode returns a command of the proxy's own, ready to send.
 func (l *Link) Encode(args ...string) []byte { return l.pool.Encode(args...) }
 
-func (l *Link) enqueue(c call, wire []byte) {
+// enqueue returns the call that awaits the command's reply, for the caller to fill in.
+func (l *Link) enqueue(wire []byte) *call {
 	l.Write(wire)
 	if l.Idle() {
 		l.active = l.pool.now()
 	}
+	c := l.calls.push()
 	c.wireEnd = l.socket.queued
-	l.calls.push(c)
+	return c
 }
 
 // Write queues bytes for which the link expects no reply.

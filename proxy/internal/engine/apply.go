@@ -76,6 +76,8 @@ func apply(c *client, op command.Op, spec *command.Spec, args [][]byte, l *backe
 	case command.ClientTracking:
 		// A write from just before will never be announced, so no replica that lacks it may be read.
 		c.service.noteInvalidation(nil)
+		// The node remembers the keys that a connection has read, even once its tracking is off.
+		l.Taint()
 	case command.ClientKill:
 		return killClients(c, args, l.Node(), answer)
 	default:

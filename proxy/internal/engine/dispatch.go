@@ -17,6 +17,7 @@ type dispatcher struct {
 	masterLink *backend.Link
 	// wholeLink is where a whole transaction is going, from its MULTI to its EXEC.
 	wholeLink *backend.Link
+	routine   routine
 	// awaited is the link, still opening, that the next request waits for.
 	awaited     *backend.Link
 	awaitsSpare bool
@@ -31,10 +32,19 @@ type dispatcher struct {
 
 // run sends the client's requests in order, until one has to wait.
 func (d *dispatcher) run() {
-	queue := &d.client.queue
-	for r := queue.NextToSend(); r != nil && d.dispatch(r); {
-		r = queue.NextToSend()
+	c := d.client
+	for r := c.queue.NextToSend(); r != nil; r = c.queue.NextToSend() {
+		if (d.routine.writes != nil || d.routine.reads != nil) && d.followRoutine(r) {
+			continue
+		}
+		if !r.Routine() {
+			d.routine = routine{}
+		}
+		if !d.dispatch(r) {
+			break
+		}
 	}
+	d.routine = routine{}
 }
 
 func (d *dispatcher) dispatch(r *pipeline.Request) bool {
@@ -120,7 +130,7 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 	if !c.service.masterTakes(r) {
 		return d.dispatchWithoutMaster(r, kind)
 	}
-	if mayPublish(r) && c.subscribing.delays(r) {
+	if mayPublish(r) && c.subscribing.mayDelay(r) && c.subscribing.delays(r) {
 		return false
 	}
 	l := d.masterLink
@@ -131,6 +141,11 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 	}
 	if !l.Ready() {
 		d.awaited, d.awaitsSpare = l, kind == onSpareLink
+		if l.Failure() != nil {
+			// It was refused without a dial, which the next pass answers.
+			c.wake()
+			return false
+		}
 		return c.hold.waitOrGiveUp(r, c.service.links.BackingOff())
 	}
 	if l.Private() && !c.private.trustsReplyTo(r) {
@@ -154,12 +169,14 @@ func (d *dispatcher) overtakesReads(r *pipeline.Request) bool {
 // answerFailedLink passes on why the link that a request waited for could not be set up.
 func (d *dispatcher) answerFailedLink(r *pipeline.Request) bool {
 	c, failure := d.client, d.awaited.Failure()
-	spare := d.awaitsSpare && d.awaited.Private()
-	if d.awaited.Closed() {
+	if failure != nil {
+		d.awaited.Close()
+	}
+	if d.awaited != nil && d.awaited.Closed() {
 		d.awaited = nil
 	}
 	switch {
-	case failure == nil || spare || reply.SaysNotMaster(failure):
+	case failure == nil || d.mustShare && d.awaitsSpare || reply.SaysNotMaster(failure):
 		return false
 	case reply.RefusesLogin(failure):
 		// The password has changed since the client logged in, and it needs a link that it lacks.
@@ -194,7 +211,11 @@ func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
 			return
 		}
 	}
-	d.transmit(r, l, wire)
+	if r.Routine() && !d.hasSuspects() {
+		l.Send(&c.receiver, r, wire)
+	} else {
+		d.transmit(r, l, wire)
+	}
 	d.awaited, d.mustShare = nil, false
 	if l.ToReplica() {
 		c.queue.Sent(r, traffic.ToReplica)
@@ -207,6 +228,9 @@ func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
 	}
 	if r.Writes() {
 		c.writes.begin(r)
+		if r.Next() != nil {
+			d.noteWriteSent(r, l)
+		}
 	}
 }
 
@@ -233,8 +257,9 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 	}
 }
 
-// returned undoes send, when the reply has come or the link has died.
-func (d *dispatcher) returned(r *pipeline.Request) {
+// takeBack undoes send, when the reply has come or the link has died. It reports false if the client
+// has gone, so that nothing more is to be done.
+func (d *dispatcher) takeBack(r *pipeline.Request) (wanted bool) {
 	c := d.client
 	c.queue.Returned(r)
 	if r.Route() == traffic.ToMaster {
@@ -249,6 +274,10 @@ func (d *dispatcher) returned(r *pipeline.Request) {
 		}
 	}
 	c.wake()
+	if c.closing {
+		c.worker.requests.Recycle(r)
+	}
+	return !c.closing
 }
 
 // privateLinkLost lets a command that waited for a spare link do without.

@@ -115,6 +115,11 @@ func (d *dispatcher) mayBreakLink(r *pipeline.Request) bool {
 	return failures.Drops > 0 && (failures.Drops+1 >= dropLimit(r) || d.suspicion.droppedBy == route.Term.Master)
 }
 
+// hasSuspects reports whether even a routine request may have to be fenced.
+func (d *dispatcher) hasSuspects() bool {
+	return d.client.service.careless.names != nil || !d.suspicion.misalignedAt.IsZero()
+}
+
 // isCareless reports whether the request, or the transaction that it begins, needs a span of its own.
 func (d *dispatcher) isCareless(r *pipeline.Request) bool {
 	known := &d.client.service.careless
@@ -147,7 +152,7 @@ func (d *dispatcher) spareNewMaster(r *pipeline.Request) (dealtWith, decided boo
 		takeNextTicket(r, term)
 	}
 	if replica := term.Pool.PickReplica(r.Replication.Ticket, s.now(), s.readTurn, c.login.group.Allows()); replica != nil {
-		return d.sendToReplica(r, replica), true
+		return d.sendToReplica(r, replica, r.Replication.Ticket), true
 	}
 	term.Await(r.Replication.Ticket)
 	c.waitForProgress()

@@ -38,7 +38,8 @@ func (s *service) masterTakes(r *pipeline.Request) bool {
 		s.worker.wakeAt(s.now().Add(time.Millisecond))
 		return false
 	}
-	if (r.Access == command.Write || r.Transaction() != nil) && !s.masterTakesWrites() {
+	mayRefuse := s.route.Nodes.WritableReplicas || s.route.Term.ShortOfReplicas()
+	if mayRefuse && (r.Access == command.Write || r.Transaction() != nil) && !s.masterTakesWrites() {
 		s.route.Term.Await(s.route.Term.Pool.Next())
 		s.worker.wakeAt(s.now().Add(readingPause))
 		return false

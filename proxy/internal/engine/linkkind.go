@@ -91,6 +91,8 @@ func (d *dispatcher) kindFor(r *pipeline.Request) linkKind {
 		return onLoginLink
 	case c.session.Pinned() || len(r.Raw()) >= bulkyCommand || txn != nil && txn.LargestCommand() >= bulkyCommand:
 		return onPrivateLink
+	case r.Routine() && !d.bulkyReplies && !c.service.route.Nodes.LimitsReplies:
+		return onPlainLink
 	case r.Op == command.Hello && c.login.credentialsIn(r).Given:
 		return onLoginLink
 	case r.Exclusive:
@@ -107,7 +109,7 @@ func (d *dispatcher) kindForOrdinary(r *pipeline.Request) linkKind {
 	switch {
 	case (risky || bulky) && !d.mustShare && d.client.private.canBeSpared():
 		return onSpareLink
-	case risky || r.RunsScript():
+	case r.RunsScript(), risky && !d.mustShare && !d.client.login.group.LatelyRefused():
 		return onScriptLink
 	default:
 		return treatments[r.Op].link

@@ -87,6 +87,9 @@ func (p *privateLink) SetUp(l *backend.Link) {
 		p.client.wake()
 		return
 	}
+	if state.Tracks() {
+		l.Taint()
+	}
 	// Refusals of these are ignored, so that a node which is out of memory still serves the client.
 	// Redis reports a missing fieldset when it is used.
 	for _, call := range state.Fieldsets() {
@@ -245,18 +248,19 @@ func (p *privateLink) endsWithLink(l *backend.Link) bool {
 	return c.session.Tunnelled() || staysBehind || c.session.Pinned() && refused && c.dispatcher.awaited != l
 }
 
-// trustsReplyTo reports whether the request may be sent now. One whose reply the proxy acts on has to
-// wait until the link is known to be in step.
+// trustsReplyTo reports whether the request may be sent now. One whose reply the proxy acts on, if only
+// by sending it again, has to wait until the link is known to be in step.
 func (p *privateLink) trustsReplyTo(r *pipeline.Request) bool {
-	txn, passedOn := r.Transaction(), r.Op == command.Plain || r.Op == command.Ping || r.Op.RunsScript()
+	txn, ordinary := r.Transaction(), r.Op == command.Plain || r.Op == command.Ping || r.Op.RunsScript()
 	switch {
-	case passedOn, r.Op == command.Blocking, txn != nil && txn.Whole(), p.client.session.InSubscribedMode():
-		return true
 	case txn != nil && !txn.BeginsWith(r):
 		// A fence would be queued. Redis judges the user's rights as it queues, before any member runs.
-		if r.IsMember() {
+		if r.IsMember() && !ordinary {
 			p.link.ChangesState()
 		}
+		return true
+	case ordinary && (r.Op.RunsScript() || r.Repeatable()), p.client.session.InSubscribedMode():
+		// A forged refusal does no harm here: a script is never sent again, and a read may be.
 		return true
 	default:
 		return p.link.Recheck(grantsSomething(r.Op), p.client.wake)

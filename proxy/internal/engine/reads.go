@@ -27,9 +27,10 @@ func (d *dispatcher) dispatchRead(r *pipeline.Request) bool {
 	}
 	reason, bound := d.boundToMaster(r)
 	if !bound {
-		replica, mastersTurn := d.chooseReplica(r)
+		need := d.client.writes.neededBy(r)
+		replica, mastersTurn := d.chooseReplica(r, need)
 		if replica != nil {
-			return d.sendToReplica(r, replica)
+			return d.sendToReplica(r, replica, need)
 		}
 		reason = traffic.Balancing
 		if !mastersTurn {
@@ -57,6 +58,8 @@ func (d *dispatcher) boundToMaster(r *pipeline.Request) (reason traffic.Reason, 
 		return traffic.NoReplica, true
 	case d.boundBySession(r):
 		return traffic.Session, true
+	case r.Routine() && c.queue.OnMaster() == 0 && !s.route.Nodes.Evicts:
+		return 0, false
 	case r.Failures().OnReplicas >= maxReplicaFailures || r.Failures().Drops+1 >= dropLimit(r):
 		return traffic.Retry, true
 	case (r.Op == command.Eval || r.Op == command.EvalSHA) && scriptOf(c, r) == nil:
@@ -81,9 +84,9 @@ func (d *dispatcher) followsCommandsOnMaster(r *pipeline.Request) bool {
 }
 
 // chooseReplica returns nil if no replica can serve the read, or if it is the master's turn.
-func (d *dispatcher) chooseReplica(r *pipeline.Request) (replica *readpool.Replica, mastersTurn bool) {
+func (d *dispatcher) chooseReplica(r *pipeline.Request, need readpool.Ticket) (replica *readpool.Replica, mastersTurn bool) {
 	c, s := d.client, d.client.service
-	pool, need, allows := s.route.Term.Pool, c.writes.neededBy(r), c.login.group.Allows()
+	pool, allows := s.route.Term.Pool, c.login.group.Allows()
 	replica, found := pool.Pick(need, s.now(), s.readTurn, allows)
 	if replica != nil || !found {
 		return replica, false
@@ -124,7 +127,7 @@ func (d *dispatcher) awaitsCatchUp(r *pipeline.Request) bool {
 	return true
 }
 
-func (d *dispatcher) sendToReplica(r *pipeline.Request, replica *readpool.Replica) bool {
+func (d *dispatcher) sendToReplica(r *pipeline.Request, replica *readpool.Replica, covered readpool.Ticket) bool {
 	c := d.client
 	l := c.login.group.ReplicaLink(replica)
 	if !l.Ready() {
@@ -136,5 +139,8 @@ func (d *dispatcher) sendToReplica(r *pipeline.Request, replica *readpool.Replic
 	}
 	c.service.readTurn++
 	l.Node().Reads.Add(1)
+	if r.Next() != nil {
+		d.noteReadSent(r, l, covered)
+	}
 	return true
 }

@@ -23,37 +23,12 @@ func asRequest(sent backend.Request) *pipeline.Request {
 // Replied implements backend.Caller.
 func (v *receiver) Replied(l *backend.Link, sent backend.Request, answer resp.Value) {
 	c, r := v.client, asRequest(sent)
-	if !v.takeBack(r) || answer.IsError() && v.interceptError(r, l, answer) {
+	if !c.dispatcher.takeBack(r) || answer.IsError() && v.interceptError(r, l, answer) {
 		return
 	}
-	v.learnFrom(r, l, answer)
-	if r.IsMember() {
-		answer = c.finishQueuing(r, answer)
-	} else if r.Op != command.Plain {
-		answer = finish(c, r, l, answer)
-	}
-	if !c.closing {
-		v.answer(r, answer)
-	}
-}
-
-// takeBack reports false if the client has gone, so that nothing more is to be done.
-func (v *receiver) takeBack(r *pipeline.Request) bool {
-	c := v.client
-	c.dispatcher.returned(r)
-	if c.closing {
-		c.worker.requests.Recycle(r)
-	}
-	return !c.closing
-}
-
-// learnFrom tells the client's other parts what a reply means for them.
-func (v *receiver) learnFrom(r *pipeline.Request, l *backend.Link, answer resp.Value) {
-	c := v.client
-	switch {
-	case !l.ToReplica():
+	if !l.ToReplica() {
 		c.hold.end()
-	case c.service.route.Nodes.Evicts && !answer.IsNull():
+	} else if c.service.route.Nodes.Evicts && !answer.IsNull() {
 		c.service.toucher.note(c, r)
 	}
 	if l.Private() {
@@ -61,6 +36,16 @@ func (v *receiver) learnFrom(r *pipeline.Request, l *backend.Link, answer resp.V
 	}
 	c.dispatcher.bulkyReplies = len(answer) >= bulkyReply
 	c.queue.AdaptWindow(len(answer))
+	if r.IsMember() {
+		answer = c.finishQueuing(r, answer)
+	} else if r.Op != command.Plain {
+		answer = finish(c, r, l, answer)
+	}
+	switch {
+	case c.closing, c.service.route.Withholds() && v.withholds(r, answer):
+	case c.queue.Answer(r, answer):
+		c.deliver(r, answer)
+	}
 }
 
 // Garbled implements backend.Caller. The client gets the bytes as it would from Redis, but the proxy
@@ -73,25 +58,27 @@ func (v *receiver) Garbled(l *backend.Link, sent backend.Request, bytes []byte, 
 	passesAsIs := r.Op == command.Plain || r.Op.RunsScript() || r.Transaction() != nil || answer.IsError()
 	switch {
 	case l.ToReplica():
-		if v.takeBack(r) {
+		if c.dispatcher.takeBack(r) {
 			r.Failures().OnReplicas = maxReplicaFailures
 			c.queue.Refuse(r, nil)
 		}
 	case !passesAsIs:
 		v.Lost(l, sent, backend.Misaligned)
-	case v.takeBack(r):
+	case c.dispatcher.takeBack(r):
 		r.Careless = true
 		if answer.IsError() && r.Transaction() == nil {
 			applyFailed(c, r.Op, r.Raw(), l, answer)
 		}
-		v.answer(r, answer)
+		if withheld := c.service.route.Withholds() && v.withholds(r, answer); !withheld && c.queue.Answer(r, answer) {
+			c.deliver(r, answer)
+		}
 	}
 }
 
 // Lost implements backend.Caller.
 func (v *receiver) Lost(l *backend.Link, sent backend.Request, loss backend.Loss) {
 	c, r := v.client, asRequest(sent)
-	if !v.takeBack(r) {
+	if !c.dispatcher.takeBack(r) {
 		return
 	}
 	c.dispatcher.noteLoss(r, l, loss)

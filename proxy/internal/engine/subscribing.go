@@ -122,6 +122,11 @@ func (b *subscribing) withdraw() {
 	}
 }
 
+// mayDelay is a quick test of whether delays is worth asking.
+func (b *subscribing) mayDelay(r *pipeline.Request) bool {
+	return r.Spec.Has(command.Publishes) || b.client.service.shared.subscriptions.count.Load() > 0
+}
+
 // delays reports whether a request that may publish has to wait for earlier subscriptions.
 func (b *subscribing) delays(r *pipeline.Request) bool {
 	c, s := b.client, b.client.service

@@ -14,17 +14,14 @@ import (
 //   - Where a demoted master would go on taking writes, a write's reply waits until the node has said
 //     once more that it is master.
 
-// answer gives a request the node's reply, which is delivered as soon as it may be.
-func (v *receiver) answer(r *pipeline.Request, answer resp.Value) {
-	c, route := v.client, v.client.service.route
-	mayWithhold := route.Settings.WriteAcks > 0 || route.Nodes.WritableReplicas
-	switch {
-	case mayWithhold && v.mustWithhold(r, answer):
-		c.queue.Withhold(r, answer)
-		v.awaitConfirmation(r)
-	case c.queue.Answer(r, answer):
-		c.deliver(r, answer)
+// withholds keeps a reply back if it must wait, and reports whether it did.
+func (v *receiver) withholds(r *pipeline.Request, answer resp.Value) bool {
+	if !v.mustWithhold(r, answer) {
+		return false
 	}
+	v.client.queue.Withhold(r, answer)
+	v.awaitConfirmation(r)
+	return true
 }
 
 func (v *receiver) mustWithhold(r *pipeline.Request, answer resp.Value) bool {

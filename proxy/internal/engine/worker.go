@@ -11,8 +11,12 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
 
-// tickInterval is how precisely timeouts and the memory limit are kept.
-const tickInterval = 50 * time.Millisecond
+const (
+	// tickInterval is how precisely timeouts and the memory limit are kept.
+	tickInterval = 50 * time.Millisecond
+	// maxSpareArguments bounds the room for splitting commands that outlasts a tick.
+	maxSpareArguments = 256
+)
 
 // worker is one event loop and everything that it owns.
 type worker struct {
@@ -107,7 +111,10 @@ func (w *worker) tick() {
 	}
 	w.closeIdleClients()
 	// The arguments point into buffers that may be large, and done with.
-	w.args = nil
+	clear(w.args[:cap(w.args)])
+	if cap(w.args) > maxSpareArguments {
+		w.args = nil
+	}
 	w.requests.Tidy()
 	w.memory.enforceLimit()
 	w.memory.readPostponed()

@@ -261,3 +261,8 @@ func (r *Request) MayReplyAtLength() bool {
 	}
 	return !r.smallReply
 }
+
+// Routine reports whether the request is an ordinary command on its first try, as nearly all are.
+func (r *Request) Routine() bool {
+	return r.Op == command.Plain && !r.Careless && r.txn == nil && r.failures == Failures{}
+}

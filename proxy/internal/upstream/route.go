@@ -63,7 +63,7 @@ func (r *Route) setCommands(described *command.Table, renames command.Renames) {
 // AwaitsReplicas reports whether a new master refuses writes only because the replicas that
 // min-replicas-to-write asks for have yet to follow it.
 func (r *Route) AwaitsReplicas(now time.Time) bool {
-	return r.Term.replicasNeeded.Load() > 0 && r.ExpectsReplicas(now)
+	return r.Term.ShortOfReplicas() && r.ExpectsReplicas(now)
 }
 
 // ExpectsReplicas reports whether the master has replaced another so lately that its replicas may not
@@ -95,3 +95,6 @@ func (r *Route) FailoverTime() time.Duration { return r.DownAfter + holdMargin }
 func (r *Route) Linearizable() bool {
 	return r.Settings.WriteAcks > 0 && r.Settings.RequireMajority && r.Settings.Reads == config.ReadsAllWrites
 }
+
+// Withholds reports whether some replies have to wait for a reading of the master.
+func (r *Route) Withholds() bool { return r.Settings.WriteAcks > 0 || r.Nodes.WritableReplicas }

@@ -126,6 +126,9 @@ func (t *Term) HasReplicas() bool {
 	return last != nil && last.replicas > 0
 }
 
+// ShortOfReplicas reports whether the master had fewer than its min-replicas-to-write at the last reading.
+func (t *Term) ShortOfReplicas() bool { return t.replicasNeeded.Load() > 0 }
+
 // verify waits until the master is the process that the Sentinel means, says so itself, and has
 // been given what applications set up on its predecessors.
 func (t *Term) verify() bool {
