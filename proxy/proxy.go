@@ -50,10 +50,12 @@ func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	if p.serverTLS, err = tlsconf.NewServer(cfg.Proxy.TLS); err != nil {
+	p.serverTLS, err = tlsconf.NewServer(cfg.Proxy.TLS)
+	if err != nil {
 		return nil, err
 	}
-	if p.clientTLS, err = tlsconf.NewClient(cfg.RedisTLS); err != nil {
+	p.clientTLS, err = tlsconf.NewClient(cfg.RedisTLS)
+	if err != nil {
 		return nil, err
 	}
 	p.engine = engine.New(loops, cfg.Proxy, log)

@@ -169,7 +169,8 @@ func TestCommandsAreRoutedByWhatTheyDo(t *testing.T) {
 		d.waitForSplitting(c, line, want)
 	}
 	// A command that is in no table may do anything, so it runs on the master.
-	if d.connect().expect("NEWREAD l", "1"); d.calls("llen", d.master) != 1 {
+	d.connect().expect("NEWREAD l", "1")
+	if d.calls("llen", d.master) != 1 {
 		t.Error("an unknown command did not run on the master")
 	}
 	for _, line := range []string{
@@ -303,7 +304,8 @@ func TestScansAreCompleteAcrossConnectionsAndFailover(t *testing.T) {
 				}
 				conns[step%2].send(scan + " " + cursor + " COUNT 10")
 				reply := conns[step%2].receive().Elements()
-				if cursor = show(reply[0]); atoi(t, cursor) >= 1<<53 {
+				cursor = show(reply[0])
+				if atoi(t, cursor) >= 1<<53 {
 					t.Fatalf("cursor %s is too large for JavaScript", cursor)
 				}
 				for _, element := range reply[1].Elements() {

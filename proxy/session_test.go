@@ -27,7 +27,8 @@ func TestBothProtocolsShareOnePort(t *testing.T) {
 	a.expect("ZRANGE z 0 -1 WITHSCORES", "[[m 1.5]]")
 	b.expect("ZRANGE z 0 -1 WITHSCORES", "[m 1.5]")
 	for c, want := range map[*conn]string{a: "_\r\n", b: "$-1\r\n"} {
-		if c.send("GET nokey"); string(c.receive()) != want {
+		c.send("GET nokey")
+		if string(c.receive()) != want {
 			t.Errorf("a missing key is not %q", want)
 		}
 	}

@@ -52,10 +52,12 @@ func TestAdmissionNeedsEverything(t *testing.T) {
 		b := newBed(Options{})
 		r := b.Add(false)
 		b.master(10)
-		if b.report(r, 10, flaw); b.Serving(r, b.now) {
+		b.report(r, 10, flaw)
+		if b.Serving(r, b.now) {
 			t.Errorf("%s: admitted", name)
 		}
-		if b.report(r, 10); !b.Serving(r, b.now) {
+		b.report(r, 10)
+		if !b.Serving(r, b.now) {
 			t.Errorf("%s: not admitted once mended", name)
 		}
 	}
@@ -72,7 +74,8 @@ func TestLagBoundWidensOnlyWhileTheMasterIsSilent(t *testing.T) {
 		t.Error("a replica must serve for max_lag and the grace, and no longer")
 	}
 	b.now = b.now.Add(2 * time.Second)
-	if b.master(20); b.Serving(r, b.now) {
+	b.master(20)
+	if b.Serving(r, b.now) {
 		t.Error("the grace outlasted the silence")
 	}
 }
@@ -82,11 +85,13 @@ func TestAnEjectedReplicaNeedsALaterReport(t *testing.T) {
 	r := b.Add(false)
 	b.master(10)
 	b.Eject(r, b.now)
-	if b.report(r, 10); b.Serving(r, b.now) {
+	b.report(r, 10)
+	if b.Serving(r, b.now) {
 		t.Error("readmitted at once")
 	}
 	b.now = b.now.Add(2 * ejection)
-	if b.report(r, 10); !b.Serving(r, b.now) {
+	b.report(r, 10)
+	if !b.Serving(r, b.now) {
 		t.Error("never readmitted")
 	}
 }
@@ -98,10 +103,12 @@ func TestAcknowledgementsCountOnlyPromotableReplicas(t *testing.T) {
 	b.master(10)
 	b.report(first, 10)
 	b.report(second, 9)
-	if b.report(backup, 10, func(r *Report) { r.Promotable = false }); b.Acknowledged() >= ticket {
+	b.report(backup, 10, func(r *Report) { r.Promotable = false })
+	if b.Acknowledged() >= ticket {
 		t.Error("acknowledged by one promotable replica")
 	}
-	if b.report(second, 10); b.Acknowledged() != ticket {
+	b.report(second, 10)
+	if b.Acknowledged() != ticket {
 		t.Error("not acknowledged by two")
 	}
 }

@@ -32,7 +32,8 @@ func (n *shortNames) slot(name []byte) (slot *shortSlot, word uint64) {
 	}
 	const golden = 0x9e3779b97f4a7c15
 	for at := word * golden >> (64 - slotBits); ; at++ {
-		if slot = &n.slots[at%uint64(len(n.slots))]; slot.word == word || slot.spec == nil {
+		slot = &n.slots[at%uint64(len(n.slots))]
+		if slot.word == word || slot.spec == nil {
 			return slot, word
 		}
 	}

@@ -24,7 +24,8 @@ type echo struct {
 func (e *echo) Readable() {
 	buf := make([]byte, 4096)
 	n, err := e.conn.Read(buf)
-	if e.backlog, e.ended = buf[:n], err != nil; e.ended {
+	e.backlog, e.ended = buf[:n], err != nil
+	if e.ended {
 		e.conn.Close()
 		return
 	}
@@ -63,7 +64,8 @@ func serve(t *testing.T, conn net.Conn) (loop *Loop, stopped <-chan error) {
 	go func() { result <- loop.Run(handler) }()
 	loop.Post(func() {
 		var err error
-		if handler.conn, err = loop.Adopt(conn, handler); err != nil {
+		handler.conn, err = loop.Adopt(conn, handler)
+		if err != nil {
 			t.Error(err)
 		}
 	})
@@ -147,11 +149,13 @@ func socketPair(t *testing.T) (client *net.TCPConn, server *net.TCPConn) {
 		t.Fatal(err)
 	}
 	defer listener.Close()
-	if client, err = net.DialTCP("tcp", nil, listener.Addr().(*net.TCPAddr)); err != nil {
+	client, err = net.DialTCP("tcp", nil, listener.Addr().(*net.TCPAddr))
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = client.Close() })
-	if server, err = listener.AcceptTCP(); err != nil {
+	server, err = listener.AcceptTCP()
+	if err != nil {
 		t.Fatal(err)
 	}
 	// A small buffer makes writes fall short.

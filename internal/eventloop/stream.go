@@ -125,7 +125,8 @@ func (s *stream) Read(p []byte) (int, error) {
 		return 0, s.readErr
 	}
 	n := copy(p, s.input)
-	if s.input = s.input[n:]; len(s.input) == 0 {
+	s.input = s.input[n:]
+	if len(s.input) == 0 {
 		signal(s.consumed)
 	}
 	return n, nil
@@ -146,7 +147,8 @@ func (s *stream) Write(p []byte) (int, error) {
 
 func (s *stream) SetReading(on bool) {
 	resumed := on && s.paused
-	if s.paused = !on; resumed {
+	s.paused = !on
+	if resumed {
 		s.announce()
 	}
 }

@@ -42,7 +42,8 @@ func (t *transport) Read(p []byte) (int, error) {
 		return 0, errWouldBlock
 	}
 	n, err := t.socket.Read(p)
-	if t.drained = n < len(p); n == 0 && err == nil {
+	t.drained = n < len(p)
+	if n == 0 && err == nil {
 		return 0, errWouldBlock
 	}
 	return n, err
@@ -79,7 +80,8 @@ type secured struct {
 // adoptTLS returns neither a connection nor an error if conn is not TLS over a socket that can be polled.
 func (l *Loop) adoptTLS(conn net.Conn, handler Handler) (Conn, error) {
 	s := &secured{loop: l, handler: handler, buffered: true}
-	if s.tls, _ = conn.(*tls.Conn); s.tls != nil {
+	s.tls, _ = conn.(*tls.Conn)
+	if s.tls != nil {
 		s.transport, _ = s.tls.NetConn().(*transport)
 	}
 	if s.transport == nil {
@@ -95,7 +97,8 @@ func (l *Loop) adoptTLS(conn net.Conn, handler Handler) (Conn, error) {
 }
 
 func (s *secured) Readable() {
-	if s.handler.Readable(); s.hasInput() {
+	s.handler.Readable()
+	if s.hasInput() {
 		s.loop.announce(&s.news)
 	}
 }
@@ -114,7 +117,8 @@ func (s *secured) Read(p []byte) (total int, err error) {
 	s.buffered, s.transport.drained = true, false
 	for total < len(p) && s.readErr == nil {
 		n, err := s.tls.Read(p[total:])
-		if total += n; errors.Is(err, errWouldBlock) {
+		total += n
+		if errors.Is(err, errWouldBlock) {
 			s.buffered = false
 			break
 		}
@@ -131,7 +135,8 @@ func (s *secured) Write(p []byte) (written int, err error) {
 	for written < len(p) && err == nil {
 		if s.owed == 0 {
 			var sealed int
-			if sealed, err = s.sealAndSend(p[written:min(len(p), written+sealBatch)]); sealed > 0 {
+			sealed, err = s.sealAndSend(p[written:min(len(p), written+sealBatch)])
+			if sealed > 0 {
 				written += sealed - 1
 			}
 		} else {
@@ -150,7 +155,8 @@ func (s *secured) sealAndSend(p []byte) (sealed int, err error) {
 	t := s.transport
 	t.unsent = append(s.loop.sealed[:0], t.unsent...)
 	sealed, err = s.tls.Write(p)
-	if s.loop.sealed, s.owed = t.unsent, len(t.unsent); err == nil {
+	s.loop.sealed, s.owed = t.unsent, len(t.unsent)
+	if err == nil {
 		err = s.send()
 	}
 	t.unsent = slices.Clone(t.unsent)
@@ -160,7 +166,8 @@ func (s *secured) sealAndSend(p []byte) (sealed int, err error) {
 func (s *secured) send() error {
 	t := s.transport
 	n, err := t.socket.Write(t.unsent)
-	if t.unsent, s.owed = t.unsent[n:], max(s.owed-n, 0); len(t.unsent) == 0 {
+	t.unsent, s.owed = t.unsent[n:], max(s.owed-n, 0)
+	if len(t.unsent) == 0 {
 		t.unsent = nil
 	}
 	return err
@@ -169,7 +176,8 @@ func (s *secured) send() error {
 func (s *secured) SetReading(on bool) {
 	s.transport.socket.SetReading(on)
 	resumed := on && s.paused
-	if s.paused = !on; resumed && s.buffered {
+	s.paused = !on
+	if resumed && s.buffered {
 		s.loop.announce(&s.news)
 	}
 }

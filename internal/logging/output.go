@@ -116,7 +116,8 @@ func (o *output) appendToFile(text string) error {
 func (o *output) sendToSyslog(l line) {
 	if o.syslog == nil {
 		var err error
-		if o.syslog, err = syslog.Dial(syslogNetwork, syslogAddr, facilities[o.settings.SyslogFacility], o.settings.SyslogIdent); err != nil {
+		o.syslog, err = syslog.Dial(syslogNetwork, syslogAddr, facilities[o.settings.SyslogFacility], o.settings.SyslogIdent)
+		if err != nil {
 			return
 		}
 	}

@@ -151,7 +151,8 @@ func TestADroppedReplyLeavesTheNextWhole(t *testing.T) {
 			for chunk := range slices.Chunk([]byte(reply+"+next\r\n"), step) {
 				buf = append(buf, chunk...)
 				size, err := framer.Frame(buf)
-				if dropped += size; size > 0 || err != nil {
+				dropped += size
+				if size > 0 || err != nil {
 					break
 				}
 				size = framer.Drop(buf)

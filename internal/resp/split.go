@@ -18,7 +18,8 @@ func SplitArgs(line string) (args []string, balanced bool) {
 			return args, true
 		}
 		var arg string
-		if arg, line, balanced = cutArg(line); !balanced {
+		arg, line, balanced = cutArg(line)
+		if !balanced {
 			return nil, false
 		}
 		args = append(args, arg)

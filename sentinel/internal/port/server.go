@@ -132,14 +132,14 @@ func (s *Server) accept(ctx context.Context, l *listener) {
 			time.Sleep(retryDelay)
 			continue
 		}
-		if c := s.admit(ctx, conn, l); c != nil {
+		if c := s.register(ctx, conn, l); c != nil {
 			s.workers.Go(func() { c.serve(ctx) })
 		}
 	}
 }
 
-// admit registers a new connection, or closes it and returns nil.
-func (s *Server) admit(ctx context.Context, conn net.Conn, l *listener) *client {
+// register records a new connection, or closes it and returns nil.
+func (s *Server) register(ctx context.Context, conn net.Conn, l *listener) *client {
 	c := newClient(s, conn, l)
 	s.mu.Lock()
 	full, stopping := int64(len(s.clients)) >= s.maxClients.Load(), ctx.Err() != nil

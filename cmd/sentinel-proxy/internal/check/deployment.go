@@ -139,7 +139,8 @@ func (d *deployment) askPeersForMaster(ctx context.Context) string {
 		client, err := d.dial(ctx, d.peerDialer, peer)
 		var addr string
 		if err == nil {
-			if addr, err = client.MasterAddr(d.master); err == nil {
+			addr, err = client.MasterAddr(d.master)
+			if err == nil {
 				return addr
 			}
 		}
