@@ -24,14 +24,14 @@ bench: build server ## Compare with other proxies; ARGS=failover (the default) o
 	@scripts/need.sh redis-benchmark haproxy nutcracker
 	@bin/sentinel-proxy bench $(or $(ARGS),failover)
 
-# The simulation's seeds run on one goroutine, where the race detector only costs time. Most other tests
+# The simulation runs on one goroutine, where the race detector only costs time. Most other tests
 # wait on real processes, so more of them run at once than there are processors. Vet is part of lint.
-SEEDED := '^(TestRandomFaults|TestSimulationCatchesBrokenCore)$$'
+SIMULATION := sentinel/internal/sim
 RACED := -race -parallel 4 -timeout 20m
 test: server ## Run every test, with the race detector
 	@scripts/need.sh redis-cli redis-benchmark redis-py haproxy nutcracker promtool chromium
-	go test -vet=off -count=1 -run $(SEEDED) ./sentinel/internal/sim
-	go test -vet=off -count=1 -skip $(SEEDED) $(RACED) ./...
+	go test -vet=off -count=1 ./$(SIMULATION)
+	go test -vet=off -count=1 $(RACED) $$(go list ./... | grep -v $(SIMULATION))
 
 test-servers: ## Run every test on each of SERVERS, which come from conda-forge
 	@for server in $(SERVERS); do scripts/server.sh $$server || exit; done

@@ -66,17 +66,19 @@ func TestForwardingAllocatesNothing(t *testing.T) { //nolint:paralleltest // It 
 	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)
 	runtime.MemProfileRate = 1
 	for _, f := range forwardedCommands {
-		const rounds = 100
+		const tries, rounds = 20, 30
 		round := f.round(t, sockets...)
-		for range rounds {
-			round()
+		// At first the pools grow to the largest batch. Anything for a command, a batch or a fence would
+		// come in every try.
+		count := int64(-1)
+		for try := 0; try < tries && count != 0; try++ {
+			before := loopAllocations()
+			for range rounds {
+				round()
+			}
+			count = loopAllocations() - before
 		}
-		before := loopAllocations()
-		for range rounds {
-			round()
-		}
-		// A buffer may still grow or a link open. Anything for a command, a batch or a fence would come at least once a round.
-		if count := loopAllocations() - before; count > rounds/2 {
+		if count != 0 {
 			t.Errorf("%d allocations in %d rounds of %s", count, rounds, f.args[0])
 		}
 	}

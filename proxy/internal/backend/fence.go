@@ -89,6 +89,12 @@ func (f *fencer) add(caller Caller) {
 	f.span.calls++
 }
 
+// addPrivate counts a call on a private link, where all are on the owner's behalf.
+func (f *fencer) addPrivate(owner Caller) {
+	f.span.caller = owner
+	f.span.calls++
+}
+
 func (f *fencer) changeCaller(caller Caller) {
 	s, idle := &f.span, f.link.Idle()
 	switch {

@@ -18,7 +18,7 @@ func (l *Link) Send(caller Caller, r Request, wire []byte) {
 	if l.owner == nil {
 		l.fencer.add(caller)
 	} else {
-		l.fencer.span.calls++
+		l.fencer.addPrivate(caller)
 	}
 	c := l.enqueue(wire)
 	c.caller, c.request = caller, r
@@ -33,24 +33,20 @@ func (l *Link) SendNext(r Request, wire []byte) {
 
 // BeginCareless comes before a command, or a whole transaction, that the node may answer with other
 // than one frame. With a span of its own, whatever the node sends for it is known to be the caller's.
-func (l *Link) BeginCareless(caller Caller) {
-	if l.owner != nil {
-		l.fencer.span.careless = true
-	} else {
-		l.fencer.setApart(caller, false)
-	}
-}
+// The link must get no pushes meanwhile, and must not be left within a transaction.
+func (l *Link) BeginCareless(caller Caller) { l.fencer.setApart(caller, false) }
 
 // EndCareless follows that command or transaction.
-func (l *Link) EndCareless() {
-	if l.owner == nil {
-		l.fencer.put(nil)
-	}
-}
+func (l *Link) EndCareless() { l.fencer.put(nil) }
+
+// Doubt takes the place of those two on a private link whose state allows no fence. See Recheck.
+func (l *Link) Doubt() { l.fencer.span.careless = true }
 
 // Ask sends a command of the proxy's own. onReply may be nil, and is not called if the link dies.
 func (l *Link) Ask(wire []byte, onReply func(resp.Value)) {
-	if l.owner == nil && l.group != nil {
+	if l.owner != nil {
+		l.fencer.addPrivate(l.owner.Caller())
+	} else if l.group != nil {
 		l.fencer.add(nil)
 	}
 	l.enqueue(wire).onReply = onReply

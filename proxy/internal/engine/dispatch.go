@@ -244,8 +244,7 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 	}
 	// In subscribed mode Redis runs no careless command, and would refuse a fence too.
 	if !continues && d.isCareless(r) && !d.client.session.InSubscribedMode() {
-		d.apart = true
-		l.BeginCareless(caller)
+		d.beginCareless(r, l)
 	}
 	l.Send(caller, r, wire)
 	if r.Op == command.Exec && txn != nil && !txn.Whole() {
@@ -255,6 +254,16 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 		d.apart = false
 		l.EndCareless()
 	}
+}
+
+func (d *dispatcher) beginCareless(r *pipeline.Request, l *backend.Link) {
+	// A pinned client's link may get pushes, and nothing may be written behind a call that blocks.
+	if l.Private() && (r.Exclusive || d.client.session.Pinned()) {
+		l.Doubt()
+		return
+	}
+	d.apart = true
+	l.BeginCareless(&d.client.receiver)
 }
 
 // takeBack undoes send, when the reply has come or the link has died. It reports false if the client

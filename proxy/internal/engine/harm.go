@@ -164,14 +164,15 @@ func (d *dispatcher) spareNewMaster(r *pipeline.Request) (dealtWith, decided boo
 func (v *receiver) killOnReplicas(r *pipeline.Request, notBusy resp.Value) {
 	c, s := v.client, v.client.service
 	call, credentials := strings.Split(r.Spec.Name, "|"), c.login.identity.Credentials()
-	c.queue.Withhold(r, notBusy)
+	c.queue.Suspend(r, notBusy)
+	c.queue.NotePrivateReply(r)
 	var verdict resp.Value
 	s.links.InBackground(func(ctx context.Context) { verdict = s.upstream.KillOnReplicas(ctx, credentials, call) }, func() {
-		switch {
-		case c.closing:
-		case verdict == nil:
-			c.queue.Release(r)
-		default:
+		if c.closing {
+			return
+		}
+		c.queue.Release(r)
+		if verdict != nil {
 			c.queue.Replace(r, verdict)
 		}
 		c.wake()

@@ -124,7 +124,7 @@ func (p *privateLink) reopenTransaction(l *backend.Link, txn *pipeline.Transacti
 	txn.Restart()
 	if len(record.Special()) > 0 {
 		// Scripts may be among the commands, and do not pass through the dispatcher again.
-		l.BeginCareless(p.Caller())
+		l.Doubt()
 		l.ChangesState()
 	}
 	if record.Caching() != nil {

@@ -119,8 +119,19 @@ func (q *Queue) Withhold(r *Request, reply resp.Value) {
 	q.Keep(r, reply)
 }
 
+// Suspend is Withhold for an exclusive request whose work goes on elsewhere. Nothing is sent meanwhile.
+func (q *Queue) Suspend(r *Request, reply resp.Value) {
+	q.Withhold(r, reply)
+	q.barrier = r
+}
+
 // Release lets a withheld reply be delivered.
-func (q *Queue) Release(r *Request) { r.state = Answered }
+func (q *Queue) Release(r *Request) {
+	r.state = Answered
+	if q.barrier == r {
+		q.barrier = nil
+	}
+}
 
 // Keep adds to the reply that a request has kept.
 func (q *Queue) Keep(r *Request, part resp.Value) {
