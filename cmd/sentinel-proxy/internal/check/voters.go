@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"net"
@@ -60,6 +61,28 @@ func (d *deployment) examineVoters(ctx context.Context, master *node) {
 		d.ownID = d.askOwnID(ctx)
 	}
 	d.judgeVoters(known)
+	d.examineAnnouncedAddress(master)
+	for _, addr := range d.knownNodes {
+		if client, err := d.dial(ctx, d.nodeDialer, addr); err == nil && addr != master.addr {
+			d.examineAnnouncedAddress(&node{addr: addr, client: client})
+		}
+	}
+}
+
+// examineAnnouncedAddress finds a node that voters know, or after a failover will know, under two addresses.
+// A stock Sentinel takes those for two nodes, and makes one a replica of the other.
+func (d *deployment) examineAnnouncedAddress(n *node) {
+	host, port, _ := net.SplitHostPort(n.addr)
+	announcedHost, _ := d.setting(n, "replica-announce-ip")
+	announcedPort, _ := d.setting(n, "replica-announce-port")
+	if announcedPort == "0" {
+		announcedPort = ""
+	}
+	announced := net.JoinHostPort(cmp.Or(announcedHost, host), cmp.Or(announcedPort, port))
+	if !strings.EqualFold(announced, n.addr) {
+		d.add(Warning, "monitor it under the address that it announces, or correct its replica-announce-ip and -port; then send SENTINEL RESET to each voter in turn",
+			"%s announces itself as %s, and a stock Sentinel that knows a master under both makes it its own replica", n.addr, announced)
+	}
 }
 
 // askOwnID recognises a running process whose state file is out of sight, as under another user.
