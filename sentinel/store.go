@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"strconv"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
@@ -17,6 +18,7 @@ const (
 	// number, and this repeats it. If the two differ, somebody has since chosen a fixed quorum.
 	extraAutoQuorum = "auto-quorum"
 	extraHistory    = "history"
+	extraSeen       = "seen"
 	// extraConfigured marks a master that is to be forgotten once the configuration lacks it.
 	extraConfigured = "configured"
 )
@@ -96,6 +98,9 @@ func masterToSave(m core.MasterState) sentinelconf.Master {
 	if m.History != "" {
 		saved.Extra[extraHistory] = fmt.Sprintf("%d:%s", m.ConfigEpoch, m.History)
 	}
+	if !m.SeenAt.IsZero() {
+		saved.Extra[extraSeen] = m.SeenAt.UTC().Format(time.RFC3339)
+	}
 	for _, addr := range m.Replicas {
 		saved.Replicas = append(saved.Replicas, sentinelconf.Addr(addr))
 	}
@@ -118,6 +123,10 @@ func savedMaster(saved *sentinelconf.Master) core.MasterState {
 	var epoch uint64
 	if _, err := fmt.Sscanf(saved.Extra[extraHistory], "%d:%s", &epoch, &m.History); err != nil || epoch != m.ConfigEpoch {
 		m.History = ""
+	}
+	// This holds in any epoch: a replica that an earlier master left behind is behind its successors too.
+	if seenAt, err := time.Parse(time.RFC3339, saved.Extra[extraSeen]); err == nil {
+		m.SeenAt = seenAt
 	}
 	for _, addr := range saved.Replicas {
 		m.Replicas = append(m.Replicas, core.Addr(addr))

@@ -105,6 +105,25 @@ func TestStateFileOfTheFirstReleaseLoads(t *testing.T) {
 	}
 }
 
+func TestSightingOfTheMasterSurvivesARestart(t *testing.T) {
+	t.Parallel()
+	const line = "#sentinel-proxy master orders seen 2020-02-03T04:05:06Z\n"
+	m := newMember(t, "", asObserver)
+	m.cfg.Masters, m.cfg.Sentinel.Listen = nil, nil
+	text := "sentinel monitor orders 127.0.0.1 7000 1\n" + line
+	must(t, os.WriteFile(m.cfg.Sentinel.StateFile, []byte(text), 0o600))
+	s, err := New(m.cfg, slog.New(slog.DiscardHandler))
+	must(t, err)
+	t.Cleanup(s.close)
+	if got, want := s.core.State().Masters[0].SeenAt, time.Date(2020, 2, 3, 4, 5, 6, 0, time.UTC); !got.Equal(want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	must(t, s.save())
+	if got := readText(t, s.file.Path); !strings.Contains(got, line) {
+		t.Errorf("the sighting is missing from:\n%s", got)
+	}
+}
+
 func TestSecretAddedByAReloadStaysOutOfTheStateFile(t *testing.T) {
 	t.Parallel()
 	m := startMember(t, redistest.FreeAddr(t))

@@ -30,6 +30,9 @@ func (n *node) inHistory() bool {
 	return n.reachable() && n.group.history != "" && n.info.History == n.group.history
 }
 
+// linked reports whether the node answers and is being fed the master's data.
+func (n *node) linked() bool { return n.info.LinkUp && n.inHistory() }
+
 // forked reports whether the node continues the master's history under a new replication ID, because it
 // has been promoted or follows a node that has.
 func (n *node) forked() bool { return n.group.history != "" && n.info.ParentHistory == n.group.history }
@@ -88,15 +91,17 @@ func (n *node) objection() string {
 }
 
 // isStale reports whether the replica lost its link long before the master failed. If this process did not
-// see the failure, the replica that was linked last stands in for it. At first its own start does, because
-// the master may have been well until then, and be about to return with far more than any replica has.
+// see the failure, the last sign of the master stands in for it: a saved sighting, or any replica's link.
+// At first its own start does, because the master may have been well until then, and be about to return
+// with far more than any replica has.
 func (n *node) isStale() bool {
 	g := n.group
-	if n.isMaster() || n.linkedAt == 0 || (n.info.LinkUp && n.inHistory()) {
+	if n.isMaster() || n.linkedAt == 0 || n.linked() {
 		return false
 	}
 	reference := g.upAt
 	if reference == 0 {
+		reference = g.sighting.at
 		for _, other := range g.replicas() {
 			reference = max(reference, other.linkedAt)
 		}

@@ -53,6 +53,8 @@ type Core struct {
 
 	origin time.Time
 	now    instant
+	// date is now on the wall clock, which may have been set since origin.
+	date time.Time
 	// wake is the earliest time at which anything has work to do. soonest collects the same for the one
 	// group that is being stepped: see due.
 	wake, soonest instant
@@ -95,6 +97,7 @@ func New(cfg Config, state State, now time.Time) *Core {
 		links:   map[LinkID]*link{},
 		hosts:   hostTable{byName: map[string]*host{}},
 		origin:  now,
+		date:    now,
 		now:     clockStart,
 		wake:    clockStart,
 	}
@@ -107,7 +110,7 @@ func (c *Core) Advance(now time.Time) {
 		c.drained = false
 	}
 	previous, promised := c.now, c.nextWake()
-	c.now = max(clockStart+now.Sub(c.origin), previous+1)
+	c.now, c.date = max(clockStart+now.Sub(c.origin), previous+1), now
 	if c.justSaved {
 		c.saveTook, c.justSaved = c.now-previous, false
 		c.saveRetryAt += c.saveTook

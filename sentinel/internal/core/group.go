@@ -78,7 +78,7 @@ func (c *Core) Add(spec MasterSpec) {
 		c: c, name: spec.Name, noteChannel: NoteChannelPrefix + spec.Name, settings: spec.Settings,
 		configEpoch: spec.ConfigEpoch,
 		vote:        vote{epoch: spec.VotedEpoch, saved: true},
-		masterData:  masterData{history: spec.History},
+		masterData:  masterData{history: spec.History, sighting: c.recallSighting(spec.SeenAt)},
 		following:   following{seedAddrs: spec.Seeds},
 		startup:     startup{hint: spec.Hint, named: spec.Named, remembersPeers: len(spec.Peers) > 0},
 	}
@@ -277,7 +277,7 @@ func (g *group) follow(addr Addr, from *peer) {
 func (g *group) state() MasterState {
 	state := MasterState{
 		Name: g.name, Addr: g.saved(g.master.addr), Settings: g.settings, QuorumInForce: g.quorum(),
-		ConfigEpoch: g.configEpoch, VotedEpoch: g.vote.epoch, History: g.history,
+		ConfigEpoch: g.configEpoch, VotedEpoch: g.vote.epoch, History: g.history, SeenAt: g.sighting.date,
 	}
 	for _, n := range g.replicas() {
 		state.Replicas = append(state.Replicas, g.saved(n.addr))

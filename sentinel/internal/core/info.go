@@ -17,6 +17,8 @@ type masterData struct {
 	forkOffset int64
 	// upAt is when the master was last seen serving.
 	upAt instant
+	// sighting is what a later process will know of upAt.
+	sighting sighting
 	// The master was last seen with changes that were in no snapshot at unsavedOffset of unsavedHistory.
 	unsavedHistory string
 	unsavedOffset  int64

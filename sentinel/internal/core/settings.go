@@ -101,7 +101,9 @@ type MasterState struct {
 	// VotedEpoch is the last epoch in which this process voted: stock's leader-epoch.
 	VotedEpoch uint64
 	// History is the master's replication ID as last seen, or empty.
-	History  string
+	History string
+	// SeenAt is a time at which a master served while a replica had long been cut off, or zero.
+	SeenAt   time.Time
 	Replicas []Addr
 	Peers    []Peer
 }

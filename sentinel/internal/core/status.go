@@ -28,6 +28,8 @@ type record struct {
 	noticed, raised []topology.AlarmKind
 	reviewedAt      instant
 	historyUnsaved  bool
+	// advice is the overrideAdvice of the last review.
+	advice string
 }
 
 // troubled notes the start of what may become a failover: the master's silence, or else now.
@@ -69,6 +71,8 @@ func (g *group) reviewAlarms() {
 		r.historyUnsaved = false
 		c.Flush()
 	}
+	g.renewSighting()
+	advice := g.overrideAdvice()
 	var present, raised []topology.AlarmKind
 	for _, alarm := range g.alarms() {
 		present = append(present, alarm.Kind)
@@ -76,7 +80,9 @@ func (g *group) reviewAlarms() {
 			continue
 		}
 		raised = append(raised, alarm.Kind)
-		if !slices.Contains(r.raised, alarm.Kind) {
+		// This alarm is often up before the master fails, and only then is there a command to give.
+		hasNewAdvice := alarm.Kind == topology.AlarmNoPromotableReplica && advice != "" && advice != r.advice
+		if hasNewAdvice || !slices.Contains(r.raised, alarm.Kind) {
 			c.report(g, Warning, "+alarm", g.describe()+" "+string(alarm.Kind)+" #"+alarm.Detail)
 		}
 	}
@@ -85,7 +91,7 @@ func (g *group) reviewAlarms() {
 			c.report(g, Notice, "-alarm", g.describe()+" "+string(kind))
 		}
 	}
-	r.noticed, r.raised = present, raised
+	r.noticed, r.raised, r.advice = present, raised, advice
 }
 
 func (g *group) alarms() []topology.Alarm {
@@ -130,7 +136,7 @@ func (g *group) failoverAlarms() []topology.Alarm {
 	var alarms []topology.Alarm
 	if g.failover == nil && g.repointingSince == 0 {
 		if best, reason := g.choose(false); best == nil {
-			alarms = append(alarms, topology.Alarm{Kind: topology.AlarmNoPromotableReplica, Detail: reason})
+			alarms = append(alarms, topology.Alarm{Kind: topology.AlarmNoPromotableReplica, Detail: reason + g.overrideAdvice()})
 		}
 	}
 	switch usable, needed := g.usableVoters(), g.votesNeeded(); {
@@ -143,6 +149,20 @@ func (g *group) failoverAlarms() []topology.Alarm {
 			usable, g.voters())})
 	}
 	return alarms
+}
+
+// overrideAdvice tells the operator how to promote the node with the most data, if the master is gone.
+func (g *group) overrideAdvice() string {
+	if g.master.sdownSince == 0 || g.master.reachable() || g.master.refusing() {
+		return ""
+	}
+	nodes := slices.DeleteFunc(slices.Clone(g.replicas()), func(n *node) bool { return !n.mayBeMaster() })
+	if len(nodes) == 0 {
+		return ""
+	}
+	addr := slices.MaxFunc(nodes, compareCopies).addr
+	return fmt.Sprintf("; bring the master back or, to give up the writes that %s lacks, send a voter: SENTINEL FAILOVER %s TO %s %d",
+		addr, g.name, addr.Host, addr.Port)
 }
 
 // Status returns all of topology.Status but the events.
@@ -169,7 +189,7 @@ func (g *group) status() topology.MasterStatus {
 	status.Master, status.Refusal = g.master.topology(), g.master.refusal()
 	for _, n := range g.replicas() {
 		status.Replicas = append(status.Replicas, topology.ReplicaStatus{
-			Node: n.topology(), LinkUp: n.info.LinkUp && n.inHistory(), Offset: n.info.Offset,
+			Node: n.topology(), LinkUp: n.linked(), Offset: n.info.Offset,
 			Priority: n.priority, NotPromotable: n.objection(), Refusal: n.refusal(),
 		})
 	}

@@ -30,6 +30,23 @@ func TestReplicaThatNeverSyncedIsNotPromoted(t *testing.T) {
 	})
 }
 
+// advises returns a check that every Sentinel's alarm, in its status and its log, has the command that
+// promotes the node.
+func (p *play) advises(n *node) func() error {
+	command := fmt.Sprintf("SENTINEL FAILOVER %s TO %s %d", p.group.name, n.addr().Host, n.addr().Port)
+	return func() error {
+		for _, s := range p.sentinels {
+			if alarms := fmt.Sprint(s.status().Alarms); !strings.Contains(alarms, command) {
+				return fmt.Errorf("the alarms of %s lack %q: %s", s.ip, command, alarms)
+			}
+			if !s.saw(command) {
+				return fmt.Errorf("%s has not logged %q", s.ip, command)
+			}
+		}
+		return nil
+	}
+}
+
 func TestStaleFormerMasterIsPromotedOnlyByName(t *testing.T) {
 	script(t, func(l *layout) { l.replicas = 1 }, func(p *play) {
 		p.master.kill()
@@ -40,6 +57,7 @@ func TestStaleFormerMasterIsPromotedOnlyByName(t *testing.T) {
 		p.master.restart(fromSnapshot)
 		p.run(20 * time.Second)
 		p.require(p.history.counts.promotions == 1, "the stale master was promoted")
+		p.within(0, p.advises(p.master))
 
 		operator := p.sentinels[0]
 		p.require(errors.Is(operator.failover(p.group, core.Addr{}), core.ErrNoGoodReplica), "a plain FAILOVER chose it")

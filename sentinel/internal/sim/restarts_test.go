@@ -341,3 +341,89 @@ func TestVoterThatStartsBeforeItsMasterDoesNotRushToAnOldReplica(t *testing.T) {
 		p.within(downAfter, p.serves(p.master))
 	})
 }
+
+// blackout ends the master and every Sentinel, and starts only the Sentinels again.
+func (p *play) blackout(length time.Duration) {
+	for _, s := range p.sentinels {
+		s.crash()
+	}
+	p.master.kill()
+	p.run(length)
+	for _, s := range p.sentinels {
+		s.start()
+	}
+}
+
+func shortFailoverTimeout(replicas int) func(*layout) {
+	return func(l *layout) { l.replicas, l.settings.FailoverTimeout = replicas, 5*time.Second }
+}
+
+func TestVotersRememberThatTheMasterOutlivedAReplicasLink(t *testing.T) {
+	endings := map[string]func(p *play){
+		"the master returns whole": func(p *play) {
+			p.master.restart(fromLog)
+			p.within(2*downAfter, p.serves(p.master))
+		},
+		"the master returns empty": func(p *play) {
+			p.first.connectAt = p.now + time.Hour
+			p.master.restart(empty)
+			p.within(3*downAfter, writesTo(p.sentinels[0], p.first))
+		},
+		"the operator names the replica": func(p *play) {
+			p.within(0, p.advises(p.first))
+			p.require(p.sentinels[0].failover(p.group, p.first.addr()) == nil, "it cannot be named")
+			p.within(downAfter, p.serves(p.first))
+		},
+	}
+	for name, ending := range endings {
+		t.Run(name, func(t *testing.T) {
+			script(t, shortFailoverTimeout(1), func(p *play) {
+				p.first.cutOffForGood()
+				p.run(16 * downAfter)
+				for range 2 {
+					p.blackout(downAfter)
+					p.throughout(2*p.settings.FailoverTimeout, p.noPromotion)
+				}
+				ending(p)
+			})
+		})
+	}
+}
+
+func TestReplicaThatCaughtUpAgainIsPromotedAfterABlackout(t *testing.T) {
+	script(t, shortFailoverTimeout(1), func(p *play) {
+		p.first.cutOffForGood()
+		p.run(16 * downAfter)
+		p.first.connectAt = p.now
+		p.run(3 * time.Second)
+		p.blackout(100 * downAfter)
+		p.within(p.settings.FailoverTimeout+2*downAfter, p.serves(p.first))
+	})
+}
+
+func TestSightingFromAClockThatWasAheadIsIgnored(t *testing.T) {
+	script(t, shortFailoverTimeout(1), func(p *play) {
+		for _, s := range p.sentinels {
+			s.crash()
+			s.disk.Masters[0].SeenAt = s.clock().Add(time.Hour)
+		}
+		p.blackout(downAfter)
+		p.within(3*downAfter, p.serves(p.first))
+	})
+}
+
+func TestSightingsOfTheMasterAreSavedRarely(t *testing.T) {
+	script(t, func(l *layout) { l.voters, l.replicas, l.proxied = 1, 1, false }, func(p *play) {
+		savesIn := func(d time.Duration) uint64 {
+			before := p.sentinels[0].core.Changes()
+			p.run(d)
+			return p.sentinels[0].core.Changes() - before
+		}
+		p.run(5 * time.Second)
+		saves := savesIn(time.Minute)
+		p.require(saves == 0, "%d saves while all was well", saves)
+		p.first.cutOffForGood()
+		saves = savesIn(5 * time.Minute)
+		p.require(saves == 5, "%d saves for a replica that is cut off", saves)
+	})
+}
