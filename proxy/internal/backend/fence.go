@@ -112,11 +112,11 @@ func (f *fencer) changeCaller(caller Caller) {
 	s.caller = caller
 }
 
-// setApart ends the span, unless all that could still come of it is the caller's own surplus, and
-// that does not matter.
-func (f *fencer) setApart(caller Caller, verdict bool) {
+// setApart sends a fence, unless any surplus frames could only be this caller's own. If the next reply
+// is the node's consent to something, those matter too.
+func (f *fencer) setApart(caller Caller, consent bool) {
 	s := &f.span
-	harmless := s.calls == 0 || f.link.Idle() && (s.caller == caller && !verdict || s.caller == nil)
+	harmless := s.calls == 0 || f.link.Idle() && (s.caller == caller && !consent || s.caller == nil)
 	if !harmless {
 		f.put(nil)
 	}

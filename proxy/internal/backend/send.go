@@ -39,8 +39,8 @@ func (l *Link) BeginCareless(caller Caller) { l.fencer.setApart(caller, false) }
 // EndCareless follows that command or transaction.
 func (l *Link) EndCareless() { l.fencer.put(nil) }
 
-// Doubt takes the place of those two on a private link whose state allows no fence. See Recheck.
-func (l *Link) Doubt() { l.fencer.span.careless = true }
+// MarkMaybeOutOfStep takes the place of those two on a private link whose state allows no fence. See Recheck.
+func (l *Link) MarkMaybeOutOfStep() { l.fencer.span.careless = true }
 
 // Ask sends a command of the proxy's own. onReply may be nil, and is not called if the link dies.
 func (l *Link) Ask(wire []byte, onReply func(resp.Value)) {
@@ -122,9 +122,9 @@ func (l *Link) readLastWords() {
 	l.fail(Dropped)
 }
 
-// BeginVerdict comes before a command whose reply grants the caller something, so that not even the
+// FenceBeforeConsent comes before a command whose reply grants the caller something, so that not even the
 // caller's own surplus may be taken for it. A private link needs Recheck instead.
-func (l *Link) BeginVerdict(caller Caller) {
+func (l *Link) FenceBeforeConsent(caller Caller) {
 	if l.owner == nil {
 		l.fencer.setApart(caller, true)
 	}

@@ -25,8 +25,8 @@ type dispatcher struct {
 	bulkyReplies bool
 	// mustShare is true if the next request has failed to get a spare link.
 	mustShare bool
-	// apart is true from the start of a careless command or transaction to its end.
-	apart     bool
+	// inOwnSpan is true from the start of a careless command or transaction to its end.
+	inOwnSpan bool
 	suspicion suspicion
 }
 
@@ -53,7 +53,7 @@ func (d *dispatcher) dispatch(r *pipeline.Request) bool {
 		d.continueTransaction(r)
 		return true
 	}
-	if c.owesReading(r) {
+	if c.mustWaitForReplies(r) {
 		return false
 	}
 	if !r.Interpreted {
@@ -148,7 +148,7 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 		}
 		return c.hold.waitOrGiveUp(r, c.service.links.BackingOff())
 	}
-	if l.Private() && !c.private.trustsReplyTo(r) {
+	if l.Private() && !c.private.ensureInStepFor(r) {
 		return false
 	}
 	return d.offer(r, l)
@@ -240,7 +240,7 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 	// A fence inside a transaction would be queued in it.
 	continues := txn != nil && txn.Whole() && !txn.BeginsWith(r)
 	if r.Exclusive && grantsSomething(r.Op) && !l.ToReplica() && l.Group() != nil {
-		l.BeginVerdict(caller)
+		l.FenceBeforeConsent(caller)
 	}
 	// In subscribed mode Redis runs no careless command, and would refuse a fence too.
 	if !continues && d.isCareless(r) && !d.client.session.InSubscribedMode() {
@@ -250,8 +250,8 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 	if r.Op == command.Exec && txn != nil && !txn.Whole() {
 		padExec(d.client, l)
 	}
-	if d.apart && d.wholeLink == nil {
-		d.apart = false
+	if d.inOwnSpan && d.wholeLink == nil {
+		d.inOwnSpan = false
 		l.EndCareless()
 	}
 }
@@ -259,10 +259,10 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 func (d *dispatcher) beginCareless(r *pipeline.Request, l *backend.Link) {
 	// A pinned client's link may get pushes, and nothing may be written behind a call that blocks.
 	if l.Private() && (r.Exclusive || d.client.session.Pinned()) {
-		l.Doubt()
+		l.MarkMaybeOutOfStep()
 		return
 	}
-	d.apart = true
+	d.inOwnSpan = true
 	l.BeginCareless(&d.client.receiver)
 }
 

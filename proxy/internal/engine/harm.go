@@ -134,9 +134,9 @@ func (d *dispatcher) isCareless(r *pipeline.Request) bool {
 	return !since.IsZero() && since.After(known.foundAt) && d.client.service.now().Sub(since) < suspicionLasts
 }
 
-// spareNewMaster sends a read that may have stalled the last master to a replica which has all that
+// keepOffNewMaster sends a read that may have stalled the last master to a replica which has all that
 // the new one has. It reports decided as false if the read must go the usual way after all.
-func (d *dispatcher) spareNewMaster(r *pipeline.Request) (dealtWith, decided bool) {
+func (d *dispatcher) keepOffNewMaster(r *pipeline.Request) (dealtWith, decided bool) {
 	c, s := d.client, d.client.service
 	deadline := later(s.termBegan, c.hold.since).Add(standbyWait)
 	lacksScript := r.Op == command.EvalSHA && scriptOf(c, r) == nil

@@ -57,8 +57,8 @@ func (c *client) paused() bool {
 	return c.out.Len() > min(pauseBytes, limit/2)
 }
 
-// owesReading reports whether a request must wait until earlier replies have come or been read.
-func (c *client) owesReading(r *pipeline.Request) bool {
+// mustWaitForReplies reports whether a request must wait until earlier replies have come or been read.
+func (c *client) mustWaitForReplies(r *pipeline.Request) bool {
 	return c.queue.WindowFull() || c.out.Len() > 0 && c.paused() || c.queue.ReplyBytes() > pauseBytes && r != c.queue.Head()
 }
 

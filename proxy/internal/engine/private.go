@@ -124,7 +124,7 @@ func (p *privateLink) reopenTransaction(l *backend.Link, txn *pipeline.Transacti
 	txn.Restart()
 	if len(record.Special()) > 0 {
 		// Scripts may be among the commands, and do not pass through the dispatcher again.
-		l.Doubt()
+		l.MarkMaybeOutOfStep()
 		l.ChangesState()
 	}
 	if record.Caching() != nil {
@@ -248,9 +248,9 @@ func (p *privateLink) endsWithLink(l *backend.Link) bool {
 	return c.session.Tunnelled() || staysBehind || c.session.Pinned() && refused && c.dispatcher.awaited != l
 }
 
-// trustsReplyTo reports whether the request may be sent now. One whose reply the proxy acts on, if only
+// ensureInStepFor reports whether the request may be sent now, and starts a fence if not. One whose reply the proxy acts on, if only
 // by sending it again, has to wait until the link is known to be in step.
-func (p *privateLink) trustsReplyTo(r *pipeline.Request) bool {
+func (p *privateLink) ensureInStepFor(r *pipeline.Request) bool {
 	txn, ordinary := r.Transaction(), r.Op == command.Plain || r.Op == command.Ping || r.Op.RunsScript()
 	switch {
 	case txn != nil && !txn.BeginsWith(r):

@@ -21,7 +21,7 @@ const (
 func (d *dispatcher) dispatchRead(r *pipeline.Request) bool {
 	s := d.client.service
 	if r.Failures().StalledMaster {
-		if dealtWith, decided := d.spareNewMaster(r); decided {
+		if dealtWith, decided := d.keepOffNewMaster(r); decided {
 			return dealtWith
 		}
 	}

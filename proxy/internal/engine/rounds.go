@@ -17,10 +17,10 @@ type rounds struct {
 	// watching is true if clients of this loop wait for what other loops do.
 	watching atomic.Bool
 
-	// targets are the turns that each loop must reach in the round that began at began. They are
-	// empty between rounds. All that was sent before covered has been read.
-	targets        []uint64
-	began, covered time.Time
+	// targets are the turns that the loops must reach to finish the present round, and are empty
+	// between rounds. covered is when the last finished round started: all earlier input has been read.
+	targets            []uint64
+	startedAt, covered time.Time
 }
 
 // countTurn is called once the turn's input has been read. It reports whether to hurry on to the next.
@@ -58,11 +58,11 @@ func (r *rounds) allReadSince(when time.Time) bool {
 			return false
 		}
 	}
-	r.targets, r.covered = r.targets[:0], r.began
+	r.targets, r.covered = r.targets[:0], r.startedAt
 	if !r.covered.Before(when) {
 		return true
 	}
-	r.began = r.worker.loop.Now
+	r.startedAt = r.worker.loop.Now
 	for _, w := range workers {
 		target := w.rounds.turns.Load() + turnsPerRound
 		r.targets = append(r.targets, target)

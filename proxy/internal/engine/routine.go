@@ -13,8 +13,8 @@ import (
 const readsPerPick = 16
 
 // routine is a shortcut for pipelines. Nothing outside a client can change while its dispatcher runs.
-// So once an ordinary write or read has passed all checks, the like of it behind it need pass only
-// those that concern the request itself. Any other request ends the shortcut.
+// So once an ordinary write or read has passed all checks, later commands of the same kind skip the
+// checks on the client and the nodes. Any other request ends the shortcut.
 type routine struct {
 	// writes and reads are the shared links that the last of each kind took, or nil.
 	writes, reads *backend.Link
@@ -49,7 +49,7 @@ func (d *dispatcher) noteReadSent(r *pipeline.Request, l *backend.Link, covered 
 
 // followRoutine reports whether it has sent the request.
 func (d *dispatcher) followRoutine(r *pipeline.Request) bool {
-	if !isRoutine(r) || d.client.owesReading(r) {
+	if !isRoutine(r) || d.client.mustWaitForReplies(r) {
 		return false
 	}
 	switch {

@@ -9,5 +9,6 @@
 //	  └── Rewind ────┴── Refused or Lost
 //
 // When a request fails, the queue sends nothing more until all the others are back. [Decide] then
-// says which of them may be sent again. The rule that no write runs twice lives there and nowhere else.
+// says which of them may be sent again. The rule that no write runs twice lives there. The engine
+// supplies the facts: whether a request left the proxy, and whether a refusal proves that it did not run.
 package pipeline

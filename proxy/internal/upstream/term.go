@@ -251,8 +251,8 @@ func (t *Term) watchMaster() {
 	}
 }
 
-// rest waits until the next reading is due. budget is the time up to which readings on behalf of
-// writes have been paid for, and it returns the new one.
+// rest waits until the next reading is due. Writes bring that forward, at a limited rate: each such
+// reading moves budget on by writeReading, and the next must wait until then. rest returns the new budget.
 func (t *Term) rest(budget time.Time) time.Time {
 	timer := time.NewTimer(t.upstream.probeInterval())
 	defer timer.Stop()
