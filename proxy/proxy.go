@@ -1,6 +1,7 @@
 // Package proxy gives each monitored master one stable address. Clients connect to it as to a
 // single Redis server: writes go to the elected master, reads spread over healthy replicas, and
 // a failover is a pause.
+// It owns the listeners, and runs an engine and an upstream for the rest.
 package proxy
 
 import (

@@ -1,4 +1,5 @@
 // Command sentinel-proxy is a Redis proxy with a built-in Sentinel.
+// It owns the flags, subcommands and signals, and may call every other package.
 package main
 
 import (

@@ -1,5 +1,6 @@
 // Package eventloop runs many connections on one goroutine. Sockets on Linux, with or without
 // TLS, are polled directly; any other connection is served by goroutines that feed the same loop.
+// It owns the sockets and the poller, calls its handlers, and knows nothing of Redis.
 package eventloop
 
 import (

@@ -1,5 +1,6 @@
 // Package logging builds the process's log: rate-limited, in one of three formats, and never
 // blocking whoever writes to it.
+// It owns the log's destination, and calls only config.
 package logging
 
 import (

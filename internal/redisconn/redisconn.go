@@ -1,5 +1,6 @@
 // Package redisconn is a blocking connection to Redis that sends exactly what it is given: no
 // handshake, no retry and no pool. It serves callers to whom the connection itself means something.
+// It owns one socket and its input, and calls only resp.
 package redisconn
 
 import (

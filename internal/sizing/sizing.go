@@ -1,4 +1,5 @@
 // Package sizing works out what a configuration asks of the proxy, before it starts.
+// It has no state, and calls only config.
 package sizing
 
 import (

@@ -1,4 +1,5 @@
 // Package status is the document served at /status, which the live page and the terminal both show.
+// It owns the document's JSON names and its text form, and knows neither the Sentinel nor the proxy.
 package status
 
 import (

@@ -1,4 +1,5 @@
 // Package traffic is what the data path reports of itself, for metrics and status pages.
+// It has only types, and calls no other package.
 package traffic
 
 import (

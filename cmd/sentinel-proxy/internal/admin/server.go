@@ -1,4 +1,5 @@
 // Package admin serves the read-only HTTP endpoint: metrics, health, status and the live page.
+// It owns the HTTP server, and only reads what the Sentinel and the proxy report of themselves.
 package admin
 
 import (

@@ -1,5 +1,6 @@
 // Package check looks for what would make a deployment fail later. It changes nothing, and the
 // quorum never learns of it.
+// It owns its own short connections to nodes and voters, and calls the same validation as a start.
 package check
 
 import (
