@@ -220,7 +220,46 @@ func TestAPrivateLinkPassesNothingToItsNextOwner(t *testing.T) {
 	first.expect("SUBSCRIBE secret", ">subscribe secret 1")
 	first.sendRaw(forgedError(`a\r\n>3\r\n+unsubscribe\r\n+secret\r\n:0`))
 	first.await("-ERR…; >unsubscribe secret 0")
+	first.redis.Close()
 	redistest.WaitFor(t, "the link that is still subscribed to be closed", func() bool { return d.info(d.master, "pubsub_channels") == 0 })
+}
+
+func TestATransactionOutOfStepLeavesNoStateToTheNextOwner(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	first, next := d.connect(), d.connect()
+	// From 7.2 on, Redis leaves the refusal out, and the script's surplus fills the gap.
+	first.send("MULTI; AUTH nobody wrong; SELECT 5")
+	first.sendRaw(resp.AppendCommand(forgedError(`a\r\n+b`), "EXEC"))
+	first.await("OK; QUEUED; QUEUED; QUEUED; […")
+	next.expect("WATCH k; SET k v; UNWATCH", "OK; OK; OK")
+	if stored := d.direct(d.master, "GET k"); stored != "v" {
+		t.Errorf("database 0 has %s", stored)
+	}
+}
+
+func TestAForgedSubscriptionGrantsNothing(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.direct(d.master, "ACL SETUSER app on >pw ~* &* +@all -@admin")
+	c := d.connect()
+	c.expect("AUTH app pw; WATCH k", "OK; OK")
+	c.sendRaw(forgedError(`a\r\n*3\r\n+subscribe\r\n+ch\r\n:1\r\n*1`))
+	c.await("-ERR…; [subscribe ch 1]")
+	c.expect("CLIENT LIST", "-NOPERM…")
+}
+
+func TestAWatchOutlastsABusyMaster(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{redis: args("--busy-reply-threshold", "10")})
+	c, runner := d.connect(), newConn(t, dial(t, d.master.Addr))
+	c.expect("WATCH k; EVAL 'return 1' 0", "OK; 1")
+	runner.send("EVAL 'while true do end' 0")
+	redistest.WaitFor(t, "the master to be busy", func() bool { return d.master.Client.Ping(t.Context()).Err() != nil })
+	c.expect("SET other v", "-BUSY…")
+	d.direct(d.master, "SCRIPT KILL")
+	runner.await("-ERR…")
+	c.expect("MULTI; SET k v; EXEC", "OK; QUEUED; [OK]")
 }
 
 func TestAForgedRefusalDoublesNoWrite(t *testing.T) {

@@ -100,22 +100,32 @@ func (l *Link) Recheck(strict bool, done func()) (inStep bool) {
 		return true
 	}
 	if l.Idle() {
-		// The owner sees the frames first, because pushes may come at any time.
-		f := fence{nonce: l.pool.loop.nonce(), kind: l.group.identity.fenceKind}
-		l.Ask(l.pool.encodeFence(f), func(answer resp.Value) {
-			if !f.answeredBy(answer) {
-				l.closeWith(Misaligned)
-				return
-			}
-			span.calls, span.careless = 0, false
-			done()
-		})
+		recheckWith(l, l.group.identity.fenceKind, done)
 	}
 	return false
 }
 
-// ChangesState is called for a reply or a push that tells the owner what state the link is in, where
-// Recheck cannot come first. After a careless command it could be forged, so the link then goes to
+// recheckWith lets the owner see the frames first, because pushes may come at any time.
+func recheckWith(l *Link, kind fenceKind, done func()) {
+	f := fence{nonce: l.pool.loop.nonce(), kind: kind}
+	l.Ask(l.pool.encodeFence(f), func(answer resp.Value) {
+		switch {
+		case f.answeredBy(answer):
+			l.fencer.span.calls, l.fencer.span.careless = 0, false
+			done()
+		case answer.IsError() && kind != sureFence:
+			recheckWith(l, sureFence, done)
+		default:
+			l.closeWith(Misaligned)
+		}
+	})
+}
+
+// MaybeOutOfStep reports whether a private link has carried a careless command since its last fence.
+func (l *Link) MaybeOutOfStep() bool { return l.fencer.span.careless }
+
+// ChangesState is called for a transaction's results that tell the owner what state the link is in, as
+// Recheck cannot come between them. Beside a careless command they could be forged, so the link then goes to
 // nobody else.
 func (l *Link) ChangesState() { l.tainted = l.tainted || l.fencer.span.careless }
 

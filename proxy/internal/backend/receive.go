@@ -70,6 +70,10 @@ func (r *reader) takeFrames() bool {
 			return r.unfinished(err)
 		}
 		frame := resp.Value(input[:size])
+		if r.dropping && r.check.fences > 0 && r.passesFence(frame) {
+			startRecovery(l)
+			return true
+		}
 		if r.partial.searched > 0 || r.dropping {
 			frame = r.finishPartial(frame)
 		}
@@ -101,7 +105,7 @@ func (r *reader) finishPartial(frame resp.Value) resp.Value {
 // unfinished deals with input that is not a whole frame. It reports whether to look at it again.
 func (r *reader) unfinished(malformed error) bool {
 	switch {
-	case r.check.fences > 0 && (malformed != nil || r.passesFence()):
+	case r.check.fences > 0 && (malformed != nil || r.passesFence(r.in.Bytes())):
 		startRecovery(r.link)
 		return true
 	case malformed != nil:
@@ -112,13 +116,13 @@ func (r *reader) unfinished(malformed error) bool {
 	return false
 }
 
-// passesFence reports whether the unfinished frame reaches over the place of a fence's reply.
-func (r *reader) passesFence() bool {
+// passesFence reports whether a frame that comes in parts reaches over the place of a fence's reply.
+func (r *reader) passesFence(kept []byte) bool {
 	nonce := r.check.oldestNonce()
 	if r.check.next().fence.kind != noFence {
-		return !mayBecomeFence(r.in.Bytes())
+		return !mayBecomeFence(kept)
 	}
-	return r.partial.swallows(nonce[:], r.in.Bytes())
+	return r.partial.swallows(nonce[:], kept)
 }
 
 // dropUnwanted keeps nothing of an unfinished reply whose client has gone. That client may have

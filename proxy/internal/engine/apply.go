@@ -26,6 +26,9 @@ func finish(c *client, r *pipeline.Request, l *backend.Link, answer resp.Value) 
 	case answer.IsError():
 		applyFailed(c, r.Op, r.Raw(), l, answer)
 		return answer
+	case c.session.InSubscribedMode() && grantsSomething(r.Op):
+		// Redis refuses these in that mode, so this is not its consent.
+		return answer
 	case r.Op == command.Subscription:
 		c.private.confirmAll(r, answer)
 		c.subscribing.noteConfirmed()

@@ -21,6 +21,7 @@ func padExec(c *client, l *backend.Link) {
 	for _, m := range c.session.Transaction().Special() {
 		if m.Op == command.Auth || m.Op == command.Hello {
 			l.Ask(l.Encode("HELLO", "2", padding), nil)
+			l.MarkMaybeOutOfStep()
 		}
 	}
 }
@@ -46,6 +47,9 @@ func finishTransaction(c *client, r *pipeline.Request, l *backend.Link, answer r
 	}
 	defer c.endTransaction()
 	special := c.session.Transaction().Special()
+	if slices.ContainsFunc(special, func(m session.Member) bool { return !isOrdinary(m.Op) }) {
+		l.ChangesState()
+	}
 	if len(special) == 0 || answer.Kind() != resp.Array || answer.IsNull() {
 		return answer
 	}

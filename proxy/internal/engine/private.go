@@ -122,11 +122,8 @@ func (p *privateLink) restored(l *backend.Link) {
 func (p *privateLink) reopenTransaction(l *backend.Link, txn *pipeline.Transaction) {
 	record := p.client.session.Transaction()
 	txn.Restart()
-	if len(record.Special()) > 0 {
-		// Scripts may be among the commands, and do not pass through the dispatcher again.
-		l.MarkMaybeOutOfStep()
-		l.ChangesState()
-	}
+	// Careless commands may be among those queued, and do not pass through the dispatcher again.
+	l.MarkMaybeOutOfStep()
 	if record.Caching() != nil {
 		l.Ask(record.Caching(), nil)
 	}
@@ -251,15 +248,18 @@ func (p *privateLink) endsWithLink(l *backend.Link) bool {
 // ensureInStepFor reports whether the request may be sent now, and starts a fence if not. One whose reply the proxy acts on, if only
 // by sending it again, has to wait until the link is known to be in step.
 func (p *privateLink) ensureInStepFor(r *pipeline.Request) bool {
-	txn, ordinary := r.Transaction(), r.Op == command.Plain || r.Op == command.Ping || r.Op.RunsScript()
-	switch {
+	switch txn := r.Transaction(); {
 	case txn != nil && !txn.BeginsWith(r):
 		// A fence would be queued. Redis judges the user's rights as it queues, before any member runs.
-		if r.IsMember() && !ordinary {
-			p.link.ChangesState()
-		}
 		return true
-	case ordinary && (r.Op.RunsScript() || r.Repeatable()), p.client.session.InSubscribedMode():
+	case p.client.session.InSubscribedMode():
+		// Redis would refuse a fence. If a careless command came in the same transaction as the
+		// subscription, not even that mode is certain.
+		if p.link.MaybeOutOfStep() {
+			p.client.hangUp()
+		}
+		return !p.client.closing
+	case r.Op.RunsScript(), isOrdinary(r.Op) && r.Repeatable():
 		// A forged refusal does no harm here: a script is never sent again, and a read may be.
 		return true
 	default:

@@ -57,9 +57,12 @@ func (p *privateLink) unsolicited(l *backend.Link, oldest *pipeline.Request, fra
 func (p *privateLink) passOn(frame resp.Value) {
 	c := p.client
 	if !c.session.Tunnelled() && isConfirmation(frame) {
-		p.link.ChangesState()
-		c.session.Confirm(frame)
-		c.wake()
+		// After a careless command it is surplus, and changes nothing on the node.
+		if !p.link.MaybeOutOfStep() {
+			p.link.Taint()
+			c.session.Confirm(frame)
+			c.wake()
+		}
 	} else if !c.session.Tunnelled() {
 		c.service.notePush(frame)
 	}

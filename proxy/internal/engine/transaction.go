@@ -19,11 +19,16 @@ func (c *client) beginTransaction(multi *pipeline.Request) {
 		}
 		// The result of a new script must be seen, to know whether the master now has it.
 		newScript := r.Op == command.Eval && scriptOf(c, r) == nil
-		return r.Op == command.Plain || r.Op == command.Ping || r.Op.RunsScript() && !newScript
+		return isOrdinary(r.Op) && !newScript
 	})
 	if !txn.Whole() {
 		c.session.BeginTransaction(multi.Caching())
 	}
+}
+
+// isOrdinary reports whether such a command leaves its connection as it was.
+func isOrdinary(op command.Op) bool {
+	return op == command.Plain || op == command.Ping || op.RunsScript()
 }
 
 func (c *client) endTransaction() {
