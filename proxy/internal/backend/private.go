@@ -49,7 +49,7 @@ func (g *Group) Lend(owner Owner, forState bool) *Link {
 	g.takeIdle(l)
 	l.owner, l.state = owner, opening
 	last := l.fencer.span
-	if last.caller == owner.Caller() && (!last.careless || !forState) {
+	if isClean(l) || last.caller == owner.Caller() && (!last.careless || !forState) {
 		owner.SetUp(l)
 	} else {
 		// A surplus reply to the last owner may still be on its way.
@@ -62,15 +62,25 @@ func (g *Group) Lend(owner Owner, forState bool) *Link {
 	return l
 }
 
-// idleLinkFor prefers the link that the caller had last, which needs no fence.
+// idleLinkFor prefers a link that needs no fence: the one that the caller had last, or a clean one.
 func (g *Group) idleLinkFor(caller Caller) *Link {
 	const maxLooks = 64
 	for _, l := range slices.Backward(g.idle[max(len(g.idle)-maxLooks, 0):]) {
-		if l.fencer.span.caller == caller {
+		if l.fencer.span.caller == caller || isClean(l) {
 			return l
 		}
 	}
 	return g.idle[len(g.idle)-1]
+}
+
+// isClean reports whether a fence has come back since the link's last command.
+func isClean(l *Link) bool { return l.fencer.span.calls == 0 && l.Idle() }
+
+// Clean fences an idle private link ahead of time, so that its next owner need not wait for that.
+func (l *Link) Clean() {
+	if l.awaitsOwner() && l.fencer.span.calls > 0 {
+		l.fencer.put(nil)
+	}
 }
 
 // GiveBack ends the loan of a private link. It is kept for another owner if this one has left no

@@ -57,6 +57,8 @@ func (w *watchdog) tickIdle() {
 		l.Close()
 	case l.awaitsOwner() && l.pool.now().Sub(l.idleSince) > l.pool.loop.idleLife():
 		l.Close()
+	case l.awaitsOwner() && !isClean(l) && w.silence() >= quietTime:
+		l.Clean()
 	case mayTimeOut && interval > 0 && w.silence() > interval:
 		l.Write(heartbeat)
 		l.active = l.pool.now()

@@ -19,7 +19,8 @@ type dispatcher struct {
 	wholeLink *backend.Link
 	routine   routine
 	// awaited is the link, still opening, that the next request waits for.
-	awaited     *backend.Link
+	awaited *backend.Link
+	// awaitsSpare is true if that request could do without it.
 	awaitsSpare bool
 	// bulkyReplies is true if the client's last reply was large.
 	bulkyReplies bool
@@ -141,6 +142,7 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 	}
 	if !l.Ready() {
 		d.awaited, d.awaitsSpare = l, kind == onSpareLink
+		c.subscribing.noteWaitForLink(r)
 		if l.Failure() != nil {
 			// It was refused without a dial, which the next pass answers.
 			c.wake()

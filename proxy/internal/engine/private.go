@@ -18,8 +18,10 @@ import (
 type privateLink struct {
 	client *client
 	// link is nil while the client has none.
-	link  *backend.Link
-	inbox inbox
+	link *backend.Link
+	// givenBack is the link that it had last.
+	givenBack *backend.Link
+	inbox     inbox
 	// detachedSince is when a client that listens lost its link. It is zero once it has another.
 	detachedSince time.Time
 	// lostOn is the node on which it lost that link.
@@ -197,7 +199,7 @@ func (p *privateLink) resumeListening() {
 
 func (p *privateLink) giveBack() {
 	l := p.link
-	p.link = nil
+	p.link, p.givenBack = nil, l
 	l.GiveBack(!p.client.session.Pinned())
 }
 
@@ -207,6 +209,10 @@ func (p *privateLink) leave() {
 	p.inbox.close()
 	if p.link != nil {
 		p.giveBack()
+	}
+	if p.givenBack != nil {
+		p.givenBack.Clean()
+		p.givenBack = nil
 	}
 }
 

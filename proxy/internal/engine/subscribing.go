@@ -93,6 +93,17 @@ func (b *subscribing) noteArrival(r *pipeline.Request, args [][]byte) {
 	all.add(b.client, pending)
 }
 
+// noteWaitForLink treats a blocking XREAD as a subscription to writes. From "$" it would miss an entry
+// that was sent after it, but reached the master first.
+func (b *subscribing) noteWaitForLink(r *pipeline.Request) {
+	if c := b.client; readsNewEntries(r) && c.blocked == nil {
+		b.pending = true
+		c.service.shared.subscriptions.add(c, pendingSubscription{arrived: r.Arrived, until: r.Arrived.Add(briefWait), keyspace: true})
+	}
+}
+
+func readsNewEntries(r *pipeline.Request) bool { return r.MayBlock() && r.Access == command.Read }
+
 // noteConfirmed is called for each subscription command that the master has answered.
 func (b *subscribing) noteConfirmed() {
 	if s := b.client.service; b.pending {
@@ -106,7 +117,7 @@ func (b *subscribing) review() {
 	c := b.client
 	if !c.queue.Blocked() && !c.paused() && c.queue.Transaction() == nil {
 		for r := c.queue.Head(); r != nil; r = r.Next() {
-			if r.Op == command.Subscription && r.State() < pipeline.Withheld {
+			if (r.Op == command.Subscription || readsNewEntries(r)) && r.State() < pipeline.Withheld {
 				return
 			}
 		}
