@@ -238,6 +238,13 @@ func TestATransactionOutOfStepLeavesNoStateToTheNextOwner(t *testing.T) {
 	}
 }
 
+func TestALoginInATransactionLeavesItsClientWorking(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{})
+	d.connect().expect("CLIENT NO-EVICT ON; MULTI; HELLO 4; EVAL 'return 1' 0; EXEC; SET k v", "OK; OK; QUEUED; QUEUED; [-NOPROTO…; OK")
+	d.connect().expect("HELLO 3; SUBSCRIBE c; MULTI; HELLO 2; EXEC; PING", "{…; >subscribe c 1; OK; QUEUED; […; [pong ]")
+}
+
 func TestAForgedSubscriptionGrantsNothing(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{configure: oneLoop})

@@ -151,3 +151,8 @@ func (q *callQueue) soleCaller(calls int) (sole Caller) {
 	}
 	return sole
 }
+
+// hasRequests reports whether any call is a client's.
+func (q *callQueue) hasRequests() bool {
+	return slices.ContainsFunc(q.calls[q.first:], func(c call) bool { return c.caller != nil })
+}

@@ -71,6 +71,8 @@ type span struct {
 	mixed, flushed bool
 	// careless is true if a private link has carried a command that may well have put it out of step.
 	careless bool
+	// rechecking is true while Recheck awaits its fence.
+	rechecking bool
 }
 
 // fencer decides where a link's fences go. A link that serves one client has none.

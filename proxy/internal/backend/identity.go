@@ -33,7 +33,7 @@ type identityKey struct {
 	// Such clients share no link with others, so the master judges them when theirs log in.
 	outage uint64
 	// unshared is set if the word that the credentials were accepted could have been forged, by a
-	// surplus reply on this link. The client then gets links of its own, and the master judges anew.
+	// surplus reply on this private link. The client then gets links of its own, and the master judges anew.
 	unshared *Link
 }
 
@@ -52,7 +52,7 @@ func (p *Pool) Identity(credentials upstream.Credentials, acceptedOn *Link) *Ide
 	if acceptedOn.ToReplica() {
 		key.outage = p.identities.outage
 	}
-	if acceptedOn.fencer.span.careless {
+	if acceptedOn.Private() && (acceptedOn.tainted || acceptedOn.MaybeOutOfStep()) {
 		key.unshared = acceptedOn
 	}
 	id := p.identities.byKey[key]

@@ -109,7 +109,9 @@ func (l *Link) Recheck(strict bool, done func()) (inStep bool) {
 	if !span.careless && (!strict || span.calls == 0) {
 		return true
 	}
-	if l.Idle() {
+	// While the owner has a request on the link, its reply will wake the owner, who asks again.
+	if !span.rechecking && !l.calls.hasRequests() {
+		span.rechecking = true
 		recheckWith(l, l.group.identity.fenceKind, done)
 	}
 	return false
@@ -121,7 +123,7 @@ func recheckWith(l *Link, kind fenceKind, done func()) {
 	l.Ask(l.pool.encodeFence(f), func(answer resp.Value) {
 		switch {
 		case f.answeredBy(answer):
-			l.fencer.span.calls, l.fencer.span.careless = 0, false
+			l.fencer.span = span{caller: l.fencer.span.caller}
 			done()
 		case answer.IsError() && kind != sureFence:
 			recheckWith(l, sureFence, done)

@@ -20,8 +20,9 @@ const padding = "sentinel-proxy-padding"
 func padExec(c *client, l *backend.Link) {
 	for _, m := range c.session.Transaction().Special() {
 		if m.Op == command.Auth || m.Op == command.Hello {
-			l.Ask(l.Encode("HELLO", "2", padding), nil)
-			l.MarkMaybeOutOfStep()
+			l.Ask(l.Encode("HELLO", "2", padding), func(resp.Value) { c.wake() })
+			// Other surplus results could fill the gap too, and hide whom the link is logged in as.
+			l.Taint()
 		}
 	}
 }
