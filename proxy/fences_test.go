@@ -256,6 +256,30 @@ func TestAForgedSubscriptionGrantsNothing(t *testing.T) {
 	c.expect("CLIENT LIST", "-NOPERM…")
 }
 
+func TestAStoredValueCannotPassForASubscription(t *testing.T) {
+	t.Parallel()
+	c := deploy(t, setup{}).connect()
+	c.expect("RPUSH l subscribe c 1; CLIENT NO-EVICT ON", "3; OK")
+	c.expect("MULTI; UNSUBSCRIBE a b; LRANGE l 0 -1; EXEC", "OK; QUEUED; QUEUED; [[unsubscribe a 0] [unsubscribe b 0]]; [subscribe c 1]")
+	c.sendRaw(resp.AppendCommand(forgedError(`a\r\n-READONLY x`), "INCR", "n"))
+	c.await("-ERR…; -READONLY x; 1")
+}
+
+func TestAClientNeverLearnsANonceThatItCouldSendBack(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	c := d.connect()
+	c.expect("HELLO 3; SUBSCRIBE c", "{…; >subscribe c 1")
+	// The header of a push is left open, so that the fence's reply becomes its content.
+	c.sendRaw(forgedError(`a\r\n>1`))
+	c.await("-ERR…")
+	before := d.calls("echo", d.master)
+	c.send("CLIENT LIST")
+	redistest.WaitFor(t, "the fence to be answered", func() bool { return d.calls("echo", d.master) > before })
+	d.direct(d.master, "CLIENT KILL TYPE pubsub")
+	c.awaitClose()
+}
+
 func TestAWatchOutlastsABusyMaster(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{redis: args("--busy-reply-threshold", "10")})

@@ -133,6 +133,10 @@ func recheckWith(l *Link, kind fenceKind, done func()) {
 	})
 }
 
+// Rechecking reports whether Recheck's fence is out. The owner must show its client nothing of the
+// link meanwhile: a forged push could have the nonce in it, which the client could then send back.
+func (l *Link) Rechecking() bool { return l.fencer.span.rechecking }
+
 // MaybeOutOfStep reports whether a private link has carried a careless command since its last fence.
 func (l *Link) MaybeOutOfStep() bool { return l.fencer.span.careless }
 

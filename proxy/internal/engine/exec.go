@@ -101,6 +101,11 @@ func finishMember(c *client, m session.Member, l *backend.Link, results []*resp.
 		for _, confirmation := range results[:min(count, len(results))] {
 			c.session.Confirm(*confirmation)
 		}
+		if count > 1 {
+			// The array is too short for all the results, and the last ones follow it.
+			c.private.confirmationsAfterExec = max(count-len(results), 0)
+			l.Taint()
+		}
 		return count - 1
 	case m.Op == command.Wait:
 		*result = waitInTransaction(c, m.Spec, l, *result)

@@ -31,6 +31,10 @@ type privateLink struct {
 	confirmationsDue int
 	// displaced is how many of EXEC's results have yet to follow its array.
 	displaced int
+	// confirmationsAfterExec is how many of a queued subscription's confirmations have yet to follow it.
+	confirmationsAfterExec int
+	// deferred are the pushes that have come during a recheck.
+	deferred []byte
 	// cachingSent is true while a CLIENT CACHING waits on the node for its command.
 	cachingSent bool
 }
@@ -68,7 +72,7 @@ func (p *privateLink) open(group *backend.Group, forState bool) *backend.Link {
 	if p.client.session.Tracking().Redirect != 0 && !p.inbox.open().Ready() {
 		return p.inbox.link
 	}
-	p.displaced, p.cachingSent = 0, false
+	p.displaced, p.confirmationsAfterExec, p.deferred, p.cachingSent = 0, 0, nil, false
 	p.link = group.Lend(p, forState)
 	return p.link
 }
@@ -226,7 +230,7 @@ func (p *privateLink) drop() {
 // Closed implements backend.Owner.
 func (p *privateLink) Closed(l *backend.Link) {
 	c := p.client
-	p.link = nil
+	p.link, p.deferred = nil, nil
 	c.wake()
 	c.dispatcher.privateLinkLost(l)
 	if p.endsWithLink(l) {
@@ -269,7 +273,7 @@ func (p *privateLink) ensureInStepFor(r *pipeline.Request) bool {
 		// A forged refusal does no harm here: a script is never sent again, and a read may be.
 		return true
 	default:
-		return p.link.Recheck(grantsSomething(r.Op), p.client.wake)
+		return p.link.Recheck(grantsSomething(r.Op), p.rechecked)
 	}
 }
 

@@ -13,6 +13,9 @@ import (
 // On a private link, frames and requests do not pair off. Messages, invalidations and what MONITOR
 // shows answer no request, and some replies are several frames.
 
+// maxDeferred bounds the pushes that wait for a fence.
+const maxDeferred = 32 << 20
+
 // Intercept implements backend.Owner.
 func (p *privateLink) Intercept(l *backend.Link, frame resp.Value) resp.Value {
 	c, r := p.client, asRequest(l.Oldest())
@@ -56,17 +59,33 @@ func (p *privateLink) unsolicited(l *backend.Link, oldest *pipeline.Request, fra
 
 func (p *privateLink) passOn(frame resp.Value) {
 	c := p.client
-	if !c.session.Tunnelled() && isConfirmation(frame) {
-		// After a careless command it is surplus, and changes nothing on the node.
-		if !p.link.MaybeOutOfStep() {
-			p.link.Taint()
-			c.session.Confirm(frame)
-			c.wake()
-		}
-	} else if !c.session.Tunnelled() {
+	switch {
+	case c.session.Tunnelled():
+	case p.confirmationsAfterExec > 0 && isConfirmation(frame):
+		// Any other frame that looks like one is a stored value or a surplus, and changes nothing.
+		p.confirmationsAfterExec--
+		c.session.Confirm(frame)
+		c.wake()
+	default:
 		c.service.notePush(frame)
 	}
-	c.push(frame)
+	if !p.link.Rechecking() {
+		c.push(frame)
+		return
+	}
+	p.deferred = append(p.deferred, frame...)
+	if limit, _ := c.outputLimit(); len(p.deferred) > min(limit, maxDeferred) {
+		p.drop()
+	}
+}
+
+// rechecked passes on what came while the link's fence was out.
+func (p *privateLink) rechecked() {
+	if p.deferred != nil {
+		p.client.push(p.deferred)
+		p.deferred = nil
+	}
+	p.client.wake()
 }
 
 // confirmAll applies a command's confirmations once the last has come, so that a command which is
