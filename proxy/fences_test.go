@@ -280,6 +280,24 @@ func TestAClientNeverLearnsANonceThatItCouldSendBack(t *testing.T) {
 	c.awaitClose()
 }
 
+func TestResultsThatShiftLeaveNoWrongState(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	next := d.connect()
+	next.expect("SET text x; RPUSH l unsubscribe c 0", "OK; 3")
+	for _, members := range []string{
+		"SUBSCRIBE c; PUBLISH c x; UNSUBSCRIBE c; UNSUBSCRIBE c; INCR text; SELECT 5",
+		"SUBSCRIBE c; PUBLISH c x; LRANGE l 0 -1; SUBSCRIBE c",
+		"AUTH nobody wrong; INCR l; UNSUBSCRIBE a; LRANGE l 0 -1; UNSUBSCRIBE a b",
+	} {
+		c := d.connect()
+		c.expect("MULTI; "+members+"; EXEC", "OK; "+times(strings.Count(members, ";")+1, "QUEUED")+"; […")
+		c.redis.Close()
+		d.waitForInfo(d.master, "pubsub_channels", 0)
+		next.expect("WATCH k; GET text; UNWATCH", "OK; x; OK")
+	}
+}
+
 func TestAWatchOutlastsABusyMaster(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{redis: args("--busy-reply-threshold", "10")})

@@ -140,11 +140,6 @@ func (l *Link) Rechecking() bool { return l.fencer.span.rechecking }
 // MaybeOutOfStep reports whether a private link has carried a careless command since its last fence.
 func (l *Link) MaybeOutOfStep() bool { return l.fencer.span.careless }
 
-// ChangesState is called for a transaction's results that tell the owner what state the link is in, as
-// Recheck cannot come between them. Beside a careless command they could be forged, so the link then goes to
-// nobody else.
-func (l *Link) ChangesState() { l.tainted = l.tainted || l.fencer.span.careless }
-
 // Regroup records that the owner has changed the link's user, database or protocol.
 func (l *Link) Regroup(g *Group) { l.group = g }
 

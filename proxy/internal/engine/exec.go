@@ -9,6 +9,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // padding is an option that HELLO refuses by name, whatever the connection's state.
@@ -19,10 +20,8 @@ const padding = "sentinel-proxy-padding"
 // fills such a gap, and is dropped if there is none.
 func padExec(c *client, l *backend.Link) {
 	for _, m := range c.session.Transaction().Special() {
-		if m.Op == command.Auth || m.Op == command.Hello {
+		if isLogin(m) {
 			l.Ask(l.Encode("HELLO", "2", padding), func(resp.Value) { c.wake() })
-			// Other surplus results could fill the gap too, and hide whom the link is logged in as.
-			l.Taint()
 		}
 	}
 }
@@ -49,7 +48,8 @@ func finishTransaction(c *client, r *pipeline.Request, l *backend.Link, answer r
 	defer c.endTransaction()
 	special := c.session.Transaction().Special()
 	if slices.ContainsFunc(special, func(m session.Member) bool { return !isOrdinary(m.Op) }) {
-		l.ChangesState()
+		// What state the link is in is read from the results by position, and those can shift in many ways.
+		l.Taint()
 	}
 	if len(special) == 0 || answer.Kind() != resp.Array || answer.IsNull() {
 		return answer
@@ -57,8 +57,11 @@ func finishTransaction(c *client, r *pipeline.Request, l *backend.Link, answer r
 	if sent, short := withoutPadding(answer); short {
 		// Which of the logins failed cannot be told, and the client's replies are out of step.
 		c.killed = true
-		l.Taint()
 		return sent
+	}
+	if positionsInDoubt(special, c.session.Protocol(), l.Node()) {
+		c.killed = true
+		return answer
 	}
 	frames := answer.Elements()
 	var results []*resp.Value
@@ -75,6 +78,29 @@ func finishTransaction(c *client, r *pipeline.Request, l *backend.Link, answer r
 	return rewritten
 }
 
+// positionsInDoubt reports whether a subscription's result may be out of place with nothing to show it.
+// Its extra confirmations can fill the gap that a refused login leaves. And before Redis 7.2, a message
+// that the transaction publishes to its own connection takes a place, and in RESP2 looks like a result.
+func positionsInDoubt(members []session.Member, protocol resp.Protocol, node *upstream.Node) bool {
+	isSubscription := func(m session.Member) bool { return m.Op == command.Subscription }
+	first := slices.IndexFunc(members, isSubscription)
+	if first < 0 {
+		return false
+	}
+	if slices.ContainsFunc(members, isLogin) {
+		return true
+	}
+	for i := first + 1; i < len(members) && protocol == resp.RESP2 && !node.Modern; i++ {
+		mayHavePublished := members[i].Index > members[i-1].Index+1 || members[i-1].Op.RunsScript()
+		if mayHavePublished {
+			return true
+		}
+	}
+	return false
+}
+
+func isLogin(m session.Member) bool { return m.Op == command.Auth || m.Op == command.Hello }
+
 func finishMembers(c *client, members []session.Member, l *backend.Link, results []*resp.Value) {
 	// A subscription to several channels puts several confirmations in the place of one result.
 	var extra int
@@ -83,7 +109,6 @@ func finishMembers(c *client, members []session.Member, l *backend.Link, results
 		if at >= len(results) || m.Op != command.Subscription && c.session.InSubscribedMode() {
 			// The reply is out of step on Redis too, and what the command did cannot be told.
 			c.killed = true
-			l.Taint()
 			return
 		}
 		extra += finishMember(c, m, l, results[at:])
@@ -104,7 +129,6 @@ func finishMember(c *client, m session.Member, l *backend.Link, results []*resp.
 		if count > 1 {
 			// The array is too short for all the results, and the last ones follow it.
 			c.private.confirmationsAfterExec = max(count-len(results), 0)
-			l.Taint()
 		}
 		return count - 1
 	case m.Op == command.Wait:

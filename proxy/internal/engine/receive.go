@@ -106,7 +106,8 @@ func (v *receiver) interceptError(r *pipeline.Request, l *backend.Link, answer r
 	case r.Op == command.Interrupt && r.Transaction() == nil && answer.HasCode("NOTBUSY"):
 		v.killOnReplicas(r, answer)
 		return true
-	case !s.provesUnexecuted(r, answer):
+	case !s.provesUnexecuted(r, answer), c.session.InSubscribedMode() && !r.Repeatable():
+		// In subscribed mode no fence vouches for a refusal, and Redis runs no write anyway.
 		if reply.SaysNotMaster(answer) {
 			s.upstream.Suspect(l.Node())
 		}
