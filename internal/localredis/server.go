@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -27,6 +28,8 @@ type Options struct {
 	TLS *config.ClientTLS
 	// ConfigFile starts a server on an empty configuration file, which it can rewrite.
 	ConfigFile bool
+	// Host runs it on a host of a LAN, and not on loopback.
+	Host *Host
 }
 
 // Server is a redis-server process, or a stock Sentinel.
@@ -68,11 +71,18 @@ func (g *Group) newServer(args []string, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	if opts.Host != nil {
+		_, port := HostPort(addr)
+		addr = net.JoinHostPort(opts.Host.IP, port)
+	}
 	clientTLS, err := clientTLSConfig(opts.TLS, addr)
 	if err != nil {
 		return nil, err
 	}
 	process, err := g.NewProcess(Program("redis-server"), addr, slices.Concat(args, opts.listenArgs(addr), opts.Args)...)
+	if err == nil && opts.Host != nil {
+		err = opts.Host.adopt(process)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -98,6 +108,9 @@ func clientTLSConfig(files *config.ClientTLS, addr string) (*tls.Config, error) 
 func (o Options) listenArgs(addr string) []string {
 	host, port := HostPort(addr)
 	args := []string{"--bind", host}
+	if o.Host != nil {
+		args = append(args, "--protected-mode", "no")
+	}
 	if o.Password != "" {
 		args = append(args, "--requirepass", o.Password)
 	}

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 )
 
 var (
@@ -25,6 +27,20 @@ func Binary(t testing.TB) string {
 	path, err := buildOnce()
 	must(t, err)
 	return path
+}
+
+// MainEnclosed runs a package's tests within localredis.Enclose, and exits. Call it from TestMain.
+func MainEnclosed(m *testing.M) {
+	// The build may have modules to download, and there is no network inside.
+	status := 1
+	_, err := buildOnce()
+	if err == nil {
+		status, err = localredis.Enclose(m.Run)
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+	}
+	os.Exit(status)
 }
 
 // Root returns the top directory of the checkout.

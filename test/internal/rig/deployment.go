@@ -130,6 +130,9 @@ func (d *Deployment) enrol(process *localredis.Process, public, private string) 
 
 func (d *Deployment) connect(m *Member) {
 	d.t.Helper()
+	if m.Public == m.private {
+		return // A Site has no relays.
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.shut()

@@ -40,6 +40,8 @@ func (m *Member) life() int64 {
 type Node struct {
 	*Member
 	Server *localredis.Server
+	// Host is set in a Site.
+	Host *localredis.Host
 }
 
 // Wipe kills the node and removes its files, so that it starts again with no data.
