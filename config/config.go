@@ -162,6 +162,17 @@ const (
 	CloseSubscribers SubscriberPolicy = "close"
 )
 
+// UncertainPolicy says what a client gets for a write whose fate is unknown.
+type UncertainPolicy string
+
+// The policies for uncertain writes.
+const (
+	// UncertainError answers -UNCERTAIN, and the connection goes on.
+	UncertainError UncertainPolicy = "error"
+	// UncertainClose closes the connection, as the death of Redis would.
+	UncertainClose UncertainPolicy = "close"
+)
+
 // Master configures one monitored master and its stable address.
 type Master struct {
 	Name string
@@ -207,6 +218,9 @@ type Master struct {
 	RequireMajority bool
 	// HoldTimeout is zero to follow the down-after time in force, plus ten seconds.
 	HoldTimeout time.Duration
+	// Replay sends a write again that was lost on the wire, if it provably is not in the master's data.
+	Replay    bool
+	Uncertain UncertainPolicy
 
 	Subscribers SubscriberPolicy
 	// CarrySettings names the CONFIG SET parameters that are set again on each new master.

@@ -46,6 +46,8 @@ func DefaultMaster(name, address string) Master {
 		ParallelSyncs:   1,
 		Reads:           ReadsOwnWrites,
 		MaxLag:          time.Second,
+		Replay:          true,
+		Uncertain:       UncertainError,
 		Subscribers:     MoveSubscribers,
 		CarrySettings:   []string{"notify-keyspace-events"},
 	}

@@ -175,6 +175,8 @@ func (b *builder) masterKeys(m *Master) keys {
 		"write_acks":              integer(&m.WriteAcks, 0, maxCount),
 		"require_majority":        boolean(&m.RequireMajority),
 		"hold_timeout":            duration(&m.HoldTimeout, time.Millisecond),
+		"replay":                  boolean(&m.Replay),
+		"uncertain":               oneOf(&m.Uncertain, UncertainError, UncertainClose),
 		"subscribers":             oneOf(&m.Subscribers, MoveSubscribers, CloseSubscribers),
 		"carry_settings":          list(&m.CarrySettings, func(s string) (string, error) { return strings.ToLower(s), nil }),
 		"allow_topology_commands": boolean(&m.AllowTopologyCommands),

@@ -116,8 +116,11 @@ type Counters struct {
 	// Held commands waited for a master, Retried ones were sent again, and the other two were
 	// answered with the error of that name.
 	Held, Retried, Uncertain, MasterDown uint64
-	Accepted                             uint64
-	Closed                               [LimitCount]uint64
+	// Replayed writes were lost on the wire, proven not to be in the master's data, and sent again.
+	// Recovered ones were proven to be there, and got their reply.
+	Replayed, Recovered uint64
+	Accepted            uint64
+	Closed              [LimitCount]uint64
 }
 
 // Add adds other to c.
@@ -130,6 +133,8 @@ func (c *Counters) Add(other *Counters) {
 	addEach(c.Closed[:], other.Closed[:])
 	c.Held += other.Held
 	c.Retried += other.Retried
+	c.Replayed += other.Replayed
+	c.Recovered += other.Recovered
 	c.Uncertain += other.Uncertain
 	c.MasterDown += other.MasterDown
 	c.Accepted += other.Accepted
