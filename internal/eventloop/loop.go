@@ -25,6 +25,8 @@ type Conn interface {
 	Read(p []byte) (int, error)
 	// Write may take only part of p without an error. The next call must then begin with the rest.
 	Write(p []byte) (int, error)
+	// HungUp reports whether the peer is known to have closed, even if input of its is still unread.
+	HungUp() bool
 	// SetReading stops or resumes calls to Readable.
 	SetReading(on bool)
 	// Close ends the connection after what was written. The handler is not called again.

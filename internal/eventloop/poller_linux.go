@@ -166,6 +166,11 @@ func (s *socket) Write(p []byte) (int, error) {
 	return n, nil
 }
 
+func (s *socket) HungUp() bool {
+	ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLRDHUP}}, 0)
+	return ready > 0
+}
+
 func (s *socket) SetReading(on bool) {
 	if on {
 		s.watch(s.interest | unix.EPOLLIN)

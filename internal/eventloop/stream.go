@@ -145,6 +145,12 @@ func (s *stream) Write(p []byte) (int, error) {
 	return n, nil
 }
 
+func (s *stream) HungUp() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.readErr != nil
+}
+
 func (s *stream) SetReading(on bool) {
 	resumed := on && s.paused
 	s.paused = !on

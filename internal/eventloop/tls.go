@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"syscall"
 )
 
 const (
@@ -24,6 +25,22 @@ var (
 // UnderTLS returns what to hand to tls.Client or tls.Server in place of conn, so that a loop can
 // poll the connection once the handshake is done.
 func UnderTLS(conn net.Conn) net.Conn { return &transport{Conn: conn} }
+
+// RawConn returns the socket of a connection that no loop has adopted, also from under TLS, or nil.
+func RawConn(conn net.Conn) syscall.RawConn {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	if under, ok := conn.(*transport); ok {
+		conn = under.Conn
+	}
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return nil
+	}
+	raw, _ := socket.SyscallConn()
+	return raw
+}
 
 // transport carries TLS records: through Conn until a loop adopts it, and then through socket.
 type transport struct {
@@ -172,6 +189,8 @@ func (s *secured) send() error {
 	}
 	return err
 }
+
+func (s *secured) HungUp() bool { return s.transport.socket.HungUp() }
 
 func (s *secured) SetReading(on bool) {
 	s.transport.socket.SetReading(on)

@@ -12,6 +12,9 @@ import (
 // A switchover spares connections of this name when it disconnects the old master's clients.
 const LinkName = "sentinel-proxy-link"
 
+// ChannelPrefix begins the names of the channels on which the data path publishes for its own ends.
+const ChannelPrefix = "__sentinel-proxy__:"
+
 // MasterState says whether the elected master may be sent commands.
 type MasterState uint8
 

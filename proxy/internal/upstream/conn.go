@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"syscall"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
@@ -37,6 +38,8 @@ type conn struct {
 	redis    *redisconn.Conn
 	ip       netip.Addr
 	stop     func() bool
+	// raw is the socket under any TLS, or nil.
+	raw syscall.RawConn
 }
 
 func (u *Upstream) connect(ctx context.Context, addr string, patience time.Duration) (net.Conn, error) {
@@ -60,7 +63,7 @@ func (u *Upstream) open(ctx context.Context, addr string, patience time.Duration
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{upstream: u, redis: redisconn.New(socket)}
+	c := &conn{upstream: u, redis: redisconn.New(socket), raw: eventloop.RawConn(socket)}
 	if remote, ok := socket.RemoteAddr().(*net.TCPAddr); ok {
 		c.ip = remote.AddrPort().Addr().Unmap()
 	}
@@ -71,6 +74,13 @@ func (u *Upstream) open(ctx context.Context, addr string, patience time.Duration
 func (c *conn) close() {
 	c.stop()
 	c.redis.Close()
+}
+
+// setLowWater sets how many bytes must have arrived for the socket to count as readable.
+func (c *conn) setLowWater(bytes int) {
+	if c.raw != nil {
+		_ = c.raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVLOWAT, bytes) })
+	}
 }
 
 func (c *conn) encode(dst []byte, args []string) []byte {
@@ -85,7 +95,11 @@ func (c *conn) do(patience time.Duration, args ...string) (resp.Value, error) {
 }
 
 func (c *conn) logIn(patience time.Duration, credentials Credentials) error {
-	answer, err := c.do(patience, credentials.Hello(resp.RESP2)...)
+	return c.logInWith(patience, credentials.Hello(resp.RESP2))
+}
+
+func (c *conn) logInWith(patience time.Duration, hello []string) error {
+	answer, err := c.do(patience, hello...)
 	switch {
 	case reply.TurnsAway(answer):
 		return TurnedAwayError{answer}

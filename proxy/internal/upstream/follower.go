@@ -37,10 +37,12 @@ func (f *follower) follow(ctx context.Context, snapshot *topology.Snapshot, veri
 		}
 		if former != nil {
 			verified.promoted = time.Now()
+			verified.inherit(former)
 		}
 	}
 	current := f.serving != nil && f.serving.isOf(snapshot)
 	f.publish(snapshot, current)
+	f.listen(ctx, snapshot.Replicas)
 	if !current && f.candidate == nil && snapshot.State == topology.MasterUp {
 		f.nominate(ctx, snapshot)
 	}
@@ -99,6 +101,14 @@ func (f *follower) begin(former *Term) {
 	f.upstream.options.Log.Info("routing to master", "address", f.serving.Master.Addr)
 	f.goroutines.Go(f.serving.watchMaster)
 	f.goroutines.Go(f.serving.auditMaster)
+	f.goroutines.Go(f.serving.permits.run)
+}
+
+func (f *follower) listen(ctx context.Context, replicas []topology.Node) {
+	if !f.upstream.Route().Settings.Replay {
+		replicas = nil
+	}
+	f.upstream.listeners.follow(ctx, replicas, &f.goroutines)
 }
 
 // watchReplicas starts and stops watchers until they match the replicas that are not down.

@@ -24,7 +24,7 @@ const (
 var (
 	routingSettings = []string{
 		"timeout", "maxmemory-clients", "client-output-buffer-limit", "min-replicas-to-write",
-		"replica-read-only", "replica-ignore-maxmemory", "appendfsync", "no-appendfsync-on-rewrite",
+		"replica-read-only", "replica-ignore-maxmemory", "appendfsync", "no-appendfsync-on-rewrite", "lua-time-limit",
 	}
 	// resultSettings change what some reads return, such as the order of a hash's fields.
 	resultSettings = []string{
@@ -159,6 +159,16 @@ func (p *profile) heartbeat() time.Duration {
 		return blindHeartbeat
 	}
 	return time.Duration(p.number("timeout")) * time.Second / beatsPerTimeout
+}
+
+// longestCalmGap is the longest time between two readings in which the master cannot have begun to say
+// BUSY. It also bounds how long a change of its rules can go unseen. p may be nil.
+func (p *profile) longestCalmGap() time.Duration {
+	const longest = 2 * time.Second
+	if p == nil || p.number("lua-time-limit") <= 0 {
+		return longest
+	}
+	return min(time.Duration(p.number("lua-time-limit"))*time.Millisecond, longest)
 }
 
 func (p *profile) evictsByUse() bool {

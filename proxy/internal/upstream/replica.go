@@ -105,6 +105,9 @@ func (w *replicaWatcher) probe() (pause time.Duration, err error) {
 	}
 	report := replicaReport(info, asked, next)
 	report.Hidden = !w.answersLikeMaster(info) || report.Hidden
+	if report.Following && report.LinkUp {
+		t.noteFollower(w.node.RunID)
+	}
 	behind := t.Pool.ObserveReplica(w.node.Replica, report)
 	awaited := t.awaited.Load()
 	if awaited > 0 {

@@ -6,6 +6,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 )
 
 // holdMargin is what the default hold_timeout allows for a failover, beyond its detection.
@@ -23,6 +24,8 @@ type Route struct {
 	Term *Term
 	// Replicas are those that answer, whether or not they are in the pool.
 	Replicas []*Node
+	// Heard are the kinds of beacon for which the proxy listens on the replicas.
+	Heard proof.Kinds
 	// Standbys is how many replicas the Sentinel finds well.
 	Standbys int
 	// Current is true while the Sentinel names the term's master. Up is true if it also finds it well.

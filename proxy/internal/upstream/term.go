@@ -3,13 +3,12 @@ package upstream
 import (
 	"context"
 	"errors"
+	"net"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
@@ -25,6 +24,9 @@ const (
 	// node an INFO. A burst of writeBurst lets a lone write be seen to replicate at once.
 	writeReading = 20 * time.Millisecond
 	writeBurst   = 8
+
+	// QuietTime is how long a master may owe an answer before it is sent no more writes.
+	QuietTime = 100 * time.Millisecond
 )
 
 // Lineage is shared by successive masters between which no write can have been lost.
@@ -47,14 +49,16 @@ type Term struct {
 	// client waits for.
 	writtenFor, awaited atomic.Uint64
 
-	// history is the master's replication ID at the last reading. broken is set for good once the
-	// master turns out to have followed another in between.
-	history string
-	broken  atomic.Bool
+	// broken is set for good once the master turns out to have followed another between two readings.
+	broken atomic.Bool
+	// inherited says up to which offset the master has the histories of former ones.
+	inherited map[string]int64
 
 	// promoted is when this master replaced another. It is zero for the first.
-	promoted    time.Time
-	lastReading atomic.Pointer[reading]
+	promoted time.Time
+	// askedAt is when the master was asked for a reading that it still owes, or nil.
+	askedAt     atomic.Pointer[time.Time]
+	lastReading atomic.Pointer[Reading]
 	// replicasNeeded is min-replicas-to-write while the master has fewer, and zero otherwise.
 	replicasNeeded atomic.Int64
 
@@ -62,27 +66,23 @@ type Term struct {
 	profile   atomic.Pointer[profile]
 	profiler  profiler
 	functions functions
+	permits   permits
 
 	mu sync.Mutex
 	// read is closed and replaced after each reading of the master.
 	read  chan struct{}
 	needs map[string]replicaNeed
-}
-
-// reading is one answer of the master, in which it said that it is master.
-type reading struct {
-	ticket       readpool.Ticket
-	began        time.Time
-	replicas     int64
-	goodReplicas string
+	// followers has the run IDs of the replicas that were seen to follow this master.
+	followers map[string]bool
 }
 
 func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 	t := &Term{
 		Pool: readpool.New(readpool.Options{}), Lineage: 1, upstream: u, watchers: map[topology.Node]context.CancelFunc{},
 		urged: make(chan struct{}, 1), written: make(chan struct{}, 1), read: make(chan struct{}),
-		needs: map[string]replicaNeed{},
+		needs: map[string]replicaNeed{}, followers: map[string]bool{},
 	}
+	t.permits = permits{term: t, wanted: make(chan struct{}, 1), byUser: map[string]*Permit{}}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.Master = newNode(t.ctx, u, master.Addr, master.RunID)
 	t.Master.vouchedFor, t.profiler.node = master.RunID != "", t.Master
@@ -118,6 +118,12 @@ func (t *Term) Confirmed() (readpool.Ticket, time.Time) {
 		return last.ticket, last.began
 	}
 	return 0, time.Time{}
+}
+
+// Quiet reports whether the master has owed a reading for longer than QuietTime.
+func (t *Term) Quiet(now time.Time) bool {
+	asked := t.askedAt.Load()
+	return asked != nil && now.Sub(*asked) > QuietTime
 }
 
 // HasReplicas reports whether any replica was connected to the master at the last reading.
@@ -171,20 +177,27 @@ func (t *Term) prepare() {
 func (t *Term) readMaster() error {
 	began := time.Now()
 	ticket := t.Pool.BeginReading(began)
+	t.askedAt.CompareAndSwap(nil, &began)
 	info, err := t.Master.replication()
+	if timeout, ok := errors.AsType[net.Error](err); !ok || !timeout.Timeout() {
+		t.askedAt.Store(nil)
+	}
 	if err != nil {
 		return err
 	}
-	if !t.continuesIn(info) {
+	last, next := t.lastReading.Load(), parseReading(info, ticket, began)
+	if t.broken.Load() || last != nil && !next.continues(last) {
 		t.broken.Store(true)
 		signal(t.upstream.reconfigured)
 		return errOtherHistory
 	}
-	position := readpool.Position{History: info.Text("master_replid"), Offset: info.Int("master_repl_offset")}
-	t.Pool.ObserveMaster(ticket, began, position)
-	t.lastReading.Store(&reading{ticket: ticket, began: began, replicas: info.Int("connected_slaves"), goodReplicas: info.Text("min_slaves_good_slaves")})
+	if last != nil && time.Since(last.began) < t.profile.Load().longestCalmGap() {
+		next.calmSince = last.calmSince
+	}
+	t.Pool.ObserveMaster(ticket, began, next.position)
+	t.lastReading.Store(next)
 	t.countReplicas()
-	if t.upstream.Route().Nodes.WritableReplicas {
+	if t.upstream.Route().Nodes.WritableReplicas || time.Since(began) > QuietTime {
 		t.upstream.options.Notify()
 	}
 	t.mu.Lock()
@@ -210,20 +223,6 @@ func (t *Term) countReplicas() {
 		needed = 0
 	}
 	t.replicasNeeded.Store(int64(needed))
-}
-
-// continuesIn reports whether the master still has all that it had at the last reading. One that was
-// replaced and promoted again, unseen by this process, is the same process with other data.
-func (t *Term) continuesIn(info redisconn.Info) bool {
-	id, parent := info.Text("master_replid"), info.Text("master_replid2")
-	// Without a promotion, Redis takes a new ID and no parent when it makes or frees its backlog.
-	promoted := strings.Trim(parent, "0") != ""
-	followedAnother := t.history != "" && id != t.history && promoted && parent != t.history
-	if followedAnother || t.broken.Load() {
-		return false
-	}
-	t.history = id
-	return true
 }
 
 func (t *Term) nextReading() <-chan struct{} {

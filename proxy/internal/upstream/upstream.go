@@ -1,7 +1,7 @@
 // Package upstream is the data path's view of one master and its replicas. It follows the Sentinel,
 // checks each node before it gets traffic, keeps the read pool informed, and publishes the result
 // as a Route. It owns the proxy's own connections to the nodes: everything that blocks happens here,
-// off the event loops. It calls readpool, command and the Sentinel's feed, and knows no client.
+// off the event loops. It calls readpool, proof, command and the Sentinel's feed, and knows no client.
 package upstream
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -45,6 +46,12 @@ type Upstream struct {
 	// kills has a place for each call of KillOnReplicas that may run at once.
 	kills chan struct{}
 
+	// These serve replay. trails counts those that were begun.
+	channel   string
+	trails    atomic.Uint64
+	listeners listeners
+	inquirer  inquirer
+
 	mu      sync.Mutex
 	settled []uint64
 }
@@ -53,8 +60,10 @@ type Upstream struct {
 func New(options Options) *Upstream {
 	u := &Upstream{
 		options: options, reconfigured: make(chan struct{}, 1), kills: make(chan struct{}, maxKills),
-		settled: make([]uint64, options.Loops),
+		settled: make([]uint64, options.Loops), channel: newChannel(),
 	}
+	u.listeners = listeners{upstream: u, byAddr: map[string]*listener{}, hearing: map[*listener]proof.Kinds{}}
+	u.inquirer = inquirer{upstream: u, asked: make(chan struct{}, 1), open: map[*Trail]struct{}{}}
 	route := &Route{Settings: &options.Settings, DownAfter: options.Settings.DownAfter}
 	route.setCommands(command.Builtin(), nil)
 	u.route.Store(route)
@@ -118,6 +127,7 @@ func (u *Upstream) updateTerm(term *Term, change func(*Route)) {
 func (u *Upstream) Run(ctx context.Context) {
 	f := follower{upstream: u, verified: make(chan *Term)}
 	defer f.goroutines.Wait()
+	f.goroutines.Go(func() { u.inquirer.run(ctx) })
 	var verified *Term
 	for {
 		f.follow(ctx, u.options.Feed.Latest(), verified)

@@ -63,6 +63,9 @@ func (r *Route) Trusts(replica *Node, user string) bool {
 // UsersChanged keeps the reads of the named users, or of all if none is named, on the master until
 // the nodes have been compared again.
 func (u *Upstream) UsersChanged(names ...string) {
+	if term := u.Route().Term; term != nil {
+		term.permits.withdraw(func(user string) bool { return len(names) == 0 || slices.Contains(names, user) })
+	}
 	u.update(func(r *Route) {
 		r.users.generation++
 		if r.users.allChanged || len(names) == 0 || len(r.users.changed)+len(names) > maxChangedUsers {
@@ -100,7 +103,11 @@ func (a *userAudit) runIfDue() {
 	if !reply.IsError() {
 		a.due, found.byUser = time.Now().Add(auditInterval), parseRules(reply)
 	}
-	if old := known.byNode[a.node]; old == nil || old.generation != found.generation || !maps.Equal(old.byUser, found.byUser) {
+	old := known.byNode[a.node]
+	if a.node == a.term.Master && old != nil && !maps.Equal(old.byUser, found.byUser) {
+		a.term.permits.withdraw(func(user string) bool { return old.byUser[user] != found.byUser[user] })
+	}
+	if old == nil || old.generation != found.generation || !maps.Equal(old.byUser, found.byUser) {
 		u.updateTerm(a.term, func(r *Route) { r.users = r.users.with(a.node, found) })
 	}
 }

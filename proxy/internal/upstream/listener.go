@@ -1,0 +1,274 @@
+package upstream
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
+	"github.com/sentinel-proxy/sentinel-proxy/readpool"
+)
+
+const (
+	// checkpointInterval is short beside any failover. A stock leader closes the listener as it promotes
+	// the node, and by then a checkpoint must have shown the end of the old master's stream.
+	checkpointInterval = 50 * time.Millisecond
+	// idleCheckpoint keeps the connection in use while nothing is replicated.
+	idleCheckpoint = 5 * time.Second
+	// listenerPatience outlasts a replica's slow commands, during which no beacon is lost.
+	listenerPatience = 30 * time.Second
+	// deafInterval is the pause after a node has refused both subscriptions, which lands in its ACL log.
+	deafInterval = 10 * time.Minute
+)
+
+var errDeaf = errors.New("the node refused the subscriptions")
+
+// listeners hear the beacons on every replica. They outlast terms, because the replica that is
+// promoted has the most to tell.
+type listeners struct {
+	upstream *Upstream
+	ledger   proof.Ledger
+
+	mu     sync.Mutex
+	byAddr map[string]*listener
+	// hearing is what each listener that is connected has subscribed to.
+	hearing map[*listener]proof.Kinds
+}
+
+// follow starts and stops listeners until they match the replicas.
+func (ls *listeners) follow(ctx context.Context, replicas []topology.Node, goroutines *sync.WaitGroup) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	for addr, l := range ls.byAddr {
+		if !slices.ContainsFunc(replicas, func(n topology.Node) bool { return n.Addr == addr }) {
+			l.dismiss()
+			delete(ls.byAddr, addr)
+		}
+	}
+	for _, replica := range replicas {
+		if ls.byAddr[replica.Addr] == nil {
+			l := &listener{all: ls, addr: replica.Addr, urged: make(chan struct{}, 1)}
+			l.wanted, l.dismiss = context.WithCancel(ctx)
+			ls.byAddr[replica.Addr] = l
+			goroutines.Go(func() { l.run(ctx) })
+		}
+	}
+}
+
+// urge asks for checkpoints at once. It reports false if no listener is connected.
+func (ls *listeners) urge() bool {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	for l := range ls.hearing {
+		signal(l.urged)
+	}
+	return len(ls.hearing) > 0
+}
+
+// setHearing tells the links which kinds all the listeners hear.
+func (ls *listeners) setHearing(l *listener, kinds proof.Kinds) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	ls.hearing[l] = kinds
+	if kinds == 0 {
+		delete(ls.hearing, l)
+	}
+	all, some := proof.AllKinds, proof.Kinds(0)
+	for _, heard := range ls.hearing {
+		all, some = all&heard, some|heard
+	}
+	if all == 0 || some == 0 {
+		all = some
+	}
+	ls.upstream.update(func(r *Route) { r.Heard = all })
+}
+
+// listener keeps one subscription on one node.
+type listener struct {
+	all  *listeners
+	addr string
+	// wanted ends when the node is no longer a replica. One more checkpoint is taken then.
+	wanted  context.Context
+	dismiss context.CancelFunc
+	urged   chan struct{}
+}
+
+func (l *listener) run(ctx context.Context) {
+	u := l.all.upstream
+	for pause := time.Duration(0); sleep(l.wanted, pause) && l.wanted.Err() == nil; {
+		err := l.listen(ctx)
+		pause = lastRetry
+		switch {
+		case errors.Is(err, errDeaf):
+			u.options.Log.Warn("fewer lost writes can be replayed, because the proxy may not listen on a replica", "address", l.addr,
+				"fix", "grant +ssubscribe &"+topology.ChannelPrefix+"* to the proxy's user")
+			pause = deafInterval
+		case refusalIn(err) != nil:
+			pause = loginRetry
+		}
+	}
+}
+
+func (l *listener) listen(ctx context.Context) error {
+	u := l.all.upstream
+	c, err := u.open(ctx, l.addr, minPatience)
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	// Only in RESP3 may a subscriber ask for INFO.
+	if err := c.logInWith(minPatience, u.ownCredentials().Hello(resp.RESP3)); err != nil {
+		return err
+	}
+	hears, err := subscribe(c, u.channel)
+	if err != nil {
+		return err
+	}
+	ear := ear{conn: c, recorder: l.all.ledger.Record(hears)}
+	defer func() { ear.recorder.Close(time.Now()) }()
+	if err := ear.checkpoint(); err != nil {
+		return err
+	}
+	l.all.setHearing(l, hears)
+	defer l.all.setHearing(l, 0)
+	for wanted := true; wanted && err == nil; err = ear.checkpoint() {
+		wanted = l.rest(&ear)
+	}
+	return err
+}
+
+// subscribe returns the kinds that the node has agreed to.
+func subscribe(c *conn, channel string) (hears proof.Kinds, err error) {
+	for kind := proof.Sharded; kind <= proof.Plain; kind <<= 1 {
+		answer, err := c.do(listenerPatience, kind.Subscribe(), channel)
+		for err == nil && answer.Kind() == resp.Push && messageIn(answer) != nil {
+			answer, err = c.redis.Receive()
+		}
+		switch {
+		case err != nil:
+			return 0, err
+		case answer.HasCode("BUSY"):
+			return 0, refusedError(answer)
+		case !answer.IsError():
+			hears |= kind
+		}
+	}
+	if hears == 0 {
+		return 0, errDeaf
+	}
+	return hears, nil
+}
+
+// rest waits until a checkpoint is due. It reports false if that is the last.
+func (l *listener) rest(e *ear) (wanted bool) {
+	// Beacons pile up in the kernel meanwhile, and wake nobody.
+	e.conn.setLowWater(muffled)
+	defer e.conn.setLowWater(1)
+	for {
+		select {
+		case <-l.wanted.Done():
+			return false
+		case <-l.urged:
+			return true
+		case <-time.After(checkpointInterval):
+			if !e.upToDate(l.all.upstream.Route().Term) {
+				return true
+			}
+		}
+	}
+}
+
+// muffled is how many bytes must arrive before the kernel reports a resting listener's socket as readable.
+const muffled = 256 << 10
+
+// ear is a connection that has subscribed.
+type ear struct {
+	conn     *conn
+	recorder *proof.Recorder
+	last     proof.Checkpoint
+}
+
+// upToDate reports whether the master has just shown that there is nothing new to hear.
+func (e *ear) upToDate(term *Term) bool {
+	if term == nil || time.Since(e.last.At) > idleCheckpoint {
+		return false
+	}
+	reading := term.lastReading.Load()
+	return reading != nil && time.Since(reading.began) < idleReading+checkpointInterval/2 &&
+		reading.position == readpool.Position{History: e.last.History, Offset: e.last.Offset}
+}
+
+// checkpoint asks where the node stands, and takes in the beacons that come before the answer.
+func (e *ear) checkpoint() error {
+	c := e.conn
+	// The two must be answered together, before the node reads more from its master.
+	wire := c.encode(c.encode(nil, []string{"INFO", "stats"}), []string{"INFO", "replication"})
+	if err := c.redis.Send(time.Now().Add(listenerPatience), wire); err != nil {
+		return err
+	}
+	stats, err := e.nextReply()
+	if err != nil {
+		return err
+	}
+	replication, err := e.nextReply()
+	if err != nil || replication.HasCode("BUSY") {
+		return err
+	}
+	if replication.IsError() {
+		return refusedError(replication)
+	}
+	e.last = parseCheckpoint(stats.Text(), replication.Text())
+	e.recorder.Checkpoint(e.last)
+	return nil
+}
+
+func (e *ear) nextReply() (resp.Value, error) {
+	for {
+		frame, err := e.conn.redis.Receive()
+		if err != nil || frame.Kind() != resp.Push {
+			return frame, err
+		}
+		message := messageIn(frame)
+		if message == nil {
+			return nil, errUnsubscribed
+		}
+		if beacon, ok := proof.ParseBeacon(message.Text()); ok {
+			e.recorder.Hear(beacon)
+		}
+	}
+}
+
+var errUnsubscribed = errors.New("the node has ended the subscription")
+
+// messageIn returns nil for a push that is no message.
+func messageIn(push resp.Value) resp.Value {
+	verb, rest := push.Open().Cut()
+	if text := string(verb.Text()); text != "smessage" && text != "message" {
+		return nil
+	}
+	_, rest = rest.Cut()
+	message, _ := rest.Cut()
+	return message
+}
+
+func parseCheckpoint(stats, replication redisconn.Info) proof.Checkpoint {
+	at := proof.Checkpoint{
+		At: time.Now(), History: replication.Text("master_replid"), Offset: replication.Int("master_repl_offset"), BacklogFrom: -1,
+	}
+	if replication.Int("repl_backlog_active") == 1 {
+		at.BacklogFrom = replication.Int("repl_backlog_first_byte_offset") - 1
+	}
+	if read := stats.Int("total_net_repl_input_bytes"); read > 0 && replication.Text("master_link_status") == "up" {
+		at.OffStream, at.HasOffStream = read-replication.Int("slave_read_repl_offset"), true
+	}
+	if replication.Text("role") == "master" {
+		parent := parentIn(replication)
+		at.Parent, at.ParentEnd = parent.History, parent.Offset
+	}
+	return at
+}
