@@ -20,6 +20,8 @@ const (
 	LeavesIdle
 	// Publishes marks the commands that send a message to subscribers.
 	Publishes
+	// Heavy writes can keep a node busy for seconds.
+	Heavy
 	// showsData is for commands that tell of stored data though their Access is neither Read nor Write.
 	showsData
 	// careless commands may answer with other than one well-formed frame, mostly because they copy
@@ -43,6 +45,8 @@ var namesByTrait = map[Trait]string{
 	Unordered:  "hgetall smembers sunion sinter sdiff keys",
 	LeavesIdle: "exists type ttl pttl expiretime pexpiretime dbsize keys lolwut",
 	Publishes:  "publish spublish",
+	Heavy: `flushall flushdb sort sinterstore sunionstore sdiffstore zunionstore zinterstore zdiffstore zrangestore
+		geosearchstore bitop`,
 	showsData: `scan hscan sscan zscan touch pfcount xpending object xinfo memory|usage randomkey hkeys hvals
 		function|list function|dump ft.aggregate ft.cursor ft.hybrid ft.profile ft.info ts.read vinfo vlinks arinfo`,
 	careless:   "eval eval_ro evalsha evalsha_ro fcall fcall_ro function script debug module",

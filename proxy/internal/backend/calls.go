@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // maxSpareCalls bounds the room that an idle link keeps for its queue.
@@ -62,6 +63,8 @@ type call struct {
 	// wireEnd is where the command ends in all that was ever queued on the link.
 	wireEnd int64
 	fence   fence
+	// beacon is set if the call is a beacon, of that trail.
+	beacon *upstream.Trail
 }
 
 // callQueue is a link's calls, oldest first.
@@ -142,7 +145,7 @@ func (q *callQueue) soleCaller(calls int) (sole Caller) {
 		switch c := q.at(i); {
 		case c.fence.mixed:
 			return nil
-		case c.fence.kind != noFence:
+		case c.fence.kind != noFence, c.beacon != nil:
 		case c.caller == nil || sole != nil && c.caller != sole:
 			return nil
 		default:
@@ -150,6 +153,16 @@ func (q *callQueue) soleCaller(calls int) (sole Caller) {
 		}
 	}
 	return sole
+}
+
+// requestsAmong counts the clients' calls among the oldest.
+func (q *callQueue) requestsAmong(calls int) (requests int) {
+	for i := range calls {
+		if q.at(i).caller != nil {
+			requests++
+		}
+	}
+	return requests
 }
 
 // hasRequests reports whether any call is a client's.

@@ -91,6 +91,15 @@ func (f *fencer) add(caller Caller) {
 	f.span.calls++
 }
 
+// addFor counts a client's call on a link of either kind.
+func (f *fencer) addFor(caller Caller) {
+	if f.link.owner == nil {
+		f.add(caller)
+	} else {
+		f.addPrivate(caller)
+	}
+}
+
 // addPrivate counts a call on a private link, where all are on the owner's behalf.
 func (f *fencer) addPrivate(owner Caller) {
 	f.span.caller = owner
@@ -154,12 +163,12 @@ func (f *fencer) putOfKind(kind fenceKind, onReply func(resp.Value)) {
 // encodeFence returns the command in space that the next call reuses.
 func (p *Pool) encodeFence(f fence) []byte {
 	words, text := p.fenceCommands[f.kind], f.text()
-	wire := resp.AppendHeader(p.fenceWire[:0], resp.Array, len(words)+1)
+	wire := resp.AppendHeader(p.ownWire[:0], resp.Array, len(words)+1)
 	for _, word := range words {
 		wire = resp.AppendBulk(wire, word)
 	}
-	p.fenceWire = resp.AppendBulk(wire, text[:])
-	return p.fenceWire
+	p.ownWire = resp.AppendBulk(wire, text[:])
+	return p.ownWire
 }
 
 // chooseFenceKind finds the first kind of fence that the link's user may send, and then calls done.

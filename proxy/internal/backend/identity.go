@@ -25,6 +25,7 @@ type Identity struct {
 	replicaProbes *Link
 	// fenceKind is the cheapest fence that the user may send.
 	fenceKind fenceKind
+	publisher publisher
 }
 
 type identityKey struct {

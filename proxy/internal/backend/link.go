@@ -49,6 +49,7 @@ type Link struct {
 	socket   socket
 	calls    callQueue
 	fencer   fencer
+	beaconer beaconer
 	reader   reader
 	watchdog watchdog
 	// active is when the link last heard from its node, or began to expect to.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
@@ -18,7 +19,7 @@ const retryPause = 5 * time.Millisecond
 type Host interface {
 	// LinkSettled is called when a shared link that was opening has become ready or has failed.
 	LinkSettled()
-	// LinkDrained is called when a congested link takes commands again.
+	// LinkDrained is called when a congested or quiet link takes commands again.
 	LinkDrained()
 	// Revoked is called when the master no longer takes an identity's credentials.
 	Revoked(*Identity)
@@ -43,10 +44,12 @@ type Pool struct {
 	// retryAt is when the master is tried again after it failed or refused.
 	retryAt time.Time
 	refusal refusal
+	hearing hearing
 
-	// fenceCommands are those of each kind under the nodes' names. fenceWire is space to encode one.
-	fenceCommands [len(fenceCommands)][]string
-	fenceWire     []byte
+	// These make fences and beacons of each kind, under the nodes' names. ownWire is space to encode one.
+	fenceCommands   [len(fenceCommands)][]string
+	publishCommands [proof.AllKinds]string
+	ownWire         []byte
 }
 
 // NewPool returns a pool without links.
@@ -88,6 +91,9 @@ func (p *Pool) Follow(route *upstream.Route) {
 	p.route = route
 	for kind := echoFence; kind <= sureFence; kind++ {
 		p.fenceCommands[kind] = route.Renames.Apply(fenceCommands[kind])
+	}
+	for kind := proof.Sharded; kind <= proof.Plain; kind <<= 1 {
+		p.publishCommands[kind] = route.Renames.Apply([]string{kind.Publish()})[0]
 	}
 	if route.Term != old.Term {
 		p.retryAt, p.refusal = time.Time{}, refusal{}

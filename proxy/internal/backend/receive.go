@@ -30,6 +30,8 @@ func (l *Link) Readable() {
 	if err != nil {
 		r.check.releaseIfAlone()
 		l.fail(Dropped)
+	} else if !l.ToReplica() {
+		l.pool.heardMaster()
 	}
 	r.consume()
 }
@@ -181,7 +183,9 @@ func (r *reader) answerOwn(c call, frame resp.Value) {
 			l.group.identity.fenceKind = max(l.group.identity.fenceKind, min(c.fence.kind+1, sureFence))
 		}
 	}
-	if c.onReply != nil {
+	if c.beacon != nil {
+		l.beaconer.answered(c.beacon, frame)
+	} else if c.onReply != nil {
 		c.onReply(frame)
 	}
 }

@@ -135,6 +135,7 @@ func (r *recovery) onlyFencesRefused(frames []resp.Value) bool {
 
 // passVerbatim gives the one client of a span all the bytes that it would have got from the node.
 func passVerbatim(l *Link, sent []byte, calls int) {
+	alone := l.calls.requestsAmong(calls) == 1
 	frames, rest := splitFrames(sent, calls-1)
 	frames = append(frames, rest)
 	frames = append(frames, make([]resp.Value, calls-len(frames))...)
@@ -143,7 +144,7 @@ func passVerbatim(l *Link, sent []byte, calls int) {
 			return
 		}
 		if c := l.calls.pop(); c.caller != nil {
-			c.caller.Garbled(l, c.request, frame, calls == 1)
+			c.caller.Garbled(l, c.request, frame, alone)
 		}
 	}
 }

@@ -15,11 +15,7 @@ func (l *Link) Send(caller Caller, r Request, wire []byte) {
 		sendLogin(l, caller, r, wire)
 		return
 	}
-	if l.owner == nil {
-		l.fencer.add(caller)
-	} else {
-		l.fencer.addPrivate(caller)
-	}
+	l.fencer.addFor(caller)
 	c := l.enqueue(wire)
 	c.caller, c.request = caller, r
 }
@@ -95,6 +91,7 @@ func (l *Link) flush() {
 	if l.state == closed {
 		return
 	}
+	l.beaconer.endTurn()
 	l.fencer.endTurn()
 	s.toFlush = false
 	wasCongested, before := l.Congested(), s.written

@@ -38,6 +38,7 @@ type client struct {
 	hold        hold
 	writes      writeTracker
 	receiver    receiver
+	replayer    replayer
 	private     privateLink
 	subscribing subscribing
 	// blocked belongs to the oldest request, once that has been sent as a blocking call.
@@ -62,7 +63,7 @@ func newClient(s *service, id clientID, conn net.Conn) *client {
 	c.peer = peer{addr: conn.RemoteAddr().String(), localAddr: conn.LocalAddr().String(), connected: now, lastRead: now, lastWritten: now}
 	c.intake.client, c.login.client, c.dispatcher.client, c.hold.client = c, c, c, c
 	c.writes.client, c.receiver.client, c.private.client, c.private.inbox.client = c, c, c, c
-	c.subscribing.client = c
+	c.subscribing.client, c.replayer.client = c, c
 	if remote, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
 		c.login.stranger = !remote.IP.IsLoopback()
 	} else {
@@ -117,7 +118,7 @@ func (c *client) advance() {
 	if c.killed {
 		c.hangUp()
 	}
-	if c.queue.Failed() && c.queue.InFlight() == 0 {
+	if c.queue.Failed() && c.queue.InFlight() == 0 && c.replayer.settle() {
 		c.rewind()
 		c.deliverReady()
 	}

@@ -1,8 +1,10 @@
 package engine
 
 import (
+	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
 
@@ -30,6 +32,8 @@ func (c *client) deliverReady() {
 func (c *client) deliverable(r *pipeline.Request) bool {
 	if r.State() == pipeline.Withheld {
 		c.receiver.reviewWithheld(r)
+	} else if r.IsMember() && r.Transaction().EndWithheld() {
+		c.receiver.reviewWithheld(r.Transaction().End())
 	}
 	switch {
 	case r.State() != pipeline.Answered:
@@ -44,6 +48,10 @@ func (c *client) deliverable(r *pipeline.Request) bool {
 
 // deliver writes the reply to the oldest request, and is done with that request.
 func (c *client) deliver(r *pipeline.Request, answer resp.Value) {
+	if r.Route() == traffic.Local && c.closesInPlaceOf(r, answer) {
+		c.hangUp()
+		return
+	}
 	if r.IsMember() {
 		c.recordMember(r, answer)
 	}
@@ -65,6 +73,11 @@ func (c *client) deliver(r *pipeline.Request, answer resp.Value) {
 	if c.queue.Head() == nil {
 		c.hold.end()
 	}
+}
+
+// closesInPlaceOf reports whether the client is to learn of a doubt by losing its connection.
+func (c *client) closesInPlaceOf(r *pipeline.Request, own resp.Value) bool {
+	return c.service.route.Settings.Uncertain == config.UncertainClose && own.HasCode("UNCERTAIN") && !r.Muting.Hides(own)
 }
 
 // writeNotifications saves the pushes in a reply to EXEC that CLIENT REPLY has turned off.

@@ -66,6 +66,9 @@ func (d *dispatcher) dispatch(r *pipeline.Request) bool {
 	if r.Exclusive && r != c.queue.Head() {
 		return false
 	}
+	if r.Failures().Replays > 0 && !c.replayer.stillCleared(r) {
+		return r.State() != pipeline.Queued || r.Transaction() != nil && r.Transaction().Doomed() != nil
+	}
 	ordinary := r.Op == command.Plain && r.Transaction() == nil && !c.session.Tunnelled()
 	if !ordinary && d.answerLocally(r) {
 		return true
@@ -150,7 +153,10 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 		}
 		return c.hold.waitOrGiveUp(r, c.service.links.BackingOff())
 	}
-	if l.Private() && !c.private.ensureInStepFor(r) {
+	if r.Replayable() && l.Quiet() {
+		return c.hold.waitForQuietMaster(r)
+	}
+	if !c.hold.releases(r) || l.Private() && !c.private.ensureInStepFor(r) {
 		return false
 	}
 	return d.offer(r, l)
@@ -214,7 +220,7 @@ func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
 		}
 	}
 	if r.Routine() && !d.hasSuspects() {
-		l.Send(&c.receiver, r, wire)
+		c.replayer.send(r, l, wire, c.replayer.mayBeacon(r, l))
 	} else {
 		d.transmit(r, l, wire)
 	}
@@ -239,6 +245,7 @@ func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
 // transmit gives a careless command, or a whole transaction that has one, a span of its own.
 func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte) {
 	caller, txn := &d.client.receiver, r.Transaction()
+	mayBeacon := d.client.replayer.mayBeacon(r, l)
 	// A fence inside a transaction would be queued in it.
 	continues := txn != nil && txn.Whole() && !txn.BeginsWith(r)
 	if r.Exclusive && grantsSomething(r.Op) && !l.ToReplica() && l.Group() != nil {
@@ -248,7 +255,7 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 	if !continues && d.isCareless(r) && !d.client.session.InSubscribedMode() {
 		d.beginCareless(r, l)
 	}
-	l.Send(caller, r, wire)
+	d.client.replayer.send(r, l, wire, mayBeacon)
 	if r.Op == command.Exec && txn != nil && !txn.Whole() {
 		padExec(d.client, l)
 	}

@@ -112,7 +112,7 @@ func (d *dispatcher) mayBreakLink(r *pipeline.Request) bool {
 	if route.Nodes.LimitsReplies && r.MayReplyAtLength() {
 		return true
 	}
-	return failures.Drops > 0 && (failures.Drops+1 >= dropLimit(r) || d.suspicion.droppedBy == route.Term.Master)
+	return failures.Drops > 0 && failures.Replays == 0 && (failures.Drops+1 >= dropLimit(r) || d.suspicion.droppedBy == route.Term.Master)
 }
 
 // hasSuspects reports whether even a routine request may have to be fenced.

@@ -72,6 +72,8 @@ type hold struct {
 	since time.Time
 	// bytes is the client's part of max_held.
 	bytes int
+	// releasedAt is the turn in which the client was last found to be still waiting.
+	releasedAt time.Time
 }
 
 func (h *hold) begin() {
@@ -100,6 +102,21 @@ func (h *hold) waitOrGiveUp(r *pipeline.Request, masterAway bool) (gaveUp bool) 
 	return true
 }
 
+// waitForQuietMaster keeps a write from a master that has stopped answering. It may only be busy, so
+// max_held does not apply.
+func (h *hold) waitForQuietMaster(r *pipeline.Request) (gaveUp bool) {
+	h.count(r)
+	h.client.waitForProgress()
+	return h.waitOrGiveUp(r, false)
+}
+
+func (h *hold) count(r *pipeline.Request) {
+	if !r.WasHeld && !r.ChecksLogin {
+		r.WasHeld = true
+		h.client.service.counters.Held++
+	}
+}
+
 func (h *hold) claimBytes() bool {
 	c := h.client
 	h.bytes = c.intake.in.Len() + c.queue.CommandBytes()
@@ -119,6 +136,10 @@ func (h *hold) releaseBytes() {
 
 // giveUp answers a request that was not executed with the reason.
 func (c *client) giveUp(r *pipeline.Request, refusal resp.Value) {
+	if r.Failures().Replays > 0 {
+		// One master was proven to lack it, but another may yet have it.
+		refusal = reply.Uncertain
+	}
 	switch {
 	case r.Transaction() != nil:
 		c.doom(r.Transaction(), refusal)

@@ -1,11 +1,13 @@
 package engine
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
@@ -21,7 +23,9 @@ func (p *privateLink) Intercept(l *backend.Link, frame resp.Value) resp.Value {
 	c, r := p.client, asRequest(l.Oldest())
 	switch {
 	case p.unsolicited(l, r, frame):
-		p.passOn(frame)
+		if !showsBeacon(frame) {
+			p.passOn(frame)
+		}
 		return nil
 	case awaitsConfirmations(r) && p.confirmationsDue > 1 && !frame.IsError():
 		p.confirmationsDue--
@@ -129,6 +133,22 @@ func isNotification(frame resp.Value) bool {
 func isConfirmation(frame resp.Value) bool {
 	verb, _ := frame.Open().Cut()
 	return strings.HasSuffix(string(verb.Text()), "subscribe")
+}
+
+// showsBeacon reports whether a frame is a proxy's beacon, as a pattern or MONITOR has caught it.
+func showsBeacon(frame resp.Value) bool {
+	if frame.Kind() == resp.Status {
+		_, call, _ := bytes.Cut(frame, []byte(`] "`))
+		_, firstArgument, _ := bytes.Cut(call, []byte(`" "`))
+		return bytes.HasPrefix(firstArgument, []byte(topology.ChannelPrefix))
+	}
+	verb, rest := frame.Open().Cut()
+	if string(verb.Text()) != "pmessage" {
+		return false
+	}
+	_, rest = rest.Cut()
+	channel, _ := rest.Cut()
+	return bytes.HasPrefix(channel.Text(), []byte(topology.ChannelPrefix))
 }
 
 func isMessage(frame resp.Value) bool {

@@ -8,6 +8,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // receiver takes a client's requests back from the links, and tells its queue what became of them.
@@ -36,6 +37,9 @@ func (v *receiver) Replied(l *backend.Link, sent backend.Request, answer resp.Va
 	}
 	c.dispatcher.bulkyReplies = len(answer) >= bulkyReply
 	c.queue.AdaptWindow(len(answer))
+	if r.Op != command.Plain {
+		answer = c.replayer.noteReply(r, answer)
+	}
 	if r.IsMember() {
 		answer = c.finishQueuing(r, answer)
 	} else if r.Op != command.Plain {
@@ -84,9 +88,16 @@ func (v *receiver) Lost(l *backend.Link, sent backend.Request, loss backend.Loss
 	c.dispatcher.noteLoss(r, l, loss)
 	if loss == backend.Unwritten {
 		c.queue.Refuse(r, nil)
-	} else {
-		c.queue.Lose(r)
+		return
 	}
+	if loss == backend.Misaligned {
+		// It has run, and its link may live on with other clients' commands.
+		*r.Sending() = upstream.Sending{}
+	}
+	if r.Op == command.ACLChange {
+		carry(c, r.Op, r.Spec, c.worker.arguments(r.Raw()))
+	}
+	c.queue.Lose(r)
 }
 
 // Gone implements backend.Caller.

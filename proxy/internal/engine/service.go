@@ -33,6 +33,7 @@ type service struct {
 	sharedMark sharedMark
 	toucher    toucher
 	careless   carelessCommands
+	finished   finishedScripts
 
 	// A switchover waits until no command is on the master and no listening client lacks its link.
 	commandsOnMaster, detachedListeners int

@@ -19,15 +19,12 @@ func (d *dispatcher) dispatchWithoutMaster(r *pipeline.Request, kind linkKind) b
 		return true
 	}
 	masterLost := s.route.Term != nil && !s.route.Hold && !s.links.MasterReachable()
-	if c.intake.ended && masterLost {
+	if c.intake.ended && (masterLost || c.hold.abandoned(r)) {
 		// The client has given up, and may send the command again on another connection.
 		c.hangUp()
 		return false
 	}
-	if !r.WasHeld && !r.ChecksLogin {
-		r.WasHeld = true
-		s.counters.Held++
-	}
+	c.hold.count(r)
 	s.links.WakeAfterBackOff()
 	return c.hold.waitOrGiveUp(r, true)
 }

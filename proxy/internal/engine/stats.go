@@ -76,7 +76,8 @@ func addProxyInfo(c *client, args [][]byte, reply resp.Value) resp.Value {
 	for route := range traffic.RouteCount {
 		fmt.Fprintf(&text, "proxy_commands_%s:%d\r\n", route, master.Latency[route].Count())
 	}
-	fmt.Fprintf(&text, "proxy_held:%d\r\nproxy_uncertain:%d\r\n", master.Held, master.Uncertain)
+	fmt.Fprintf(&text, "proxy_held:%d\r\nproxy_uncertain:%d\r\nproxy_replayed:%d\r\nproxy_recovered:%d\r\n",
+		master.Held, master.Uncertain, master.Replayed, master.Recovered)
 	for i, replica := range master.Replicas {
 		state := "out"
 		if replica.InPool {

@@ -56,21 +56,39 @@ func (v *receiver) reviewWithheld(r *pipeline.Request) {
 		// It waits for killOnReplicas, which wakes the client.
 		return
 	}
-	confirmed, _ := state.Term.Confirmed()
-	ranOnMaster := confirmed >= state.Ticket || !s.route.Nodes.WritableReplicas
 	sameMaster := state.Term == s.route.Term
 	switch {
-	case state.Term.Pool.Acknowledged() >= state.Ticket, s.route.Settings.WriteAcks == 0 && ranOnMaster:
+	case s.confirms(state):
 		c.queue.Release(r)
 	case sameMaster && s.now().Sub(r.Arrived)-state.WithheldAfter < s.route.HoldTimeout():
 		c.waitForProgress()
-	case !sameMaster && ranOnMaster && state.Term.Lineage == s.route.Term.Lineage:
-		// After a switchover the new master has the write, and its replicas can vouch for it.
+	case !sameMaster && s.passedOn(state):
 		v.awaitConfirmation(r)
 		c.waitForProgress()
-	default:
-		v.failWithheld(r, !sameMaster)
+	case sameMaster:
+		v.failWithheld(r, false)
+	case !c.queue.Failed():
+		// The replayer finds out whether the new master has it, together with any later writes.
+		c.queue.Halt()
+		c.wake()
 	}
+}
+
+// confirms reports whether what a withheld reply promises has come true.
+func (s *service) confirms(state *pipeline.Replication) bool {
+	return state.Term.Pool.Acknowledged() >= state.Ticket || s.route.Settings.WriteAcks == 0 && s.ranOnMaster(state)
+}
+
+func (s *service) ranOnMaster(state *pipeline.Replication) bool {
+	confirmed, _ := state.Term.Confirmed()
+	return confirmed >= state.Ticket || !s.route.Nodes.WritableReplicas
+}
+
+// passedOn reports whether a new master is known to have all that a former one's reply tells of. Its
+// replicas can then vouch for that.
+func (s *service) passedOn(state *pipeline.Replication) bool {
+	term := s.route.Term
+	return s.ranOnMaster(state) && state.Term.Lineage == term.Lineage || term.Inherited(state.Term, state.Ticket)
 }
 
 // failWithheld ends a request whose reply will never be confirmed.

@@ -96,6 +96,7 @@ type Request struct {
 	reply       []byte
 	rare        *rare
 	Replication Replication
+	sending     upstream.Sending
 
 	// inline holds raw if that is short.
 	inline [inlineSize]byte
@@ -108,6 +109,8 @@ type Failures struct {
 	Drops, Stalls uint8
 	// StalledMaster is true if the last node that fell silent was a master.
 	StalledMaster bool
+	// Replays counts the times that a write was proven not to be in the master's data.
+	Replays uint8
 }
 
 // Replication is what a request has to do with the replicas' progress.
@@ -131,6 +134,8 @@ type rare struct {
 	caching []byte
 	// pushes came after the reply on the same link.
 	pushes []byte
+	// clearedIn is the term whose master was last proven to lack the write.
+	clearedIn *upstream.Term
 }
 
 func (r *Request) rarities() *rare {

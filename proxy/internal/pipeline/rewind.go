@@ -23,6 +23,9 @@ func (q *Queue) fail(r *Request, state State) {
 	r.state, q.failed = state, true
 }
 
+// Halt stops sending until the next Rewind, though no request has failed yet.
+func (q *Queue) Halt() { q.failed = true }
+
 // Failed reports whether a request has failed since the last Rewind.
 func (q *Queue) Failed() bool { return q.failed }
 

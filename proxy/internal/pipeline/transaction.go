@@ -6,6 +6,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -17,7 +18,7 @@ import (
 type Transaction struct {
 	whole bool
 	// These are true of a whole transaction if they are of any of its commands.
-	runsScripts, careless, repliesAtLength bool
+	runsScripts, careless, repliesAtLength, changes, acts bool
 	// largest is the size of a whole transaction's largest command.
 	largest int
 	// begin and end are the first and the last request, while they are in the queue.
@@ -32,6 +33,9 @@ type Transaction struct {
 	// doom is EXEC's reply once the transaction can no longer run. No node sees any more of it.
 	doom     resp.Value
 	failures Failures
+	// These are to a transaction what the fields of the same names are to a request.
+	sending   upstream.Sending
+	clearedIn *upstream.Term
 }
 
 // Transaction returns the transaction that the next request joins, or nil.
@@ -45,6 +49,8 @@ func (q *Queue) Begin(multi *Request, ordinary func(*Request) bool) *Transaction
 		t.runsScripts = t.runsScripts || r.Op.RunsScript()
 		t.careless = t.careless || r.Careless
 		t.repliesAtLength = t.repliesAtLength || !r.smallReply
+		t.changes = t.changes || !r.Access.Repeatable()
+		t.acts = t.acts || r.Access == command.Act
 		t.largest = max(t.largest, len(r.raw))
 		if r.next != nil && r.next.Op == command.Exec {
 			t.whole = true
@@ -96,6 +102,9 @@ func (t *Transaction) LargestCommand() int { return t.largest }
 // BeginsWith reports whether r is the transaction's MULTI.
 func (t *Transaction) BeginsWith(r *Request) bool { return r == t.begin }
 
+// End returns the transaction's EXEC or DISCARD, or nil if that has yet to come.
+func (t *Transaction) End() *Request { return t.end }
+
 // Restart is for when the transaction goes to a node anew.
 func (t *Transaction) Restart() { t.refused = false }
 
@@ -126,7 +135,7 @@ func (t *Transaction) AbortedByRefusal(execReply resp.Value, waitedOut func(resp
 
 // RevealsMembers reports whether the client may see the replies to MULTI and the queued commands.
 func (t *Transaction) RevealsMembers() bool {
-	return !t.whole || t.doom != nil || t.end != nil && t.end.state >= Withheld
+	return !t.whole || t.doom != nil || t.end != nil && t.end.state == Answered
 }
 
 // MemberReply returns what Redis says to a member that it accepts.
@@ -136,3 +145,6 @@ func (t *Transaction) MemberReply(r *Request) resp.Value {
 	}
 	return reply.Queued
 }
+
+// EndWithheld reports whether the reply to a whole transaction's EXEC is being withheld.
+func (t *Transaction) EndWithheld() bool { return t.whole && t.end != nil && t.end.state == Withheld }

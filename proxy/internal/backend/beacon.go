@@ -1,0 +1,167 @@
+package backend
+
+import (
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
+)
+
+// A link publishes a beacon ahead of each batch of writes, so that package proof can tell what became
+// of them if their replies are lost.
+
+const (
+	// A batch ends with the turn, or at batchSize: a master that dies in the middle of a long pipeline
+	// leaves only one batch in doubt. Each write counts as writeOverhead more than its bytes.
+	batchSize     = 8 << 10
+	writeOverhead = 64
+	// acceptanceLife is how long an accepted beacon speaks for the next, if the master's rules cannot be read.
+	acceptanceLife = 2 * time.Second
+)
+
+// beaconer keeps a link's trail.
+type beaconer struct {
+	link  *Link
+	trail *upstream.Trail
+	// last is the number of the newest beacon. Numbers go on rising from one trail to the next.
+	last uint64
+	// batch is how the writes since that beacon are sent, and room how many more bytes may join them.
+	batch upstream.Sending
+	room  int
+}
+
+// SendWrite is Send for a write, or for the MULTI of a whole transaction, behind a beacon.
+func (l *Link) SendWrite(caller Caller, r Request, wire []byte) upstream.Sending {
+	l.fencer.addFor(caller)
+	return l.enqueueWrite(caller, r, wire)
+}
+
+// SendNextWrite is SendWrite on a shared link for the caller of the last request, within the same turn.
+func (l *Link) SendNextWrite(r Request, wire []byte) upstream.Sending {
+	l.fencer.span.calls++
+	return l.enqueueWrite(l.fencer.span.caller, r, wire)
+}
+
+func (l *Link) enqueueWrite(caller Caller, r Request, wire []byte) upstream.Sending {
+	b := &l.beaconer
+	if b.room <= 0 {
+		b.batch, b.room = l.WithoutBeacon(), batchSize
+		if b.batch.Trail != nil && b.trail.Kind != 0 {
+			b.batch.Beacon = b.publish()
+		}
+	}
+	b.room -= len(wire) + writeOverhead
+	c := l.enqueue(wire)
+	c.caller, c.request = caller, r
+	return b.batch
+}
+
+// WithoutBeacon says how a write is about to be sent, where the link's state allows no beacon.
+func (l *Link) WithoutBeacon() upstream.Sending {
+	route := l.pool.route
+	before := route.Term.Anchor()
+	if before == nil || !route.Settings.Replay {
+		return upstream.Sending{}
+	}
+	l.beaconer.renewTrail()
+	return upstream.Sending{Trail: l.beaconer.trail, Before: before}
+}
+
+// QueueBeacon adds a beacon to the transaction that is open on a private link, if it can. EXEC then has
+// one more result. onRefusal is called if the master will not queue it, which spoils the transaction.
+func (l *Link) QueueBeacon(onRefusal func()) upstream.Sending {
+	b, sending := &l.beaconer, l.WithoutBeacon()
+	if trail := sending.Trail; trail != nil && trail.Kind != 0 {
+		b.last++
+		sending.Beacon = b.last
+		l.Ask(l.pool.encodeBeacon(trail, b.last), func(answer resp.Value) {
+			if answer.IsError() {
+				b.noteRefusal(trail, answer)
+				onRefusal()
+			}
+		})
+	}
+	return sending
+}
+
+// renewTrail begins another trail if the beacons would no longer mean what the present one's do.
+func (b *beaconer) renewTrail() {
+	l := b.link
+	route, user := l.pool.route, &l.group.identity.publisher
+	permit := user.permitIn(route.Term, l.group.identity)
+	var kind proof.Kinds
+	if permit != nil {
+		kind = (permit.Kinds & route.Heard).Best()
+	}
+	assured := kind != 0 && (permit.Vouched || user.accepted == kind && l.pool.now().Sub(user.acceptedAt) < acceptanceLife)
+	if t := b.trail; t == nil || t.Permit != permit || t.Kind != kind || t.Assured != assured {
+		b.trail, b.room = route.Term.NewTrail(l.id, permit, kind, assured), 0
+	}
+}
+
+// publish queues the trail's next beacon. It belongs to no caller, and to whichever span it falls in.
+func (b *beaconer) publish() (number uint64) {
+	b.last++
+	b.link.enqueue(b.link.pool.encodeBeacon(b.trail, b.last)).beacon = b.trail
+	return b.last
+}
+
+// endTurn is called before the link is written to. Where replies are withheld, a beacon behind the
+// batch can show that a new master has all of it, and its replies need not be thrown away.
+func (b *beaconer) endTurn() {
+	l := b.link
+	if b.batch.Beacon != 0 && b.batch.Trail == b.trail && l.owner == nil && l.state == ready && l.pool.route.Withholds() {
+		b.publish()
+	}
+	b.batch, b.room = upstream.Sending{}, 0
+}
+
+// answered takes the reply to a beacon.
+func (b *beaconer) answered(trail *upstream.Trail, answer resp.Value) {
+	l := b.link
+	switch {
+	case answer.IsError():
+		b.noteRefusal(trail, answer)
+	case answer.Kind() != resp.Integer:
+		l.closeWith(Misaligned)
+	case !trail.Permit.Vouched:
+		user := &l.group.identity.publisher
+		user.accepted, user.acceptedAt = trail.Kind, l.pool.now()
+	}
+}
+
+// noteRefusal stops beacons that the master will never take. Other refusals pass.
+func (b *beaconer) noteRefusal(trail *upstream.Trail, answer resp.Value) {
+	if answer.HasCode("NOPERM") || answer.HasCode("ERR") {
+		trail.BeaconRefused()
+	}
+}
+
+// publisher is what is known of an identity's right to publish beacons.
+type publisher struct {
+	term   *upstream.Term
+	permit *upstream.Permit
+	// accepted is the kind that the master last took, at acceptedAt.
+	accepted   proof.Kinds
+	acceptedAt time.Time
+}
+
+// permitIn returns nil while the term's master has yet to judge the user.
+func (p *publisher) permitIn(term *upstream.Term, id *Identity) *upstream.Permit {
+	if p.term != term || p.permit == nil || p.permit.Withdrawn() {
+		*p = publisher{term: term, permit: term.Permit(id.Credentials().Name())}
+	}
+	return p.permit
+}
+
+// encodeBeacon returns the command in space that the next call reuses.
+func (p *Pool) encodeBeacon(trail *upstream.Trail, number uint64) []byte {
+	var room [48]byte
+	text := proof.Beacon{Trail: trail.ID, Number: number}.AppendText(room[:0])
+	wire := resp.AppendHeader(p.ownWire[:0], resp.Array, 3)
+	wire = resp.AppendBulk(wire, p.publishCommands[trail.Kind])
+	wire = resp.AppendBulk(wire, p.upstream.Channel())
+	p.ownWire = resp.AppendBulk(wire, text)
+	return p.ownWire
+}

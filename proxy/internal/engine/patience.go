@@ -1,0 +1,61 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+)
+
+// A client whose timeout runs out closes its connection, and many then send the command again on
+// another. If the proxy sent the copy that it held, the write would run twice.
+
+// partingTime is how soon after its commands a client closes if it never meant to wait for replies.
+const partingTime = 20 * time.Millisecond
+
+// usualTimeouts are those that libraries have by default, or that people choose.
+var usualTimeouts = [...]time.Duration{
+	500 * time.Millisecond, time.Second, 2 * time.Second, 3 * time.Second, 5 * time.Second,
+	10 * time.Second, 15 * time.Second, 20 * time.Second, 30 * time.Second, time.Minute,
+}
+
+// nearTimeout returns how long to wait if a client that has waited so long may be about to give up, or
+// may just have. Afterwards it has either closed, or has a longer timeout.
+func nearTimeout(waited time.Duration) (pause time.Duration) {
+	const mostBefore, mostAfter = 150 * time.Millisecond, 300 * time.Millisecond
+	for _, timeout := range usualTimeouts {
+		from, until := timeout-min(timeout/20, mostBefore), timeout+min(timeout/10, mostAfter)
+		if from <= waited && waited < until {
+			return until - waited
+		}
+	}
+	return 0
+}
+
+// abandoned reports whether the client has closed after waiting for the request in vain.
+func (h *hold) abandoned(r *pipeline.Request) bool {
+	c := h.client
+	return c.intake.ended && c.peer.lastRead.Sub(r.Arrived) > partingTime
+}
+
+// releases reports whether a request may go to the master now. A write that has been held does so only
+// if its client is still there, and will be when the reply comes.
+func (h *hold) releases(r *pipeline.Request) bool {
+	if h.since.IsZero() {
+		return true
+	}
+	c, now := h.client, h.client.service.now()
+	if !r.Replayable() || h.releasedAt.Equal(now) || now.Sub(r.Arrived) <= partingTime {
+		return true
+	}
+	if h.abandoned(r) || !c.intake.ended && c.conn.HungUp() {
+		c.hangUp()
+		return false
+	}
+	if pause := nearTimeout(now.Sub(c.queue.Head().Arrived)); pause > 0 && !c.intake.ended {
+		c.worker.wakeAt(now.Add(pause))
+		c.waitForLink()
+		return false
+	}
+	h.releasedAt = now
+	return true
+}
