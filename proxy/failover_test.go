@@ -255,10 +255,10 @@ func TestWriteAcksHoldTheReplyNotOthersReads(t *testing.T) {
 	release()
 	d.promote()
 	d.announce()
-	writer.await("-UNCERTAIN the master executed…")
-
-	writer.expect("ROLE", "[master …")
+	d.waitForPool(1)
+	// The one replica that is left cannot give two acknowledgements.
 	d.config.Masters[0].HoldTimeout = 200 * time.Millisecond
 	must(t, d.proxy.Reload(d.config))
+	writer.await("-UNCERTAIN the master executed…")
 	writer.expect("SET k 4", "-UNCERTAIN the master executed…")
 }

@@ -65,7 +65,8 @@ func New(options Options) *Upstream {
 	u.listeners = listeners{upstream: u, byAddr: map[string]*listener{}, hearing: map[*listener]proof.Kinds{}}
 	u.inquirer = inquirer{upstream: u, asked: make(chan struct{}, 1), open: map[*Trail]struct{}{}}
 	route := &Route{Settings: &options.Settings, DownAfter: options.Settings.DownAfter}
-	route.setCommands(command.Builtin(), nil)
+	// A client may send a renamed MULTI before Run has seen its first snapshot.
+	route.setCommands(command.Builtin(), options.Feed.Latest().RenamedCommands)
 	u.route.Store(route)
 	return u
 }
