@@ -48,7 +48,7 @@ func TestNamesBelongToTheClient(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 1})
 	old := d.connect()
-	const handshake, want = "CLIENT MAINT_NOTIFICATIONS ON; CLIENT SETNAME a; CLIENT SETNAME 'b c'; CLIENT GETNAME", "-ERR unknown subcommand…; OK; -ERR Client names…; a"
+	const handshake, want = "CLIENT NOSUCH ON; CLIENT SETNAME a; CLIENT SETNAME 'b c'; CLIENT GETNAME", "-ERR unknown subcommand…; OK; -ERR Client names…; a"
 	old.expect(handshake, want)
 	setInfo := old.do("CLIENT SETINFO LIB-NAME x")
 	d.connect().expect("CLIENT GETNAME", "nil")

@@ -134,6 +134,7 @@ var overrides = []family{
 	{access: Inspect, op: ClientCaching, arity: 3, names: "client|caching"},
 	{access: Inspect, op: ClientGetRedirect, arity: 2, names: "client|getredir"},
 	{access: Inspect, op: ClientTrackingInfo, arity: 2, names: "client|trackinginfo"},
+	{access: Inspect, op: ClientNotifications, arity: -3, names: "client|maint_notifications"},
 }
 
 // Builtin returns the table for a server that has not described its commands.

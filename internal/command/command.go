@@ -91,6 +91,7 @@ const (
 	ClientCaching
 	ClientGetRedirect
 	ClientTrackingInfo
+	ClientNotifications
 
 	// OpCount sizes tables that are indexed by Op.
 	OpCount

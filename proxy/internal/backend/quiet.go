@@ -18,7 +18,7 @@ type hearing struct {
 func (l *Link) Quiet() bool {
 	p, now := l.pool, l.pool.now()
 	quiet := !l.Idle() && now.Sub(l.active) > upstream.QuietTime ||
-		now.Sub(p.hearing.last) > upstream.QuietTime && p.route.Term.Quiet(now)
+		now.Sub(p.hearing.last) > upstream.QuietTime && p.route.Term.Silence(now) > upstream.QuietTime
 	p.hearing.awaited = p.hearing.awaited || quiet
 	return quiet
 }

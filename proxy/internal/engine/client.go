@@ -54,7 +54,9 @@ type listed struct {
 type peer struct {
 	addr, localAddr                  string
 	connected, lastRead, lastWritten time.Time
-	lastCommand                      *command.Spec
+	// lastNotified is when it was last told that the master is away.
+	lastNotified time.Time
+	lastCommand  *command.Spec
 }
 
 func newClient(s *service, id clientID, conn net.Conn) *client {

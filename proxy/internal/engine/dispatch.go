@@ -106,6 +106,8 @@ func (d *dispatcher) answerLocally(r *pipeline.Request) bool {
 		c.private.forwardInTunnel(r)
 	case r.Transaction() != nil:
 		return c.answerDoomed(r)
+	case r.Op == command.ClientNotifications:
+		c.setNotifications(r)
 	case r.Op == command.Topology && !c.service.route.Settings.AllowTopologyCommands:
 		c.complete(r, reply.Topology)
 	case c.blocked == nil || r != c.queue.Head():

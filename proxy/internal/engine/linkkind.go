@@ -81,6 +81,8 @@ var treatments = [command.OpCount]treatment{
 	command.Reset:    {onNoLink, true},
 	command.Quit:     {onNoLink, true},
 	command.Intruder: {onNoLink, true},
+
+	command.ClientNotifications: {onNoLink, true},
 }
 
 // kindFor returns the kind of link that the request needs in the client's present state.

@@ -51,7 +51,10 @@ func (h *hold) releases(r *pipeline.Request) bool {
 		c.hangUp()
 		return false
 	}
-	if pause := nearTimeout(now.Sub(c.queue.Head().Arrived)); pause > 0 && !c.intake.ended {
+	// Some libraries count from the last bytes that they got, which may have been a notification.
+	asked := c.queue.Head().Arrived
+	pause := max(nearTimeout(now.Sub(asked)), nearTimeout(now.Sub(later(asked, c.peer.lastNotified))))
+	if pause > 0 && !c.intake.ended {
 		c.worker.wakeAt(now.Add(pause))
 		c.waitForLink()
 		return false

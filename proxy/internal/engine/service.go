@@ -34,6 +34,7 @@ type service struct {
 	toucher    toucher
 	careless   carelessCommands
 	finished   finishedScripts
+	notifier   notifier
 
 	// A switchover waits until no command is on the master and no listening client lacks its link.
 	commandsOnMaster, detachedListeners int

@@ -108,6 +108,7 @@ func (w *worker) tick() {
 		s.wakeWaiting()
 		s.links.Tick()
 		s.toucher.tick()
+		s.notifier.tick(s)
 	}
 	w.closeIdleClients()
 	// The arguments point into buffers that may be large, and done with.

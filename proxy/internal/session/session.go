@@ -21,6 +21,8 @@ type State struct {
 	protocol resp.Protocol
 	labels   Labels
 	replies  ReplyMode
+	// notifications is true if the client wants to be told of failovers.
+	notifications bool
 	// caching is a CLIENT CACHING that waits for the command that it applies to.
 	caching []byte
 

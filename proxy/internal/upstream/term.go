@@ -120,10 +120,12 @@ func (t *Term) Confirmed() (readpool.Ticket, time.Time) {
 	return 0, time.Time{}
 }
 
-// Quiet reports whether the master has owed a reading for longer than QuietTime.
-func (t *Term) Quiet(now time.Time) bool {
-	asked := t.askedAt.Load()
-	return asked != nil && now.Sub(*asked) > QuietTime
+// Silence returns for how long the master has owed a reading.
+func (t *Term) Silence(now time.Time) time.Duration {
+	if asked := t.askedAt.Load(); asked != nil {
+		return now.Sub(*asked)
+	}
+	return 0
 }
 
 // HasReplicas reports whether any replica was connected to the master at the last reading.

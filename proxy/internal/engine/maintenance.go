@@ -1,0 +1,72 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
+)
+
+// A client that has called CLIENT MAINT_NOTIFICATIONS ON is told when the master is away and when one
+// is back. Its library stretches its timeout in between, and so does not send a write again.
+
+// notableSilence is how long a master may owe an answer before clients are told that it is away.
+const notableSilence = 500 * time.Millisecond
+
+// setNotifications answers CLIENT MAINT_NOTIFICATIONS, which the nodes do not have.
+func (c *client) setNotifications(r *pipeline.Request) {
+	switch on, valid := session.ParseNotifications(c.worker.arguments(r.Raw())); {
+	case !valid:
+		c.complete(r, reply.Syntax)
+	case on && c.session.Protocol() != resp.RESP3:
+		c.complete(r, reply.NotificationsNeedRESP3)
+	default:
+		c.session.SetNotifications(on)
+		c.complete(r, reply.OK)
+	}
+}
+
+// notifier sends one loop's maintenance notifications for one master.
+type notifier struct {
+	// told has the clients who are owed a FAILED_OVER. go-redis counts them, so they must pair off.
+	told     map[*client]struct{}
+	sequence int64
+}
+
+func (n *notifier) tick(s *service) {
+	switch route := s.route; {
+	case route.Term == nil:
+	case !route.Open(s.now()) || route.Hold || route.Term.Silence(s.now()) > notableSilence:
+		n.announceAbsence(s)
+	case n.told != nil:
+		n.announceReturn()
+	}
+}
+
+func (n *notifier) announceAbsence(s *service) {
+	if n.told == nil {
+		n.told = map[*client]struct{}{}
+		n.sequence++
+	}
+	notice := reply.FailingOver(n.sequence, s.route.HoldTimeout())
+	for _, c := range s.clients {
+		// An idle client reads nothing, so notices would pile up for it. It is told once it speaks.
+		if _, told := n.told[c]; !told && c.session.WantsNotifications() && c.peer.lastRead.After(c.peer.lastNotified) {
+			n.told[c], c.peer.lastNotified = struct{}{}, s.now()
+			c.push(notice)
+		}
+	}
+}
+
+func (n *notifier) announceReturn() {
+	n.sequence++
+	notice := reply.FailedOver(n.sequence)
+	for c := range n.told {
+		if c.session.WantsNotifications() {
+			c.push(notice)
+		}
+	}
+	n.told = nil
+}

@@ -1,0 +1,22 @@
+package reply
+
+import (
+	"math"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+)
+
+// NotificationsNeedRESP3 refuses maintenance notifications to a client that cannot take pushes.
+var NotificationsNeedRESP3 = Error("ERR maintenance notifications need RESP3")
+
+// FailingOver is the push that says that commands may have to wait, for up to the given time.
+func FailingOver(sequence int64, longest time.Duration) resp.Value {
+	push := resp.AppendBulk(resp.AppendHeader(nil, resp.Push, 3), "FAILING_OVER")
+	return resp.AppendInt(resp.AppendInt(push, sequence), int64(math.Ceil(longest.Seconds())))
+}
+
+// FailedOver is the push that ends that wait.
+func FailedOver(sequence int64) resp.Value {
+	return resp.AppendInt(resp.AppendBulk(resp.AppendHeader(nil, resp.Push, 2), "FAILED_OVER"), sequence)
+}
