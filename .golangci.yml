@@ -2,7 +2,7 @@ version: "2"
 
 run:
   timeout: 15m
-  build-tags: [clients, mounts]
+  build-tags: [clients, mounts, network]
 
 linters:
   default: standard

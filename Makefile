@@ -12,7 +12,7 @@ LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 export PATH := $(if $(SERVER),$(TOOLS)/servers/$(SERVER)/bin:)$(PATH):$(TOOLS)/bin:/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo bench server test test-servers test-core test-mounts test-clients lint soak faults dist clean help
+.PHONY: build demo bench server test test-servers test-core test-mounts test-network test-clients lint soak faults dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
@@ -45,6 +45,9 @@ test-core: server ## Run the differential and guarantee tests only; SERVER=valke
 
 test-mounts: server ## Keep the state in a file mounted as in a container; needs Linux's user namespaces
 	go test -tags mounts -count=1 -run TestMounted ./test/compat
+
+test-network: server ## Measure detection under lost hosts and packet loss; needs user namespaces, iproute2 and nftables
+	go test -tags network -count=1 -timeout 0 -v ./test/network $(ARGS)
 
 test-clients: server ## Kill a master under the Go, Python, Node.js and Ruby clients
 	@scripts/need.sh redis-py npm sidekiq

@@ -189,9 +189,11 @@ type Master struct {
 	Password Secret
 
 	// Quorum is zero to follow a majority of the known voters.
-	Quorum    int
+	Quorum int
+	// DownAfter is the silence after which a node is down. While it has its default and is not in Named,
+	// only a node that may be busy gets that long: a dead process or a lost host is down much sooner.
 	DownAfter time.Duration
-	// DownAfterRefused applies while a node's port refuses connections. Zero follows DownAfter.
+	// DownAfterRefused applies while a node's port refuses connections. Zero leaves that to DownAfter.
 	DownAfterRefused time.Duration
 	FailoverTimeout  time.Duration
 	ParallelSyncs    int

@@ -41,7 +41,7 @@ func DefaultMaster(name, address string) Master {
 		Name:            name,
 		Address:         address,
 		Listen:          []string{"127.0.0.1:6400"},
-		DownAfter:       5 * time.Second,
+		DownAfter:       3500 * time.Millisecond,
 		FailoverTimeout: time.Minute,
 		ParallelSyncs:   1,
 		Reads:           ReadsOwnWrites,

@@ -182,7 +182,7 @@ func specsFor(cfg config.Config, state *sentinelconf.State) ([]core.MasterSpec, 
 		case cfg.Stock != nil:
 			spec.Settings.FastProbes = len(m.Listen) > 0
 		case configured:
-			spec.Settings = overrideSettings(m, m.Named, spec.Settings)
+			spec.Settings = overrideSettings(m, m.Named|savedAsDefault(saved, m), spec.Settings)
 			spec.Hint = spec.ConfigEpoch == 0 && len(spec.Replicas) == 0
 			seeds, err := parseAddrs(m.Sentinels)
 			if err != nil {
@@ -248,6 +248,7 @@ func parseAddr(address string) (core.Addr, error) {
 func overrideSettings(m config.Master, named config.Settings, settings core.Settings) core.Settings {
 	override(named.Has(config.SettingQuorum), &settings.Quorum, m.Quorum)
 	override(named.Has(config.SettingDownAfter), &settings.DownAfter, m.DownAfter)
+	override(named.Has(config.SettingDownAfter), &settings.QuickDetection, leavesTimingOpen(m))
 	override(named.Has(config.SettingFailoverTimeout), &settings.FailoverTimeout, m.FailoverTimeout)
 	override(named.Has(config.SettingParallelSyncs), &settings.ParallelSyncs, m.ParallelSyncs)
 	override(named.Has(config.SettingRebootDownAfter), &settings.RebootDownAfter, m.RebootDownAfter)
@@ -260,6 +261,11 @@ func overrideSettings(m config.Master, named config.Settings, settings core.Sett
 	settings.WriteAcks, settings.RequireMajority = m.WriteAcks, m.RequireMajority
 	settings.AllowedNetworks, settings.FastProbes = m.AllowedNetworks, true
 	return settings
+}
+
+// leavesTimingOpen reports whether nobody has chosen m's down_after, in a file or in Go.
+func leavesTimingOpen(m config.Master) bool {
+	return !m.Named.Has(config.SettingDownAfter) && m.DownAfter == config.DefaultMaster(m.Name, m.Address).DownAfter
 }
 
 func override[T any](wins bool, setting *T, value T) {

@@ -17,10 +17,19 @@ const (
 	// extraAutoQuorum marks a quorum that follows the majority of voters. The `monitor` line needs a
 	// number, and this repeats it. If the two differ, somebody has since chosen a fixed quorum.
 	extraAutoQuorum = "auto-quorum"
-	extraHistory    = "history"
-	extraSeen       = "seen"
+	// extraAutoDownAfter does the same for a down-after-milliseconds that nobody has chosen. It says
+	// chosenDownAfter of a chosen one that would pass for firstDefaultDownAfter.
+	extraAutoDownAfter = "auto-down-after"
+	extraHistory       = "history"
+	extraSeen          = "seen"
 	// extraConfigured marks a master that is to be forgotten once the configuration lacks it.
 	extraConfigured = "configured"
+)
+
+const (
+	// firstDefaultDownAfter is the default that the first release saved, with no mark.
+	firstDefaultDownAfter = 5 * time.Second
+	chosenDownAfter       = "no"
 )
 
 func loadFile(cfg config.Config) (*sentinelconf.File, error) {
@@ -66,10 +75,38 @@ func (s *Sentinel) stateToSave() sentinelconf.State {
 		if configured, ok := s.configured[m.Name]; ok {
 			master.Extra[extraConfigured] = "yes"
 			forgetSupplied(&master.Options, configured)
+			markDownAfter(&master, m.Settings.QuickDetection, configured)
 		}
 		saved.Masters = append(saved.Masters, master)
 	}
 	return saved
+}
+
+func markDownAfter(saved *sentinelconf.Master, quick bool, configured config.Master) {
+	switch {
+	case quick:
+		saved.Extra[extraAutoDownAfter] = savedDownAfter(saved)
+	case mayBeFirstDefault(saved, configured):
+		saved.Extra[extraAutoDownAfter] = chosenDownAfter
+	}
+}
+
+// savedAsDefault returns the settings whose saved value is only a default, so that today's applies.
+func savedAsDefault(saved *sentinelconf.Master, configured config.Master) config.Settings {
+	mark := saved.Extra[extraAutoDownAfter]
+	if mark == savedDownAfter(saved) || (mark == "" && mayBeFirstDefault(saved, configured)) {
+		return config.SettingDownAfter
+	}
+	return 0
+}
+
+// mayBeFirstDefault is false for a process that has joined a quorum: it took its timing from there.
+func mayBeFirstDefault(saved *sentinelconf.Master, configured config.Master) bool {
+	return saved.DownAfter == firstDefaultDownAfter && len(configured.Sentinels) == 0 && leavesTimingOpen(configured)
+}
+
+func savedDownAfter(saved *sentinelconf.Master) string {
+	return strconv.FormatInt(saved.DownAfter.Milliseconds(), 10)
 }
 
 // forgetSupplied removes the password and the scripts that the configuration supplies at each start.

@@ -81,7 +81,9 @@ func openFirstRelease(t *testing.T, masters ...config.Master) *Sentinel {
 
 func TestStateFileOfTheFirstReleaseLoads(t *testing.T) {
 	t.Parallel()
-	s, want := openFirstRelease(t, config.DefaultMaster("orders", "127.0.0.1:6379")), firstReleaseState()
+	orders := config.DefaultMaster("orders", "127.0.0.1:6379")
+	orders.DownAfter = 7 * time.Second // A default would replace the saved one. See TestWhoDecidesTheTiming.
+	s, want := openFirstRelease(t, orders), firstReleaseState()
 	if got := s.core.State(); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
 	}

@@ -21,7 +21,7 @@ var shorthands = []struct {
 	{flag: "sentinels", key: "master.sentinels", usage: "`addresses` of Sentinels whose quorum to join, with commas"},
 	{flag: "password-file", key: "master.password_file", usage: "`file` that holds the password for the nodes"},
 	{flag: "quorum", key: "master.quorum", usage: "`number` of voters that must find the master down (default a majority)"},
-	{flag: "down-after", key: "master.down_after", usage: "`duration` of silence after which a node is down (default 5s)"},
+	{flag: "down-after", key: "master.down_after", usage: "`duration` of silence after which a node is down (default 3.5s, and less for a dead process or a lost host)"},
 	{
 		flag: "reads", key: "master.reads", usage: "read `mode`: master, all-writes, own-writes (default) or stale-ok",
 		choices: []string{"master", "all-writes", "own-writes", "stale-ok"},

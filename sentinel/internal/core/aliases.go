@@ -175,3 +175,24 @@ func (g *group) masterNameIsStale() bool {
 	master := g.master
 	return !isLiteral(master.addr.Host) && master.follows() && master.info.Uptime < nameLag
 }
+
+// masterNameMayLeadToPredecessor reports whether to wait for DNS before trusting a master that has
+// restarted. A deposed master also comes back in that role, and may have the IP that its successor had. The
+// sign of it is that one of the replicas' names leads to a fresh master with more keys.
+func (g *group) masterNameMayLeadToPredecessor() bool {
+	master := g.master
+	if !g.restarted || isLiteral(master.addr.Host) || master.forked() {
+		return false
+	}
+	rival := func(n *node) bool {
+		return n.reachable() && n.unsynced && !n.deposed && !n.info.IsReplica && n.info.Keys > master.info.Keys
+	}
+	ip := g.c.ipOf(master.addr.Host)
+	if g.doubtedIP == "" && g.countNodes(rival) > 0 {
+		g.doubtedIP = ip
+	}
+	return ip == g.doubtedIP && !g.c.due(master.restartedAt+g.settings.DownAfter+g.namePatience())
+}
+
+// namePatience is how long a decision waits for a name that seems to be out of date.
+func (g *group) namePatience() time.Duration { return min(g.settings.FailoverTimeout, nameLag) }

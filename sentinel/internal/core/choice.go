@@ -131,6 +131,14 @@ func (g *group) candidates() []*node {
 // choose returns the best node to promote, or else why there is none. When the operator insists,
 // a promotion may lose acknowledged writes.
 func (g *group) choose(insist bool) (*node, string) {
+	best, reason := g.bestNode(insist)
+	if best != nil && !insist && g.isPremature(best) {
+		return nil, best.addr.String() + " is behind, so the master is given down_after to come back"
+	}
+	return best, reason
+}
+
+func (g *group) bestNode(insist bool) (*node, string) {
 	fit := g.candidates()
 	if len(fit) == 0 {
 		if best := g.lastResort(insist); best != nil {

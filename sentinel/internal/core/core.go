@@ -139,6 +139,7 @@ func (c *Core) forgiveStall(late time.Duration) {
 			if n.sdownSince == 0 {
 				n.liveness.forgive(late, c.now)
 			}
+			n.diagnosis.forgive(late, c.now)
 			n.refusals.heardAt = min(n.refusals.heardAt+late, c.now)
 		}
 		if f := g.failover; f != nil && f.stage == aligning && f.offset < 0 {

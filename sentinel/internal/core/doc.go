@@ -8,8 +8,8 @@
 // A driver repeats this turn, on one goroutine:
 //
 //  1. Advance, with the present time.
-//  2. Any number of inputs: LinkUp, LinkDown, GreetingRefused, Replied, Heard, Resolved, or an
-//     operator's call.
+//  2. Any number of inputs: LinkUp, LinkDown, GreetingRefused, Replied, Heard, Inspected,
+//     Resolved, or an operator's call.
 //  3. Step.
 //  4. While Unsaved: write State to the disk, report the result to Saved, Advance and Step.
 //  5. Drain, and carry out the Output. Only now may the answers to the calls of step 2 be sent.

@@ -25,6 +25,7 @@ type masterData struct {
 	// trusted is the last INFO of a master that had passed its check, as of trustedAt, or nil.
 	trusted   *Info
 	trustedAt instant
+	progress  progress
 }
 
 // fork goes with a change of master. The old history becomes the parent, and the new one is unknown until
@@ -34,6 +35,7 @@ func (d *masterData) fork(now instant) {
 		d.parent = d.history
 	}
 	d.history, d.forkOffset, d.historyAt, d.upAt, d.unsavedOffset = "", 0, now, now, 0
+	d.progress = progress{}
 }
 
 func (d *masterData) knows(history string) bool {
@@ -48,7 +50,7 @@ func (g *group) setHistory(history, parent string, at instant) {
 		g.parent = g.history
 	}
 	if history != g.history {
-		g.history, g.forkOffset = history, 0
+		g.history, g.forkOffset, g.progress = history, 0, progress{}
 		// Nothing binding rests on the history, so it is saved later and a failover need not wait for the
 		// disk.
 		g.record.historyUnsaved = true
@@ -167,6 +169,7 @@ func (g *group) trustMasterInfo() {
 	if info.ParentHistory != "" {
 		g.forkOffset = info.ForkOffset
 	}
+	g.progress.note(info.Offset, g.c.now)
 	if info.Unsaved {
 		g.unsavedHistory, g.unsavedOffset = info.History, info.Offset
 	}

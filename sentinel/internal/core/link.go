@@ -167,6 +167,8 @@ type liveness struct {
 	sentAt      instant
 	replyAt     instant
 	goodAt      instant
+	// roundTrip is the shortest time that a PING has taken on the present link.
+	roundTrip time.Duration
 	// pausedAt is when a dial failed because this process had no descriptor. That says nothing about the
 	// server, so its silence is not counted until the next dial.
 	pausedAt instant
@@ -188,7 +190,7 @@ func (p *liveness) forgive(late time.Duration, now instant) {
 	}
 }
 
-func (p *liveness) connected() { p.sentAt, p.undialable, p.refused = 0, false, false }
+func (p *liveness) connected() { p.sentAt, p.roundTrip, p.undialable, p.refused = 0, 0, false, false }
 
 // resume goes with each dial, and counts silence again after a pause.
 func (p *liveness) resume(now instant) {
@@ -211,6 +213,9 @@ func (p *liveness) lost(l *link, now instant, failure Failure, wasUp bool) {
 // pong takes a reply to PING, and reports whether it shows a live server.
 func (p *liveness) pong(now instant, reply *Reply) bool {
 	p.replyAt = now
+	if took := now - p.sentAt; p.roundTrip == 0 || took < p.roundTrip {
+		p.roundTrip = took
+	}
 	good := reply.Text == "PONG" || (reply.Err != "" && kindOfRefusal(reply.Err) == noRefusal)
 	if good {
 		p.silentSince, p.goodAt = 0, now

@@ -165,6 +165,7 @@ type Survey struct {
 	ConfigEpoch     uint64
 	Quorum          int
 	DownAfter       time.Duration
+	QuickDetection  bool
 	FailoverTimeout time.Duration
 	ParallelSyncs   int
 	Replicas        []Addr

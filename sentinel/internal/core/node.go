@@ -15,9 +15,10 @@ type node struct {
 	namesAskedAt  instant
 	cmd, sub, pub link
 	// trial is open only for a moment. See tryNewConnection.
-	trial    link
-	refusals refusals
-	liveness liveness
+	trial     link
+	refusals  refusals
+	liveness  liveness
+	diagnosis diagnosis
 	// firstInfoAt is when INFO was first answered on the present command link.
 	firstInfoAt instant
 	subscribed  bool
@@ -65,7 +66,7 @@ func (g *group) newNode(addr Addr) *node {
 		group: g, addr: canonical(addr), liveness: newLiveness(g.c.now), info: &Info{},
 		priority: defaultPriority, roleSince: g.c.now,
 	}
-	n.cmd.owner, n.sub.owner, n.pub.owner, n.trial.owner = n, n, n, n
+	n.cmd.owner, n.sub.owner, n.pub.owner, n.trial.owner, n.diagnosis.knock.owner = n, n, n, n, n
 	g.touch()
 	return n
 }
@@ -78,13 +79,13 @@ func (n *node) reachable() bool { return n.firstInfoAt != 0 && !n.silent() }
 // silent is failsPing, except for a node that cannot save, which still answers all but PING and writes.
 func (n *node) silent() bool { return n.failsPing() && !n.refuses(cannotSave) }
 
-// failsPing reports whether the node has given no valid reply to PING for down_after.
+// failsPing reports whether the node has given no valid reply to PING for down_after, or is gone.
 func (n *node) failsPing() bool {
 	limit := n.group.settings.DownAfter
 	if refused := n.group.settings.DownAfterRefused; refused > 0 && n.liveness.refused {
 		limit = refused
 	}
-	return n.group.c.silentFor(&n.liveness, limit)
+	return n.group.c.silentFor(&n.liveness, limit) || n.foundGone()
 }
 
 func (n *node) step() {
@@ -98,6 +99,7 @@ func (n *node) step() {
 		n.helloAt = c.now
 		n.group.sayHello(&n.pub, n.addr)
 	}
+	n.examine()
 	n.tryNewConnection()
 	n.watchNames()
 	n.reportRefusal()
@@ -141,7 +143,7 @@ func (n *node) keepLink(l *link, purpose string) {
 func (n *node) dial(l *link, purpose string) {
 	settings := &n.group.settings
 	n.group.c.dial(l, Dial{
-		Addr: n.addr, Subscriber: l == &n.sub,
+		Addr: n.addr, Subscriber: l == &n.sub, Knock: l == &n.diagnosis.knock,
 		User: settings.AuthUser, Password: settings.AuthPass, RenamedCommands: settings.RenamedCommands,
 	}, purpose)
 }
@@ -164,6 +166,7 @@ func (n *node) closePubSub() {
 func (n *node) commandLinkEnded() {
 	n.firstInfoAt, n.infoSentAt, n.misplacedSince = 0, 0, 0
 	n.abandonOrder()
+	n.endExamination()
 }
 
 // infoPeriod is short while the node's state is in motion.
@@ -252,7 +255,7 @@ func (g *group) masterIsUnfit() bool {
 		// Only a switchover does this, and by now its leader has promoted a replica or died.
 		limit = min(limit, demotedLimit)
 	case g.masterNameIsStale():
-		limit += min(g.settings.FailoverTimeout, nameLag)
+		limit += g.namePatience()
 	case master.source() == nil:
 		// An operator may be moving it: wait as long as stock does.
 		limit += 2 * c.timers.InfoPeriod
@@ -265,6 +268,9 @@ func (n *node) linkUp(l *link) {
 	switch l {
 	case &n.cmd:
 		n.liveness.connected()
+		n.diagnosis.finding = mayBeBusy
+	case &n.diagnosis.knock:
+		n.knockAccepted()
 	case &n.trial:
 		c.send(l, Request{Op: OpPing})
 	case &n.sub:
@@ -285,6 +291,7 @@ func (n *node) linkDown(l *link, failure Failure, wasUp bool) {
 	case &n.cmd:
 		n.liveness.lost(l, g.c.now, failure, wasUp)
 		n.commandLinkEnded()
+		n.dialFailed(failure)
 		if failure == HungUp && n.isMaster() && g.masterFeedsReplica() {
 			n.liveness.connected()
 			n.takeRefusal(muteRefusal)
@@ -295,6 +302,8 @@ func (n *node) linkDown(l *link, failure Failure, wasUp bool) {
 		if n.isMaster() && n.liveness.undialable && g.checkSince == 0 {
 			g.recheck()
 		}
+	case &n.diagnosis.knock:
+		n.dialFailed(failure)
 	case &n.sub:
 		if n.subscribed && !n.isMaster() {
 			g.doubt(briefDoubt)
@@ -311,12 +320,16 @@ func (n *node) replied(l *link, asked call, reply *Reply) {
 		n.takeTrial(reply)
 		return
 	}
+	if l == &n.cmd {
+		n.diagnosis.finding = mayBeBusy
+	}
 	if reply.Info != nil && !n.takeInfo(reply.Info, asked.sentAt) {
 		return
 	}
 	switch asked.op {
 	case OpPing:
 		n.takePong(reply)
+	case OpNudge:
 	case OpInfo:
 		n.refusals.ofInfo = ""
 		if isForbidden(reply.Err) || strings.HasPrefix(reply.Err, "NOAUTH") {

@@ -99,7 +99,7 @@ func (c *Core) Monitor(name string, addr Addr, quorum int) error {
 	// Tools move a group with REMOVE and MONITOR. What those commands cannot say, such as write_acks,
 	// must survive that, because the data path still relies on it.
 	settings := c.removed[name]
-	settings.Options = options
+	settings.Options, settings.QuickDetection = options, false
 	c.AddLater(MasterSpec{MasterState: MasterState{Name: name, Addr: addr, Settings: settings}, Hint: true})
 	c.byName[name].literal = true
 	return nil

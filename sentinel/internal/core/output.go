@@ -39,11 +39,22 @@ type Script struct {
 // LinkID names one connection. It is never used again.
 type LinkID uint64
 
-// Action opens a link if Dial is set, closes it if Request.Op is OpClose, and else sends on it.
+// Action opens a link if Dial is set, asks for its Delivery if Inspect is, closes it if Request.Op is
+// OpClose, and else sends on it.
 type Action struct {
 	Link    LinkID
 	Dial    *Dial
+	Inspect bool
 	Request Request
+}
+
+// Delivery is what the local kernel knows of the bytes that were sent on a link. The driver gives it to
+// Inspected, and gives the zero value if it cannot tell.
+type Delivery struct {
+	// Outstanding is true if the server's kernel has yet to acknowledge some.
+	Outstanding bool
+	// LastAckAge is the time since it acknowledged anything.
+	LastAckAge time.Duration
 }
 
 // Dial describes a connection to open. The driver answers with LinkUp or LinkDown.
@@ -54,7 +65,9 @@ type Dial struct {
 	// Peer is true for a link to a Sentinel.
 	Peer bool
 	// Subscriber is true for a link on which messages arrive between the replies.
-	Subscriber      bool
+	Subscriber bool
+	// Knock is true for a connection that is closed as soon as TCP has opened it, and reported as up.
+	Knock           bool
 	ClientName      string
 	User, Password  string
 	RenamedCommands map[string]string
@@ -82,6 +95,7 @@ type Op uint8
 const (
 	OpClose            Op = iota
 	OpPing                // Text
+	OpNudge               // a PING that is sent only for the kernel to acknowledge
 	OpInfo                // Info
 	OpSubscribe           // Channel
 	OpPublish             // Channel, Message; Count

@@ -24,6 +24,9 @@ type Settings struct {
 	sentinelconf.Options
 	// DownAfterRefused applies while the port refuses connections. Zero follows DownAfter.
 	DownAfterRefused time.Duration
+	// QuickDetection finds a dead process or a lost host down before DownAfter. It holds until somebody
+	// chooses a DownAfter.
+	QuickDetection bool
 
 	WriteAcks       int
 	RequireMajority bool

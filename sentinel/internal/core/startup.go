@@ -109,7 +109,7 @@ func (g *group) adoptSettings(survey *Survey) {
 		g.settings.Quorum = survey.Quorum
 	}
 	if !g.named.Has(config.SettingDownAfter) {
-		g.settings.DownAfter = survey.DownAfter
+		g.settings.DownAfter, g.settings.QuickDetection = survey.DownAfter, survey.QuickDetection
 	}
 	if !g.named.Has(config.SettingFailoverTimeout) {
 		g.settings.FailoverTimeout = survey.FailoverTimeout

@@ -34,6 +34,8 @@ type trust struct {
 	stillEmpty bool
 	// owedHistory, unless empty, is the history that a new master must continue, or data is lost.
 	owedHistory string
+	// doubtedIP is where the master's name led when it seemed to be out of date.
+	doubtedIP string
 
 	doubtSince, doubtUntil instant
 	doubtIsLong            bool
@@ -79,7 +81,7 @@ func (g *group) stepTrust() {
 	if !master.reachable() || !master.infoSince(g.checkSince) || master.info.IsReplica || master.info.Loading {
 		return
 	}
-	if !g.checkHistory() || !g.knowsConfig {
+	if !g.checkHistory() || !g.knowsConfig || g.masterNameMayLeadToPredecessor() {
 		return
 	}
 	down := master.sdownSince != 0 && !g.c.tilted() && !master.refuses(cannotSave)
@@ -88,7 +90,7 @@ func (g *group) stepTrust() {
 	}
 	g.noteLosses()
 	g.checkSince, g.restarted, master.unsynced, g.upAt = 0, false, false, g.c.now
-	g.record.troubleSince = 0
+	g.record.troubleSince, g.doubtedIP = 0, ""
 	g.trustMasterInfo()
 	for _, n := range g.replicas() {
 		if n.infoAt != 0 && n.info.LinkUp && n.info.History == g.history {

@@ -64,6 +64,20 @@ func (l *link) attach(conn net.Conn) {
 	l.flush()
 }
 
+// delivery asks the kernel about a link that is up. One that has ended meanwhile gives the zero value.
+func (l *link) delivery() (delivery core.Delivery) {
+	l.mu.Lock()
+	tcp, ok := socketOf(l.conn).(*net.TCPConn)
+	l.mu.Unlock()
+	if !ok {
+		return delivery
+	}
+	if raw, err := tcp.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { delivery = deliveryOf(int(fd)) })
+	}
+	return delivery
+}
+
 // queue reports whether the caller must flush.
 func (l *link) queue(request *core.Request) bool {
 	l.mu.Lock()

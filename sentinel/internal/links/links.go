@@ -21,10 +21,11 @@ import (
 
 // News is one thing that has happened on a link.
 type News struct {
-	link    core.LinkID
-	localIP string
-	reply   *core.Reply
-	message *core.Message
+	link     core.LinkID
+	localIP  string
+	reply    *core.Reply
+	message  *core.Message
+	delivery *core.Delivery
 	// refusal is an error in answer to the link's greeting.
 	refusal string
 	ended   bool
@@ -61,6 +62,8 @@ func (s *Set) Tell(c *core.Core, news *News) {
 		c.Replied(news.link, news.reply)
 	case news.message != nil:
 		c.Heard(news.link, news.message)
+	case news.delivery != nil:
+		c.Inspected(news.link, *news.delivery)
 	case news.refusal != "":
 		c.GreetingRefused(news.link, news.refusal)
 	case news.ended:
@@ -77,6 +80,8 @@ func (s *Set) Perform(actions []core.Action) {
 		switch action := &actions[i]; {
 		case action.Dial != nil:
 			s.open(action.Link, action.Dial)
+		case action.Inspect:
+			s.inspect(action.Link)
 		case action.Request.Op == core.OpClose:
 			s.close(action.Link)
 		default:
@@ -109,6 +114,12 @@ func (s *Set) close(id core.LinkID) {
 	}
 }
 
+func (s *Set) inspect(id core.LinkID) {
+	if l := s.links[id]; l != nil {
+		s.running.Go(func() { s.report(News{link: id, delivery: new(l.delivery())}) })
+	}
+}
+
 func (s *Set) open(id core.LinkID, dial *core.Dial) {
 	ctx, cancel := context.WithCancel(s.ctx)
 	l := newLink(id, dial, cancel)
@@ -117,6 +128,11 @@ func (s *Set) open(id core.LinkID, dial *core.Dial) {
 		conn, err := s.connect(ctx, dial)
 		if err != nil {
 			s.report(News{link: id, ended: true, failure: classify(err)})
+			return
+		}
+		if dial.Knock {
+			conn.Close()
+			s.report(News{link: id})
 			return
 		}
 		// Reading needs a far smaller stack than dialling has grown this one to.
@@ -132,7 +148,7 @@ func (s *Set) connect(ctx context.Context, dial *core.Dial) (net.Conn, error) {
 		_ = tcp.SetLinger(0)
 	}
 	settings := s.tls.Config(dial.Addr.String())
-	if err != nil || settings == nil {
+	if err != nil || settings == nil || dial.Knock {
 		return conn, err
 	}
 	secure := tls.Client(conn, settings)
@@ -144,11 +160,8 @@ func (s *Set) connect(ctx context.Context, dial *core.Dial) (net.Conn, error) {
 }
 
 func (s *Set) serve(ctx context.Context, l *link, conn net.Conn) {
-	socket := conn
-	if secure, ok := conn.(*tls.Conn); ok {
-		// Closing the TLS layer would wait to write its farewell.
-		socket = secure.NetConn()
-	}
+	// Closing the TLS layer would wait to write its farewell.
+	socket := socketOf(conn)
 	defer socket.Close()
 	defer context.AfterFunc(ctx, func() { socket.Close() })()
 	l.attach(conn)
@@ -156,6 +169,14 @@ func (s *Set) serve(ctx context.Context, l *link, conn net.Conn) {
 	s.report(News{link: l.id, localIP: localIP})
 	l.read(s.report)
 	s.report(News{link: l.id, ended: true})
+}
+
+// socketOf returns the connection beneath any TLS.
+func socketOf(conn net.Conn) net.Conn {
+	if secure, ok := conn.(*tls.Conn); ok {
+		return secure.NetConn()
+	}
+	return conn
 }
 
 func (s *Set) report(news News) {

@@ -94,6 +94,25 @@ func TestNamedNodesThatSwapAddressesKeepTheirMaster(t *testing.T) {
 	}
 }
 
+func TestDeposedMasterOnItsSuccessorsAddressGetsNoTraffic(t *testing.T) {
+	script(t, func(l *layout) { l.named = true }, func(p *play) {
+		p.first.priority = 1
+		p.run(2 * time.Second)
+		p.master.kill()
+		p.within(2*downAfter, p.serves(p.first))
+		p.run(2 * time.Second)
+		p.shuffleAddresses(p.group, fromLog, 20*time.Second)
+		p.throughout(21*time.Second, func() error {
+			if slices.ContainsFunc(p.sentinels, func(s *sentinel) bool { return s.target(p.group) == p.master }) {
+				return errors.New("the deposed master gets traffic")
+			}
+			return nil
+		})
+		p.within(recoveryBound, p.converged)
+		p.within(0, p.serves(p.first))
+	})
+}
+
 func TestVoterDoesNotCountItselfAtAPeersAddress(t *testing.T) {
 	script(t, func(l *layout) { l.settings.Quorum = 1 }, func(p *play) {
 		lone := p.sentinels[0]

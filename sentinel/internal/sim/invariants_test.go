@@ -49,13 +49,15 @@ type history struct {
 	dataWiped, forced bool
 	// staleNames is true once a name has led to another node than its own.
 	staleNames bool
+	// mistakable is true if two nodes have restarted as masters meanwhile.
+	mistakable bool
 	keepEvents bool
 	counts     counts
 }
 
 // counts shows that the runs reach what they are meant to test.
 type counts struct {
-	elections, lostElections, promotions, handovers, acknowledged, aliases, refusals, resets, leftToOperator int
+	elections, lostElections, promotions, handovers, acknowledged, aliases, refusals, resets, lostHosts, leftToOperator int
 }
 
 func (c *counts) add(other counts) {
@@ -67,6 +69,7 @@ func (c *counts) add(other counts) {
 	c.aliases += other.aliases
 	c.refusals += other.refusals
 	c.resets += other.resets
+	c.lostHosts += other.lostHosts
 	c.leftToOperator += other.leftToOperator
 }
 
@@ -137,6 +140,9 @@ func (w *world) checkEvent(s *sentinel, event *core.Event) {
 	case "+config-reset":
 		delete(h.configEpochs, seat{s, event.Master})
 		h.counts.resets++
+	case "+host-lost":
+		h.counts.lostHosts++
+		w.checkHostIsLost(s, event)
 	case "+alias":
 		h.counts.aliases++
 	case "+refusing":
@@ -154,6 +160,14 @@ func (w *world) checkEvent(s *sentinel, event *core.Event) {
 		} else if !s.routes[event.Master].Hold {
 			h.forced = true
 		}
+	}
+}
+
+// checkHostIsLost allows for a name that has moved, and for packets that are held up on their way.
+func (w *world) checkHostIsLost(s *sentinel, event *core.Event) {
+	host := strings.Fields(event.Payload)[2]
+	if n := w.nodeOn(host); s.reaches(n.host) && !w.named && w.hiccups == 0 {
+		w.fail("a host that can be reached was found lost: %s by %s", host, s.ip)
 	}
 }
 
@@ -224,7 +238,7 @@ func (w *world) guaranteed() bool {
 
 // keepsAcknowledged reports whether the run has kept to the conditions of write_acks.
 func (w *world) keepsAcknowledged() bool {
-	return w.stockVoters == 0 && !w.history.forced && !w.history.dataWiped && !w.fixedConfig
+	return w.stockVoters == 0 && !w.history.forced && !w.history.dataWiped && !w.fixedConfig && !w.history.mistakable
 }
 
 func (w *world) checkWrite(s *sentinel, n *node, value, acks int) {

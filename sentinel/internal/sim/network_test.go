@@ -19,7 +19,13 @@ type conn struct {
 	// accepted is true while the server has the connection, and abandoned once the client has not.
 	accepted, abandoned bool
 	// locked is true if the login has failed.
-	locked             bool
+	locked bool
+	// knock is true for a connection that is only opened, which a frozen process's kernel does for it.
+	knock bool
+	// unacknowledged counts the packets that have not reached the server's kernel, which last
+	// acknowledged one at ackedAt.
+	unacknowledged     int
+	ackedAt            time.Duration
 	channels           []string
 	toServer, toClient pipe
 }
@@ -55,7 +61,7 @@ type pipe struct {
 }
 
 func (w *world) dial(client *sentinel, id core.LinkID, dial *core.Dial) *conn {
-	c := &conn{w: w, id: id, client: client, life: client.life, server: w.hosts[dial.IP]}
+	c := &conn{w: w, id: id, client: client, life: client.life, server: w.hosts[dial.IP], knock: dial.Knock}
 	c.toServer.conn, c.toClient.conn = c, c
 	if len(w.conns) == cap(w.conns) {
 		w.conns = slices.DeleteFunc(w.conns, (*conn).finished)
@@ -82,6 +88,9 @@ func (p *pipe) send(packet packet) {
 		delay += w.upTo(400 * time.Millisecond)
 	}
 	p.packets = append(p.packets, packet)
+	if p == &p.conn.toServer {
+		p.conn.unacknowledged++
+	}
 	p.lastArrival = max(p.lastArrival, w.now+delay)
 	w.agenda.push(p.lastArrival, p)
 }
@@ -97,8 +106,11 @@ func (p *pipe) deliver() {
 	receiver := c.server
 	if p == &c.toClient {
 		receiver = c.client.host
+	} else {
+		c.acknowledge()
 	}
-	for p.arrived > 0 && c.client.reaches(c.server) && !receiver.frozen {
+	byKernel := p == &c.toServer && c.knock && !c.server.backlogged
+	for p.arrived > 0 && c.client.reaches(c.server) && (byKernel || !receiver.frozen) {
 		packet := p.packets[p.next]
 		if p == &c.toServer && c.accepted && c.server.node != nil && c.server.node.blocks(&packet) {
 			return
@@ -116,9 +128,23 @@ func (p *pipe) deliver() {
 	}
 }
 
+// acknowledge is the work of the server's kernel, which goes on while its process is frozen.
+func (c *conn) acknowledge() {
+	p := &c.toServer
+	if onTheirWay := len(p.packets) - p.next - p.arrived; onTheirWay < c.unacknowledged && c.client.reaches(c.server) {
+		c.unacknowledged, c.ackedAt = onTheirWay, c.w.now
+	}
+}
+
+func (c *conn) delivery() core.Delivery {
+	return core.Delivery{Outstanding: c.unacknowledged > 0, LastAckAge: c.w.now - c.ackedAt}
+}
+
 func (c *conn) serve(p *packet) {
 	switch {
 	case p.kind == connecting && c.abandoned:
+	case p.kind == connecting && c.server.up && c.knock:
+		c.toClient.send(packet{kind: connected})
 	case p.kind == connecting && c.server.up:
 		c.accepted = true
 		c.toClient.send(packet{kind: connected})

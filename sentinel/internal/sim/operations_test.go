@@ -31,6 +31,10 @@ func (w *world) shuffleAddresses(g *group, with recovery, lag time.Duration) {
 			continue
 		}
 		w.history.staleNames = true
+		// A voter that did not see the restart cannot tell a deposed master from the one whose IP it has.
+		w.history.mistakable = w.history.mistakable || (n.isMaster() && slices.ContainsFunc(g.nodes, func(other *node) bool {
+			return other != n && other.savedMaster == core.Addr{}
+		}))
 		w.after(lag/2+w.upTo(lag/2), func() { w.dns[n.name] = n.ip })
 	}
 }

@@ -47,6 +47,9 @@ func randomLayout(r *rand.Rand) layout {
 		l.stockVoters = r.IntN(l.voters + 1)
 	}
 	l.named, l.aliased, l.misdirected = r.IntN(5) == 0, r.IntN(5) == 0, r.IntN(12) == 0
+	if r.IntN(3) == 0 {
+		l.settings.QuickDetection, l.settings.DownAfter, l.settings.DownAfterRefused = true, 2*time.Second, 0
+	}
 	return l
 }
 
@@ -120,7 +123,7 @@ func (w *world) injectFault() {
 		n = w.nodeAt(route.Master.Addr)
 	}
 	lasting := w.upTo(faultyTime)
-	switch w.rand.IntN(17) {
+	switch w.rand.IntN(18) {
 	case 0, 1, 2:
 		w.killNode(n, lasting)
 	case 3:
@@ -159,6 +162,8 @@ func (w *world) injectFault() {
 	case 14:
 		s.terminate()
 		w.after(lasting, s.revive)
+	case 15:
+		w.loseHost(n, lasting, w.chance(0.5))
 	default:
 		w.switchOver(s, g, n)
 	}
@@ -197,10 +202,23 @@ func (w *world) killNode(n *node, lasting time.Duration) {
 	})
 }
 
+// loseHost takes a node's machine off the network, with no word to anyone.
+func (w *world) loseHost(n *node, lasting time.Duration, reboots bool) {
+	w.trace("%s is lost for %v", n.ip, lasting)
+	n.lost = true
+	w.after(lasting, func() {
+		if n.lost && reboots {
+			w.killNode(n, w.upTo(lasting/4+1))
+		}
+		n.lost = false
+		w.resume()
+	})
+}
+
 func (w *world) freeze(h *host, lasting time.Duration) {
 	if h.running() {
 		w.trace("%s freezes for %v", h.ip, lasting)
-		h.frozen = true
+		h.frozen, h.backlogged = true, w.chance(0.5)
 		w.after(lasting, func() { w.thaw(h) })
 	}
 }
@@ -269,6 +287,7 @@ func (w *world) heal() {
 	w.trace("all faults end")
 	w.hiccups = 0
 	for _, h := range w.allHosts() {
+		h.lost = false
 		switch s := h.sentinel; {
 		case s != nil:
 			s.diskFull, s.noDescriptors, s.crashInSave, s.crashAfterVote = false, false, false, false
@@ -307,7 +326,7 @@ func TestRandomFaults(t *testing.T) {
 		slowest = max(slowest, recoveredIn)
 	}
 	t.Logf("%d seeds: %+v, slowest recovery %v", *seedCount, total, slowest)
-	if *seedCount >= 1000 && min(total.lostElections, total.promotions, total.handovers, total.acknowledged, total.aliases, total.refusals, total.resets) == 0 {
+	if *seedCount >= 1000 && min(total.lostElections, total.promotions, total.handovers, total.acknowledged, total.aliases, total.refusals, total.resets, total.lostHosts) == 0 {
 		t.Error("the runs no longer reach all that they are meant to test")
 	}
 }

@@ -266,7 +266,7 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 		return &core.Reply{Err: n.refusal}
 	}
 	switch request.Op {
-	case core.OpPing:
+	case core.OpPing, core.OpNudge:
 		return pongReply
 	case core.OpInfo:
 		return &core.Reply{Info: n.info()}

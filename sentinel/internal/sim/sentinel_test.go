@@ -79,7 +79,7 @@ func (s *sentinel) firstState() core.State {
 func (s *sentinel) settings() core.Settings {
 	settings := s.w.settings
 	if s.stock {
-		settings.WriteAcks = 0
+		settings.WriteAcks, settings.QuickDetection = 0, false
 	}
 	return settings
 }
@@ -214,6 +214,9 @@ func (s *sentinel) carryOut(out *core.Output) {
 		switch action := &out.Actions[i]; {
 		case action.Dial != nil:
 			s.conns[action.Link] = w.dial(s, action.Link, action.Dial)
+		case action.Inspect:
+			c := s.conns[action.Link]
+			s.whenRunning(0, s.life, func() { s.core.Inspected(c.id, c.delivery()) })
 		case action.Request.Op == core.OpClose:
 			s.conns[action.Link].closeByClient()
 			delete(s.conns, action.Link)

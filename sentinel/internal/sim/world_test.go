@@ -63,6 +63,8 @@ type world struct {
 type host struct {
 	ip         string
 	up, frozen bool
+	// lost is true while the machine is off the network, and backlogged while its accept queue is full.
+	lost, backlogged bool
 	// side is the part of a partitioned network that the host is in.
 	side int
 	// blindTo is one more host that this one cannot exchange packets with.
@@ -72,7 +74,7 @@ type host struct {
 }
 
 func (h *host) reaches(other *host) bool {
-	return h.side == other.side && h.blindTo != other && other.blindTo != h
+	return !h.lost && !other.lost && h.side == other.side && h.blindTo != other && other.blindTo != h
 }
 
 func (h *host) running() bool { return h.up && !h.frozen }

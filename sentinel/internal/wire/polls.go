@@ -29,6 +29,13 @@ const (
 	flagUnresolved = "unresolved"
 )
 
+// SENTINEL MASTER ends with this field and value under core.Settings.QuickDetection, so that a process
+// which joins can take that over too.
+const (
+	DetectionField = "detection"
+	QuickDetection = "quick"
+)
+
 var errMalformedPoll = errors.New("malformed SENTINEL EXCHANGE, which only sentinel-proxy itself sends")
 
 func (e *Encoder) poll(p *core.Poll) {
@@ -153,6 +160,7 @@ func decodeSurvey(values []resp.Value) *core.Survey {
 	s := &core.Survey{
 		Quorum:          int(number(text(master.Field("quorum")))),
 		DownAfter:       milliseconds(master.Field("down-after-milliseconds")),
+		QuickDetection:  text(master.Field(DetectionField)) == QuickDetection,
 		FailoverTimeout: milliseconds(master.Field("failover-timeout")),
 		ParallelSyncs:   max(1, int(number(text(master.Field("parallel-syncs"))))),
 	}

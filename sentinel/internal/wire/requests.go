@@ -45,7 +45,7 @@ func (e *Encoder) Request(r *core.Request) int {
 	e.count = 0
 	switch r.Op {
 	case core.OpClose:
-	case core.OpPing:
+	case core.OpPing, core.OpNudge:
 		e.command("PING")
 	case core.OpInfo:
 		e.command("INFO")

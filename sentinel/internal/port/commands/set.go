@@ -79,6 +79,7 @@ func (o option) apply(s *core.Settings, allowScripts bool) (int, error) {
 	}
 	switch strings.ToLower(o.name) {
 	case "down-after-milliseconds":
+		s.QuickDetection = false
 		return 1, o.setMillis(&s.DownAfter, 1)
 	case "failover-timeout":
 		return 1, o.setMillis(&s.FailoverTimeout, 1)

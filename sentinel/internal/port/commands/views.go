@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/wire"
 )
 
 // fields holds the keys and values of an instance in turn. Some clients pick values by
@@ -82,6 +83,9 @@ func masterFields(v *core.MasterView) fields {
 	f.number("parallel-syncs", v.Settings.ParallelSyncs)
 	f.textIfSet("notification-script", v.Settings.NotificationScript)
 	f.textIfSet("client-reconfig-script", v.Settings.ClientReconfigScript)
+	if v.Settings.QuickDetection {
+		f.text(wire.DetectionField, wire.QuickDetection)
+	}
 	return f
 }
 
