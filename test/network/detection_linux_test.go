@@ -119,3 +119,19 @@ func TestRandomLossCausesNoFailover(t *testing.T) {
 		})
 	}
 }
+
+func TestMasterThatIsBusyForThreeSecondsIsKept(t *testing.T) {
+	const spin = `local function now() local t = redis.call('TIME') return t[1] + t[2] / 1e6 end
+		local deadline = now() + 3
+		while now() < deadline do end
+		return 1`
+	d := deploy(t, 1)
+	direct := client(t, masterAddr)
+	for range *runs {
+		must(t, direct.Eval(t.Context(), spin, nil).Err())
+		time.Sleep(200*time.Millisecond + rand.N(100*time.Millisecond))
+	}
+	if down := d.logged("+sdown master"); down > 0 {
+		t.Errorf("the master was found down %d times", down)
+	}
+}
