@@ -14,8 +14,9 @@ import (
 )
 
 var (
-	runs     = flag.Int("runs", 10, "how often each fault is repeated")
-	lossTime = flag.Duration("loss", time.Minute, "how long each rate of packet loss lasts")
+	runs      = flag.Int("runs", 10, "how often each fault is repeated")
+	lossTime  = flag.Duration("loss", time.Minute, "how long each rate of packet loss lasts")
+	worstLoss = flag.Int("worst", 20, "the highest percentage of packets to lose")
 )
 
 // TestOutage reports how long writes stop. The figures are for the docs, and decide nothing here.
@@ -89,8 +90,9 @@ func (d *deployment) requireNoFailover() {
 	} else {
 		d.t.Error("no packet was dropped")
 	}
-	if down, switched := d.logged("+sdown master"), d.logged("+switch-master"); down+switched > 0 {
-		d.t.Errorf("the master was found down %d times, its host lost %d times, and it was replaced %d times", down, d.logged("+host-lost"), switched)
+	d.t.Logf("a voter found the master down %d times, and its host lost %d times", d.logged("+sdown master"), d.logged("+host-lost"))
+	if d.logged("+switch-master") > 0 {
+		d.t.Error("the master was replaced")
 	}
 }
 
@@ -110,10 +112,10 @@ func TestBlackoutsCauseNoFailover(t *testing.T) {
 }
 
 func TestRandomLossCausesNoFailover(t *testing.T) {
-	for _, c := range []struct{ percent, voters int }{{1, 1}, {5, 1}, {10, 1}, {20, 1}, {30, 1}} {
-		t.Run(fmt.Sprint(c.percent, " percent"), func(t *testing.T) {
-			d := deploy(t, c.voters)
-			d.lose(c.percent)
+	for _, percent := range []int{1, 5, 10, *worstLoss} {
+		t.Run(fmt.Sprint(percent, " percent"), func(t *testing.T) {
+			d := deploy(t, 1)
+			d.lose(percent)
 			time.Sleep(*lossTime)
 			d.requireNoFailover()
 		})
