@@ -203,7 +203,17 @@ func TestAnUnheardBeaconProvesNothing(t *testing.T) {
 
 func TestARefusedBeaconProvesNothing(t *testing.T) {
 	t.Parallel()
+	for _, ownRules := range []string{"+@all", "-acl|dryrun"} {
+		t.Run(ownRules, func(t *testing.T) {
+			t.Parallel()
+			refuseBeacon(t, ownRules)
+		})
+	}
+}
+
+func refuseBeacon(t *testing.T, ownRules string) {
 	p := deployTrap(t, setup{replicas: 1})
+	p.onAll("ACL SETUSER default " + ownRules)
 	p.onAll("ACL SETUSER app on nopass ~* &* +@all")
 	c := p.connect()
 	c.expect("AUTH app x", "OK")
@@ -282,8 +292,7 @@ func TestAUserWhoMayNotPublishGetsTheProofByOffset(t *testing.T) {
 			if moved {
 				p.moveOn()
 			}
-			// Before Redis 7.0 only a refusal shows what a user may do.
-			if log := p.direct(p.master, "ACL LOG"); log != "[]" && redistest.Version(t).AtLeast(7, 0) {
+			if log := p.direct(p.master, "ACL LOG"); log != "[]" {
 				t.Errorf("ACL LOG has %s", log)
 			}
 			p.crash()
@@ -352,10 +361,7 @@ func TestUncertainCanCloseTheConnection(t *testing.T) {
 func TestNoClientSeesABeacon(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 1})
-	d.onAll("ACL SETUSER plain on nopass ~* &* +@all")
-	if redistest.Version(t).AtLeast(7, 0) {
-		d.onAll("ACL SETUSER plain -spublish")
-	}
+	d.onAll("ACL SETUSER plain on nopass ~* &* +@all -spublish")
 	c, subscriber, monitor := d.connect(), d.connect(), d.connect()
 	c.expect("AUTH plain x", "OK")
 	d.awaitBeacons(c)

@@ -169,10 +169,19 @@ func (q *inquirer) awaitViews(term *Term, trail *Trail, known *proof.Evidence, d
 // asked, but rules are usually changed on all nodes alike.
 func (t *Term) stillPermits(old *Permit, sameMaster bool) proof.Kinds {
 	kinds, told, err := t.permits.dryRun(old.user)
-	if err != nil || !told && sameMaster {
+	if err != nil || !told && (sameMaster || !t.hasRulesOf(old)) {
 		return 0
 	}
 	return kinds
+}
+
+// hasRulesOf reports false if the master's rules for a user may differ from those behind a permit.
+func (t *Term) hasRulesOf(old *Permit) bool {
+	if old.rules.byUser == nil {
+		return true
+	}
+	list, err := t.Master.do("ACL", "LIST")
+	return err == nil && parseRules(list)[old.user] == old.rules.byUser[old.user]
 }
 
 // calm returns the period in which the master cannot have said BUSY, and its rules were being watched.

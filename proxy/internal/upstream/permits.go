@@ -28,7 +28,9 @@ type Permit struct {
 	// Kinds are only those that it has not yet refused.
 	Vouched bool
 
-	user      string
+	user string
+	// rules are the master's, as last read before the permit was given.
+	rules     *rules
 	withdrawn atomic.Bool
 }
 
@@ -69,7 +71,7 @@ func (t *Trail) BeaconRefused() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !old.withdrawn.Swap(true) {
-		p.byUser[old.user] = &Permit{Kinds: old.Kinds &^ t.Kind, user: old.user}
+		p.byUser[old.user] = &Permit{Kinds: old.Kinds &^ t.Kind, user: old.user, rules: old.rules}
 	}
 }
 
@@ -127,7 +129,7 @@ func (p *permits) judge(user string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err == nil && generation == p.generation {
-		p.byUser[user] = &Permit{Kinds: kinds, Vouched: told && known.byUser != nil, user: user}
+		p.byUser[user] = &Permit{Kinds: kinds, Vouched: told && known.byUser != nil, user: user, rules: known}
 	}
 	return err
 }
