@@ -12,7 +12,7 @@ LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 export PATH := $(if $(SERVER),$(TOOLS)/servers/$(SERVER)/bin:)$(PATH):$(TOOLS)/bin:/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo bench server test test-servers test-core test-mounts test-network test-clients lint soak faults dist clean help
+.PHONY: build demo bench server test test-servers test-core test-mounts test-network test-clients client-faults clients lint soak faults dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
@@ -50,10 +50,13 @@ test-network: server ## Measure detection under lost hosts and packet loss; need
 	go mod download
 	go test -tags network -count=1 -timeout 0 -v ./test/network $(ARGS)
 
-test-clients: server ## Kill a master under the Go, Python, Node.js and Ruby clients
-	@scripts/need.sh redis-py npm sidekiq
-	cd test/clients/node && npm ci
-	go test -tags clients -count=1 -parallel 4 -v ./test/clients
+test-clients: clients ## Kill, hang and lose a master under client libraries and job frameworks
+	go test -tags clients -count=1 -parallel 6 -v ./test/clients
+
+client-faults: clients ## The same with 30 to 60 faults each, and beside stock Sentinel; ARGS go to the test
+	@mkdir -p bin/client-faults
+	go test -tags clients -count=1 -parallel 12 -timeout 0 -v -artifacts -outputdir "$(CURDIR)/bin/client-faults" \
+		./test/clients -run WritesInFlight -long $(ARGS)
 
 lint: $(LINT) ## Run the linters
 	$(LINT) run
@@ -77,6 +80,10 @@ help: ## List the targets
 
 server:
 	@$(if $(SERVER),scripts/server.sh $(SERVER),scripts/need.sh redis-server)
+
+clients: server
+	@scripts/need.sh celery npm sidekiq phpredis $(if $(filter Linux,$(shell uname)),ip nsenter)
+	cd test/clients/node && npm ci
 
 # Optimising the linter takes longer than it saves on a fresh machine.
 $(LINT):

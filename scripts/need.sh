@@ -15,6 +15,8 @@ present() {
 	redis-py) /usr/bin/python3 -c 'import redis' 2>/dev/null || python3 -c 'import redis' 2>/dev/null ;;
 	# Some packages of Valkey install only its own names, which the tests and the demo accept.
 	redis-*) command -v "$1" || command -v "valkey-${1#redis-}" ;;
+	celery) [ -x "$tools/python/bin/celery" ] ;;
+	phpredis) php -r 'exit(extension_loaded("redis") ? 0 : 1);' 2>/dev/null ;;
 	chromium) command -v chromium || command -v chromium-browser || command -v google-chrome ||
 		[ -d "/Applications/Google Chrome.app" ] ;;
 	*) command -v "$1" ;;
@@ -81,6 +83,9 @@ get_from_apt() {
 		;;
 	haproxy | nutcracker) unpack "$1" && expose "usr/sbin/$1" ;;
 	micromamba) unpack "$1" && expose "usr/bin/$1" ;;
+	ip) as_root apt-get install -y iproute2 ;;
+	nsenter) as_root apt-get install -y util-linux ;;
+	phpredis) as_root apt-get install -y --no-install-recommends php-cli php-redis ;;
 	sidekiq) as_root apt-get install -y ruby-sidekiq ;;
 	*) as_root apt-get install -y "$1" ;;
 	esac
@@ -95,8 +100,19 @@ package_of() {
 	esac
 }
 
+# get_celery makes a Python of its own, because the redis-py of a distribution can be years old, and
+# its timeouts and retries have changed since.
+get_celery() {
+	"$0" micromamba || return
+	rm -rf "$tools/python"
+	micromamba create --quiet --yes --root-prefix "$tools/mamba" --prefix "$tools/python" \
+		--override-channels --channel conda-forge python=3.13 celery=5.6 redis-py=7.4 >&2
+}
+
 get() {
-	if command -v apt-get >/dev/null; then
+	if [ "$1" = celery ]; then
+		get_celery
+	elif command -v apt-get >/dev/null; then
 		get_from_apt "$1"
 	elif [ "$1" = sidekiq ]; then
 		gem install --user-install --bindir "$tools/bin" sidekiq

@@ -1,7 +1,10 @@
-// Package clients_test runs client libraries and job queues, all with their default settings,
-// through a proxy with its default settings, and kills the master under them.
+// Package clients_test runs client libraries and job frameworks, all with their default settings,
+// through a proxy whose master fails.
 //
-// The Go libraries always run. The others need the build tag "clients": see make test-clients.
+// The tests built on this file use many features of each library, and kill the master between two
+// rounds of work. For the Go libraries they always run. The tests in inflight_linux_test.go keep writes
+// in flight through kills, hangs and lost hosts, and count the harm. They and the other languages need
+// the build tag "clients": see make test-clients.
 package clients_test
 
 import (

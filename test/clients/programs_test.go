@@ -6,14 +6,18 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 )
 
-func TestRedisPy(t *testing.T) { testProgram(t, "hget", python(), "python/app.py") }
+func TestRedisPy(t *testing.T) { testProgram(t, "hget", python(t), "python/app.py") }
 
 func TestIoredis(t *testing.T) { testProgram(t, "hget", "node", "node/ioredis.js") }
 
@@ -34,14 +38,15 @@ func testProgram(t *testing.T, readCommand, name string, args ...string) {
 	surviveMasterKill(t, readCommand, func(addr string) application { return startProgram(t, addr, name, args...) })
 }
 
-// python prefers the system's interpreter, which sees the system's packages.
-func python() string {
-	const system = "/usr/bin/python3"
-	if exec.Command(system, "-c", "import redis").Run() == nil {
-		return system
-	}
-	return "python3"
+var pythonPath = flag.String("pythonpath", "", "a directory with another release of redis-py to test")
+
+// python returns the interpreter that scripts/need.sh gets with Celery and a current redis-py.
+func python(t *testing.T) string {
+	return filepath.Join(redistest.Root(t), ".tools", "python", "bin", "python")
 }
+
+// pythonEnvironment hides the system's redis-py, which the Makefile puts on the path for other tests.
+func pythonEnvironment() string { return "PYTHONPATH=" + *pythonPath }
 
 // program is an application in another language. It finds the proxy in REDIS_URL, is told
 // "work <n>" or "read" on standard input, and answers "done" or exits.
@@ -54,7 +59,7 @@ type program struct {
 func startProgram(t *testing.T, addr, name string, args ...string) *program {
 	ctx, kill := context.WithCancel(t.Context())
 	cmd := exec.CommandContext(ctx, name, args...)
-	cmd.Env = append(os.Environ(), "REDIS_URL=redis://"+addr)
+	cmd.Env = append(os.Environ(), "REDIS_URL=redis://"+addr, pythonEnvironment())
 	var diagnostics bytes.Buffer
 	cmd.Stderr = &diagnostics
 	orders, err := cmd.StdinPipe()

@@ -1,0 +1,178 @@
+//go:build clients
+
+package clients_test
+
+import (
+	"cmp"
+	"context"
+	"flag"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/rueidis"
+
+	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
+)
+
+var (
+	long     = flag.Bool("long", false, "run the measurements of docs/clients.md, and compare the job frameworks with stock Sentinel")
+	rounds   = flag.Int("rounds", 0, "faults of each kind; the default is 1, or with -long 20 for a library and 10 for a framework")
+	settings = flag.String("settings", "", `lines of the master's table in place of the advised ones, parted by ";"`)
+)
+
+const (
+	pushScript       = "return redis.call('RPUSH', KEYS[1], ARGV[1])"
+	closeIfUncertain = `uncertain = "close"`
+)
+
+// subject is an application. Its library has the default settings.
+type subject struct {
+	name    string
+	start   func(*trial) writer
+	clients int
+	rounds  int
+	// advice is what docs/clients.md says to set in the proxy.
+	advice []string
+	// recovery is how long a job framework may take to run a job that a fault has left behind.
+	recovery time.Duration
+}
+
+func (s subject) runsJobs() bool { return s.recovery > 0 }
+
+// Each library pushes its numbers by a plain command, a script and a transaction in turn.
+var libraries = []subject{
+	{name: "go-redis", clients: 300, start: startGoRedis},
+	{name: "rueidis", clients: 300, start: startRueidis},
+	{name: "redis-py", clients: 300, start: func(tr *trial) writer { return tr.startService(python(tr.t), "python/writer.py").write }},
+	{name: "ioredis", clients: 300, start: func(tr *trial) writer { return tr.startService("node", "node/ioredis-writer.js").write }},
+	{name: "node-redis", clients: 300, start: func(tr *trial) writer { return tr.startService("node", "node/node-redis-writer.js").write }},
+	{name: "phpredis", clients: 8, start: startPhpredis},
+}
+
+var frameworks = []subject{
+	{name: "Celery", clients: 5, advice: []string{closeIfUncertain}, recovery: 15 * time.Second, start: func(tr *trial) writer {
+		tr.startService(python(tr.t), "python/celery_jobs.py", "worker")
+		return tr.startService(python(tr.t), "python/celery_jobs.py", "producer").write
+	}},
+	// A job's lock lasts 30 s, and it then takes two checks, 30 s apart, to call the job stalled.
+	{name: "BullMQ", clients: 5, advice: []string{closeIfUncertain}, recovery: 100 * time.Second, start: func(tr *trial) writer {
+		tr.startService("node", "node/bullmq-jobs.js", "worker")
+		return tr.startService("node", "node/bullmq-jobs.js", "producer").write
+	}},
+	{name: "Sidekiq", clients: 5, recovery: 15 * time.Second, start: func(tr *trial) writer {
+		tr.startService("sidekiq", "--require", "./ruby/reporting_job.rb")
+		return tr.startService("ruby", "ruby/producer.rb").write
+	}},
+}
+
+func TestLibrariesWithWritesInFlight(t *testing.T) {
+	t.Parallel()
+	for _, s := range libraries {
+		t.Run(s.name, func(t *testing.T) {
+			t.Parallel()
+			l := runTrial(t, s.sized(20), s.behindProxies())
+			if got := l.total(); got.doubled > 0 {
+				t.Errorf("%d writes were doubled", got.doubled)
+			}
+			for _, i := range l.incidents {
+				if i.exit || !strings.Contains(i.text, "UNCERTAIN") {
+					t.Fatalf("in a %s the application met more than a write in doubt: %s", i.fault, i.text)
+				}
+			}
+		})
+	}
+}
+
+func TestJobFrameworksWithWritesInFlight(t *testing.T) {
+	t.Parallel()
+	for _, s := range frameworks {
+		t.Run(s.name, func(t *testing.T) {
+			t.Parallel()
+			var ours, stock *ledger
+			t.Cleanup(func() {
+				if ours != nil && stock != nil && ours.total().worseThan(stock.total().harm) {
+					t.Errorf("it did worse on some count than with stock Sentinel:\nproxy: %v\nstock: %v", ours.total(), stock.total())
+				}
+			})
+			t.Run("proxy", func(t *testing.T) {
+				t.Parallel()
+				ours = runTrial(t, s.sized(10), s.behindProxies())
+				if got := ours.total(); got.exits > 0 || got.failed > 0 {
+					t.Errorf("there were %d exits, and %d jobs were wrongly failed", got.exits, got.failed)
+				}
+			})
+			if *long {
+				t.Run("stock", func(t *testing.T) {
+					t.Parallel()
+					stock = runTrial(t, s.sized(10), rig.SiteOptions{Quorum: rig.Quorum{Stock: 3}})
+				})
+			}
+		})
+	}
+}
+
+func (s subject) sized(longRounds int) subject {
+	s.rounds = cmp.Or(*rounds, oneIf(*long)*longRounds, 1)
+	return s
+}
+
+func (s subject) behindProxies() rig.SiteOptions {
+	if *settings != "" {
+		return rig.SiteOptions{Settings: strings.Split(*settings, ";")}
+	}
+	return rig.SiteOptions{Settings: s.advice}
+}
+
+func startGoRedis(tr *trial) writer {
+	clients := make([]*redis.Client, tr.clients)
+	for i := range clients {
+		clients[i] = redis.NewClient(&redis.Options{Addr: tr.proxyAddr()})
+		context.AfterFunc(tr.running, func() { _ = clients[i].Close() })
+		within(tr.t, "connect", func(ctx context.Context) error { return clients[i].Ping(ctx).Err() })
+	}
+	return func(client, id int) error {
+		c, ctx := clients[client], tr.running
+		switch id % 3 {
+		case 0:
+			return c.RPush(ctx, listKey, id).Err()
+		case 1:
+			return c.Eval(ctx, pushScript, []string{listKey}, id).Err()
+		default:
+			_, err := c.TxPipelined(ctx, func(p redis.Pipeliner) error { return p.RPush(ctx, listKey, id).Err() })
+			return err
+		}
+	}
+}
+
+// rueidis is made to be shared, and pipelines the writes of all its callers.
+func startRueidis(tr *trial) writer {
+	c, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{tr.proxyAddr()}})
+	if err != nil {
+		tr.t.Fatal(err)
+	}
+	context.AfterFunc(tr.running, c.Close)
+	return func(_, id int) error {
+		ctx, number := context.Background(), strconv.Itoa(id)
+		push := c.B().Rpush().Key(listKey).Element(number).Build()
+		switch id % 3 {
+		case 0:
+			return c.Do(ctx, push).Error()
+		case 1:
+			return c.Do(ctx, c.B().Eval().Script(pushScript).Numkeys(1).Key(listKey).Arg(number).Build()).Error()
+		default:
+			return c.DoMulti(ctx, c.B().Multi().Build(), push, c.B().Exec().Build())[2].Error()
+		}
+	}
+}
+
+// PHP has a process for each client.
+func startPhpredis(tr *trial) writer {
+	processes := make([]*service, tr.clients)
+	for i := range processes {
+		processes[i] = tr.startService("php", "php/writer.php")
+	}
+	return func(client, id int) error { return processes[client].write(client, id) }
+}

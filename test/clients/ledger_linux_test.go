@@ -1,0 +1,199 @@
+//go:build clients
+
+package clients_test
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
+)
+
+// ledger records what became of each write. It is kept outside Redis, so no fault can touch it.
+// A write is known by its number: a library pushes that on a list, and a framework makes a job of it.
+type ledger struct {
+	mu        sync.Mutex
+	current   episode
+	writes    []entry
+	incidents []incident
+}
+
+// episode is one fault, from the rush before it until the application works again.
+type episode struct {
+	number int
+	fault  rig.Fault
+}
+
+type entry struct {
+	episode
+	began time.Time
+	// wait lasts until the reply or, if that is later, the first run of the job.
+	wait                       time.Duration
+	answered, accepted, failed bool
+	// effects is how often the number is on the list, or the job ran.
+	effects int
+}
+
+// incident is an error or an exit that the application met.
+type incident struct {
+	episode
+	exit bool
+	text string
+}
+
+func (l *ledger) update(change func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	change()
+}
+
+func (l *ledger) enter(e episode) { l.update(func() { l.current = e }) }
+
+func (l *ledger) begin() (id int) {
+	l.update(func() {
+		id = len(l.writes)
+		l.writes = append(l.writes, entry{episode: l.current, began: time.Now()})
+	})
+	return id
+}
+
+func (l *ledger) answer(id int, err error) {
+	l.update(func() {
+		w := &l.writes[id]
+		w.answered, w.accepted, w.wait = true, err == nil, time.Since(w.began)
+	})
+	if err != nil {
+		l.sawError(err.Error())
+	}
+}
+
+func (l *ledger) stored(id int) { l.update(func() { l.writes[id].effects++ }) }
+
+func (l *ledger) ran(id int) {
+	l.update(func() {
+		w := &l.writes[id]
+		if w.effects++; w.effects == 1 {
+			w.wait = time.Since(w.began)
+		}
+	})
+}
+
+func (l *ledger) failed(id int) { l.update(func() { l.writes[id].failed = true }) }
+
+func (l *ledger) sawError(text string) {
+	l.update(func() { l.incidents = append(l.incidents, incident{episode: l.current, text: text}) })
+}
+
+func (l *ledger) sawExit(text string) {
+	l.update(func() { l.incidents = append(l.incidents, incident{episode: l.current, exit: true, text: text}) })
+}
+
+func (l *ledger) size() (n int) {
+	l.update(func() { n = len(l.writes) })
+	return n
+}
+
+// count returns how many of the writes from first on meet a condition.
+func (l *ledger) count(first int, condition func(entry) bool) (n int) {
+	l.update(func() {
+		for _, w := range l.writes[first:] {
+			if condition(w) {
+				n++
+			}
+		}
+	})
+	return n
+}
+
+func (w entry) unanswered() bool { return !w.answered }
+func (w entry) missing() bool    { return w.accepted && w.effects == 0 }
+
+// harm is what an application can suffer. No job in these tests ever fails of itself.
+type harm struct{ errors, exits, lost, doubled, failed int }
+
+func (h harm) worseThan(other harm) bool {
+	return h.errors > other.errors || h.exits > other.exits || h.lost > other.lost || h.doubled > other.doubled || h.failed > other.failed
+}
+
+type tally struct {
+	harm
+	writes      int
+	longestWait time.Duration
+}
+
+func (t tally) String() string {
+	return fmt.Sprintf("%d writes, %d errors, %d exits, %d lost, %d doubled, %d wrongly failed, longest wait %.1f s",
+		t.writes, t.errors, t.exits, t.lost, t.doubled, t.failed, t.longestWait.Seconds())
+}
+
+// tally sums up the episodes that wanted accepts. Call it once nothing adds to the ledger.
+func (l *ledger) tally(wanted func(episode) bool) (t tally) {
+	for _, w := range l.writes {
+		if wanted(w.episode) {
+			t.writes++
+			t.longestWait = max(t.longestWait, w.wait)
+			t.lost += oneIf(w.missing())
+			t.doubled += oneIf(w.effects > 1)
+			t.failed += oneIf(w.failed)
+		}
+	}
+	for _, i := range l.incidents {
+		if wanted(i.episode) {
+			t.exits += oneIf(i.exit)
+			t.errors += oneIf(!i.exit)
+		}
+	}
+	return t
+}
+
+func (l *ledger) total() tally { return l.tally(func(episode) bool { return true }) }
+
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+// report logs each episode that did harm, and then the sums.
+func (l *ledger) report(t *testing.T) {
+	const textsShown = 5
+	for number := range l.current.number + 1 {
+		sum := l.tally(func(e episode) bool { return e.number == number })
+		if sum.harm == (harm{}) {
+			continue
+		}
+		var texts []string
+		for _, i := range l.incidents {
+			if i.number == number && !slices.Contains(texts, i.text) && (i.exit || len(texts) < textsShown) {
+				texts = append(texts, i.text)
+			}
+		}
+		t.Logf("fault %d (%s): %v %q", number, faultNumber(number), sum, texts)
+	}
+	for _, fault := range rig.Faults {
+		t.Logf("%-9s  %v", fault, l.tally(func(e episode) bool { return e.fault == fault }))
+	}
+	t.Logf("%-9s  %v", "in all", l.total())
+}
+
+func TestTheLedgerCountsEachHarm(t *testing.T) {
+	var l ledger
+	for _, effects := range []int{1, 0, 0, 2, 3, 2} {
+		id := l.begin()
+		l.answer(id, nil)
+		for range effects {
+			l.stored(id)
+		}
+	}
+	l.failed(0)
+	l.failed(0)
+	l.answer(l.begin(), errProgramEnded) // It was not accepted, so it is not lost.
+	l.sawExit("status 1")
+	if got, want := l.total().harm, (harm{errors: 1, exits: 1, lost: 2, doubled: 3, failed: 1}); got != want {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}

@@ -1,0 +1,32 @@
+// A BullMQ worker or producer.
+
+import { setTimeout as sleep } from "node:timers/promises";
+import { Queue, Worker } from "bullmq";
+import { report, reportErrors, serve } from "./reports.js";
+
+function addressOf(url) {
+  const { hostname: host, port } = new URL(url);
+  return { host, port: Number(port) };
+}
+
+const { SENTINELS, REDIS_URL } = process.env;
+const connection = SENTINELS
+  ? { name: "mymaster", sentinels: SENTINELS.split(",").map((address) => addressOf(`redis://${address}`)) }
+  : addressOf(REDIS_URL);
+
+async function perform(job) {
+  await sleep(5);
+  report("ran", job.data.id);
+}
+
+if (process.argv[2] === "worker") {
+  // With the default of one job at a time, few faults would meet a job as it finishes.
+  const worker = reportErrors(new Worker("jobs", perform, { connection, concurrency: 10 }));
+  worker.on("failed", (job) => report("failed", job.data.id));
+  await worker.waitUntilReady();
+  report("ready");
+} else {
+  const queue = reportErrors(new Queue("jobs", { connection }));
+  await queue.waitUntilReady();
+  await serve((id) => queue.add("job", { id }));
+}

@@ -1,0 +1,27 @@
+"""Takes the orders and makes the reports that service_linux_test.go describes."""
+
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+CLIENTS = int(os.environ["CLIENTS"])
+
+
+def report(*words):
+    # One write keeps the line whole among threads and processes.
+    os.write(3, (" ".join(map(str, words)).replace("\n", " ")[:500] + "\n").encode())
+
+
+def serve(write):
+    def attempt(client, number):
+        try:
+            write(client, number)
+        except Exception as error:
+            report("refused", number, repr(error))
+        else:
+            report("accepted", number)
+
+    report("ready")
+    with ThreadPoolExecutor(CLIENTS) as threads:
+        for line in sys.stdin:
+            threads.submit(attempt, *map(int, line.split()))

@@ -1,0 +1,37 @@
+# A Sidekiq job that makes the reports which service_linux_test.go describes.
+
+require "sidekiq"
+
+Sidekiq.logger = Logger.new($stderr, level: :warn)
+Redis.silence_deprecations = true if defined?(Redis) && Redis.respond_to?(:silence_deprecations=)
+
+REPORTS = IO.new(3, "w")
+
+def report(*words)
+  REPORTS.syswrite("#{words.join(" ").tr("\n", " ")[0, 500]}\n")
+end
+
+class ReportingJob
+  include Sidekiq::Worker
+
+  def perform(id)
+    sleep 0.005
+    report "ran", id
+  end
+end
+
+sentinels = ENV.fetch("SENTINELS").split(",").map do |address|
+  host, port = address.split(":")
+  {host: host, port: Integer(port)}
+end
+options = sentinels.empty? ? {} : {url: "redis://mymaster", sentinels: sentinels, role: :master}
+
+Sidekiq.configure_client { |config| config.redis = options }
+Sidekiq.configure_server do |config|
+  config.redis = options
+  config.on(:startup) { report "ready" }
+  config.error_handlers << lambda do |error, context, *|
+    job = context[:job]
+    job ? report("failed", job["args"].first) : report("error -", error.inspect)
+  end
+end
