@@ -301,6 +301,19 @@ func TestAUserWhoMayNotPublishGetsTheProofByOffset(t *testing.T) {
 	}
 }
 
+func TestAProxyThatMayNotListenAsksAgainOnceItMay(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	c, replica := d.connect(), d.replicas[0]
+	d.awaitBeacons(c)
+	d.direct(replica, "ACL SETUSER default resetchannels")
+	redistest.WaitFor(t, "a refusal", func() bool { return d.direct(replica, "ACL LOG") != "[]" })
+	audits := d.calls("acl|list", replica)
+	redistest.WaitFor(t, "the rules to be read", func() bool { return d.calls("acl|list", replica) > audits+1 })
+	d.direct(replica, "ACL SETUSER default allchannels")
+	d.awaitBeacons(c)
+}
+
 func TestAWithheldWriteIsReplayedOrConfirmed(t *testing.T) {
 	t.Parallel()
 	for _, replicated := range []bool{false, true} {

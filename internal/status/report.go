@@ -96,6 +96,8 @@ type Traffic struct {
 	Clients   int    `json:"clients"`
 	Commands  uint64 `json:"commands"`
 	Held      int    `json:"held"`
+	Replayed  uint64 `json:"replayed"`
+	Recovered uint64 `json:"recovered"`
 	Uncertain uint64 `json:"uncertain"`
 	Refused   uint64 `json:"refused"`
 }

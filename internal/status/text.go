@@ -52,8 +52,8 @@ func (w table) master(m Master) {
 		w.row("  ALARM " + alarm.Kind + ": " + alarm.Detail)
 	}
 	if t := m.Traffic; t != nil {
-		w.row(fmt.Sprintf("  on %s with reads = %s: clients %d, commands %d, held %d, uncertain %d, refused %d",
-			strings.Join(m.Listen, " and "), t.ReadMode, t.Clients, t.Commands, t.Held, t.Uncertain, t.Refused))
+		w.row(fmt.Sprintf("  on %s with reads = %s: clients %d, commands %d, held %d, replayed %d, uncertain %d, refused %d",
+			strings.Join(m.Listen, " and "), t.ReadMode, t.Clients, t.Commands, t.Held, t.Replayed, t.Uncertain, t.Refused))
 	}
 	w.nodes(m)
 	q := m.Quorum

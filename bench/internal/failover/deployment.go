@@ -12,6 +12,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/launch"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
 )
 
 const (
@@ -116,6 +117,18 @@ func (d *deployment) node(addr string) (*localredis.Server, error) {
 		return d.replicas[i], nil
 	}
 	return nil, fmt.Errorf("%s is announced as the master, but is no node of the deployment", addr)
+}
+
+// countReplays adds the figure that only this project's proxies have.
+func (d *deployment) countReplays(ctx context.Context, figures map[Figure]float64) error {
+	for _, proxy := range d.proxies {
+		report, err := status.Fetch(ctx, proxy.AdminAddr)
+		if err != nil {
+			return err
+		}
+		figures[Replayed] += float64(report.Masters[0].Traffic.Replayed)
+	}
+	return nil
 }
 
 // awaitHealth waits until every Sentinel is linked to all the others and to the replicas.

@@ -104,7 +104,11 @@ func (b Local) runOnce(ctx context.Context, t trial, label string) (run Run, err
 		return Run{}, err
 	}
 	defer events.close()
-	return d.observe(ctx, t.fault, &recording{traffic: traffic, events: events})
+	run, err = d.observe(ctx, t.fault, &recording{traffic: traffic, events: events})
+	if err != nil {
+		return Run{}, err
+	}
+	return run, d.countReplays(ctx, run.Figures)
 }
 
 func (d *deployment) start(ctx context.Context, t trial) error {

@@ -51,6 +51,7 @@ const (
 	Acknowledged   Figure = "acknowledged_writes"
 	Lost           Figure = "lost_writes"
 	Doubled        Figure = "doubled_writes"
+	Replayed       Figure = "replayed_writes"
 	Phantom        Figure = "phantom_writes"
 	Stale          Figure = "stale_reads"
 	Detection      Figure = "detection_ms"

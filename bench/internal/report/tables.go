@@ -26,7 +26,7 @@ type column struct {
 var (
 	impactColumns = []column{
 		{"write outage", failover.WriteOutage}, {"read outage", failover.ReadOutage}, {"read-back outage", failover.ReadBackOutage},
-		{"errors", failover.Errors}, {"lost", failover.Lost}, {"doubled", failover.Doubled}, {"stale", failover.Stale},
+		{"errors", failover.Errors}, {"replayed", failover.Replayed}, {"lost", failover.Lost}, {"doubled", failover.Doubled}, {"stale", failover.Stale},
 	}
 	stageColumns = []column{
 		{"detection", failover.Detection}, {"election", failover.Election},

@@ -22,8 +22,8 @@ const (
 	idleCheckpoint = 5 * time.Second
 	// listenerPatience outlasts a replica's slow commands, during which no beacon is lost.
 	listenerPatience = 30 * time.Second
-	// deafInterval is the pause after a node has refused both subscriptions, which lands in its ACL log.
-	deafInterval = 10 * time.Minute
+	// deafInterval is the pause after a node has refused both subscriptions, if its rules cannot be read.
+	deafInterval = time.Hour
 )
 
 var errDeaf = errors.New("the node refused the subscriptions")
@@ -107,9 +107,20 @@ func (l *listener) run(ctx context.Context) {
 		case errors.Is(err, errDeaf):
 			u.options.Log.Warn("fewer lost writes can be replayed, because the proxy may not listen on a replica", "address", l.addr,
 				"fix", "grant +ssubscribe &"+topology.ChannelPrefix+"* to the proxy's user")
-			pause = deafInterval
+			l.awaitOtherRules()
 		case refusalIn(err) != nil:
 			pause = loginRetry
+		}
+	}
+}
+
+// awaitOtherRules returns when it is worth asking a node again. Each refusal lands in its ACL log.
+func (l *listener) awaitOtherRules() {
+	u, since := l.all.upstream, time.Now()
+	ownRules := func() string { return u.Route().users.on(l.addr, u.ownCredentials().Name()) }
+	for before := ownRules(); sleep(l.wanted, auditInterval); {
+		if now := ownRules(); now != "" && now != before || now == "" && time.Since(since) > deafInterval {
+			return
 		}
 	}
 }

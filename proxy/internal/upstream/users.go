@@ -46,6 +46,16 @@ func (u users) with(node *Node, r *rules) users {
 	return u
 }
 
+// on returns a user's rules on the node at an address, or "" if they are not known.
+func (u users) on(addr, user string) string {
+	for node, found := range u.byNode {
+		if node.Addr == addr {
+			return found.byUser[user]
+		}
+	}
+	return ""
+}
+
 // Trusts reports whether a replica may be left to judge what a user is permitted.
 func (r *Route) Trusts(replica *Node, user string) bool {
 	theirs, masters := r.users.byNode[replica], r.users.byNode[r.Term.Master]

@@ -103,7 +103,9 @@ func (o Observation) masterReport(m topology.MasterStatus) status.Master {
 		return report
 	}
 	report.Listen = append(report.Listen, t.Listen...)
-	report.Traffic = &status.Traffic{Clients: t.Clients, Held: t.Holding, Uncertain: t.Uncertain, Refused: t.MasterDown}
+	report.Traffic = &status.Traffic{
+		Clients: t.Clients, Held: t.Holding, Replayed: t.Replayed, Recovered: t.Recovered, Uncertain: t.Uncertain, Refused: t.MasterDown,
+	}
 	for route := range t.Latency {
 		report.Traffic.Commands += t.Latency[route].Count()
 	}

@@ -129,6 +129,29 @@ func TestMissingPermissionsAreFoundWithoutRunningAnything(t *testing.T) {
 	}
 }
 
+func TestPermissionsThatWouldHelpReplay(t *testing.T) {
+	t.Parallel()
+	master := redistest.Server(t)
+	for _, user := range []string{
+		"own on >pw +@all &__sentinel__:*", "writer on nopass +set ~app:*", "reader on nopass +get ~*",
+		"publisher on nopass +set ~* +spublish &__sentinel-proxy__:*", "retired off +set ~*",
+	} {
+		do(t, master, "ACL SETUSER "+user)
+	}
+	address := "master.address=redis://own:pw@" + master.Addr
+	text := findings(t, address)
+	expect(t, text, "needed to replay most lost writes (grant +ssubscribe &__sentinel-proxy__:*",
+		`user "writer" may not publish`, "(grant it +spublish &__sentinel-proxy__:* on every node)")
+	for _, user := range []string{"reader", "publisher", "retired", "default"} {
+		if strings.Contains(text, `"`+user+`" may not publish`) {
+			t.Errorf("%s is named in:\n%s", user, text)
+		}
+	}
+	if text := findings(t, address, "master.replay=false"); strings.Contains(text, "replay") {
+		t.Errorf("with replay off:\n%s", text)
+	}
+}
+
 func TestFilesAndAddresses(t *testing.T) {
 	t.Parallel()
 	_, port := localredis.HostPort(redistest.FreeAddr(t))

@@ -57,12 +57,16 @@ func (d *deployment) examinePermissions(ctx context.Context, n *node) {
 		d.add(Warning, "grant +multi with ACL SETUSER", "node %s refuses MULTI, without which permissions cannot be checked", n.addr)
 		return
 	}
-	for _, p := range permissions(d.master) {
+	needed := permissions(d.master)
+	if d.settings.Replay {
+		needed = append(needed, replayPermissions...)
+	}
+	for _, p := range needed {
 		if p.votersOnly && d.sentinel.Role != config.Voter {
 			continue
 		}
 		words := strings.Fields(p.probe)
-		if words[0] == "FUNCTION" && strings.HasPrefix(n.info.Text("redis_version"), "6.") {
+		if (words[0] == "FUNCTION" || words[0] == "ACL") && strings.HasPrefix(n.info.Text("redis_version"), "6.") {
 			continue
 		}
 		switch _, err := client.Do(d.named(words...)...); {
@@ -95,6 +99,9 @@ func (d *deployment) examineUsers(nodes []*node) {
 	theirs := d.users(nodes[0])
 	if theirs == nil {
 		return
+	}
+	if d.settings.Replay {
+		d.examinePublishers(nodes[0], theirs)
 	}
 	for _, n := range nodes[1:] {
 		ours := d.users(n)

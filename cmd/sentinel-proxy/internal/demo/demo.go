@@ -22,7 +22,6 @@ const (
 	masterName = "mymaster"
 	replicas   = 2
 	proxies    = 3
-	downAfter  = time.Second
 
 	// phase is how long traffic runs for each reading, and stepTimeout bounds each wait.
 	phase       = 1500 * time.Millisecond
@@ -74,7 +73,7 @@ func (d *demo) start(ctx context.Context, group *localredis.Group, binary string
 	if err != nil {
 		return err
 	}
-	toml := localredis.ProxyTOML(masterName, d.nodes.Master.Addr, fmt.Sprintf("down_after = %q", downAfter))
+	toml := localredis.ProxyTOML(masterName, d.nodes.Master.Addr)
 	for range proxies {
 		proxy, err := group.StartProxy(ctx, binary, toml)
 		if err != nil {
@@ -135,17 +134,14 @@ func (d *demo) play(ctx context.Context, once bool) error {
 		return err
 	}
 
-	d.say("\n2. Killing the master. The proxies call it down after %v of silence.", downAfter)
+	d.say("\n2. Killing the master, with a write on its way there.")
 	if err := d.showEvents(ctx, &workers); err != nil {
 		return err
 	}
 	load.reset()
-	d.nodes.Master.Kill()
-	if err := await(ctx, load.resumed()); err != nil {
+	if err := d.crashMaster(ctx, load); err != nil {
 		return err
 	}
-	pause(ctx, phase)
-	d.say("\n   What the two connections saw:\n%s", load.summary())
 
 	d.say("\n3. Restarting the old master, which still believes that it is one.")
 	if err := d.nodes.Master.Start(ctx); err != nil {
@@ -161,6 +157,24 @@ func (d *demo) play(ctx context.Context, once bool) error {
 	d.sayHowToConnect()
 	d.say("  Switch:     %s switchover --sentinel %s\n", os.Args[0], d.proxies[0].SentinelAddr)
 	<-ctx.Done()
+	return nil
+}
+
+func (d *demo) crashMaster(ctx context.Context, load *traffic) error {
+	// The master stops for a moment first, so that it dies with a write that it has not read.
+	d.nodes.Master.Freeze()
+	pause(ctx, 10*commandInterval)
+	d.nodes.Master.Kill()
+	if err := await(ctx, load.resumed()); err != nil {
+		return err
+	}
+	pause(ctx, phase)
+	report, err := status.Fetch(ctx, d.proxies[0].AdminAddr)
+	if err != nil {
+		return err
+	}
+	d.say("\n   What the two connections saw:\n%s", load.summary())
+	d.say("   Writes that the proxy proved lost, and sent again: %d", report.Masters[0].Traffic.Replayed)
 	return nil
 }
 

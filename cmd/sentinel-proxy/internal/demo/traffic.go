@@ -101,7 +101,7 @@ func (t *traffic) summary() string {
 	defer t.mu.Unlock()
 	text := fmt.Sprintf("     writes: %v\n     reads:  %v", t.writes, t.reads)
 	if t.writes.refusals["UNCERTAIN"] > 0 {
-		text += "\n     UNCERTAIN marks a write that was on the wire as the master died. It is never sent twice."
+		text += "\n     UNCERTAIN marks a write that may have reached the new master. It is never sent twice."
 	}
 	return text
 }

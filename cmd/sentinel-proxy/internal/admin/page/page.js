@@ -28,7 +28,7 @@ function figures(master, before, elapsed) {
   if (traffic) {
     const rate = before?.traffic ? count((traffic.commands - before.traffic.commands) / elapsed) : "–";
     items.push(["Clients", count(traffic.clients)], ["Commands a second", rate], ["Held now", count(traffic.held)],
-      ["Uncertain", count(traffic.uncertain)], ["Refused", count(traffic.refused)]);
+      ["Replayed", count(traffic.replayed)], ["Uncertain", count(traffic.uncertain)], ["Refused", count(traffic.refused)]);
   }
   items.push(["Failovers", count(master.failovers)]);
   if (master.failovers > 0) items.push(["Last failover", duration(master.last_failover_seconds)]);
