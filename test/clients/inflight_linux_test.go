@@ -20,6 +20,7 @@ import (
 var (
 	long     = flag.Bool("long", false, "run the measurements of docs/clients.md, and compare the job frameworks with stock Sentinel")
 	rounds   = flag.Int("rounds", 0, "faults of each kind; the default is 1, or with -long 20 for a library and 10 for a framework")
+	seed     = flag.Uint64("seed", 0, "fixes when each fault strikes; 0 draws a seed")
 	settings = flag.String("settings", "", `lines of the master's table in place of the advised ones, parted by ";"`)
 )
 
@@ -28,12 +29,13 @@ const (
 	closeIfUncertain = `uncertain = "close"`
 )
 
-// subject is an application. Its library has the default settings.
+// subject is an application. Its library has the default settings, unless timeout is set.
 type subject struct {
 	name    string
 	start   func(*trial) writer
 	clients int
 	rounds  int
+	timeout time.Duration
 	// advice is what docs/clients.md says to set in the proxy.
 	advice []string
 	// recovery is how long a job framework may take to run a job that a fault has left behind.
@@ -46,9 +48,9 @@ func (s subject) runsJobs() bool { return s.recovery > 0 }
 var libraries = []subject{
 	{name: "go-redis", clients: 300, start: startGoRedis},
 	{name: "rueidis", clients: 300, start: startRueidis},
-	{name: "redis-py", clients: 300, start: func(tr *trial) writer { return tr.startService(python(tr.t), "python/writer.py").write }},
-	{name: "ioredis", clients: 300, start: func(tr *trial) writer { return tr.startService("node", "node/ioredis-writer.js").write }},
-	{name: "node-redis", clients: 300, start: func(tr *trial) writer { return tr.startService("node", "node/node-redis-writer.js").write }},
+	{name: "redis-py", clients: 300, start: startRedisPy},
+	{name: "ioredis", clients: 300, start: startIoredis},
+	{name: "node-redis", clients: 300, start: startNodeRedis},
 	{name: "phpredis", clients: 8, start: startPhpredis},
 }
 
@@ -73,16 +75,32 @@ func TestLibrariesWithWritesInFlight(t *testing.T) {
 	for _, s := range libraries {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
-			l := runTrial(t, s.sized(20), s.behindProxies())
-			if got := l.total(); got.doubled > 0 {
-				t.Errorf("%d writes were doubled", got.doubled)
-			}
-			for _, i := range l.incidents {
-				if i.exit || !strings.Contains(i.text, "UNCERTAIN") {
-					t.Fatalf("in a %s the application met more than a write in doubt: %s", i.fault, i.text)
-				}
-			}
+			expectOnlyDoubt(t, runTrial(t, s.sized(20), s.behindProxies()))
 		})
+	}
+}
+
+// A hang outlasts this timeout, so these pass only if the library stretches it when it is notified.
+func TestNotificationsStretchTheTimeoutsOfWaitingCommands(t *testing.T) {
+	t.Parallel()
+	for name, start := range map[string]func(*trial) writer{"redis-py": startRedisPy, "ioredis": startIoredis, "node-redis": startNodeRedis} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := subject{start: start, clients: 20, timeout: 2 * time.Second}
+			expectOnlyDoubt(t, runTrial(t, s.sized(1), s.behindProxies()))
+		})
+	}
+}
+
+func expectOnlyDoubt(t *testing.T, l *ledger) {
+	t.Helper()
+	if got := l.total(); got.doubled > 0 {
+		t.Errorf("%d writes were doubled", got.doubled)
+	}
+	for _, i := range l.incidents {
+		if i.exit || !strings.Contains(i.text, "UNCERTAIN") {
+			t.Fatalf("in a %s the application met more than a write in doubt: %s", i.fault, i.text)
+		}
 	}
 }
 
@@ -166,6 +184,14 @@ func startRueidis(tr *trial) writer {
 			return c.DoMulti(ctx, c.B().Multi().Build(), push, c.B().Exec().Build())[2].Error()
 		}
 	}
+}
+
+func startRedisPy(tr *trial) writer { return tr.startService(python(tr.t), "python/writer.py").write }
+
+func startIoredis(tr *trial) writer { return tr.startService("node", "node/ioredis-writer.js").write }
+
+func startNodeRedis(tr *trial) writer {
+	return tr.startService("node", "node/node-redis-writer.js").write
 }
 
 // PHP has a process for each client.

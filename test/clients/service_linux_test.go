@@ -28,7 +28,9 @@ var errProgramEnded = errors.New("the program ended")
 // service is a program in another language, which is started again whenever it exits.
 //
 // It finds the proxy in REDIS_URL, or stock Sentinels in SENTINELS. A program that writes reads
-// "<client> <id>" on standard input, with up to CLIENTS writes out at once. All report on descriptor 3:
+// "<client> <id>" on standard input, with up to CLIENTS writes out at once. If TIMEOUT is not 0, it waits
+// so many seconds for a reply, never retries, and subscribes to a channel that must stay silent.
+// All report on descriptor 3:
 //
 //	ready                it has started
 //	accepted <id>        the write succeeded

@@ -3,6 +3,7 @@
 package clients_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -38,6 +39,7 @@ type trial struct {
 	t      *testing.T
 	site   *rig.Site
 	ledger ledger
+	random *rand.Rand
 
 	running  context.Context
 	services sync.WaitGroup
@@ -47,7 +49,9 @@ type trial struct {
 func faultNumber(n int) rig.Fault { return rig.Faults[n%len(rig.Faults)] }
 
 func runTrial(t *testing.T, s subject, options rig.SiteOptions) *ledger {
-	tr := &trial{subject: s, t: t, site: rig.StartSite(t, options)}
+	trialSeed := cmp.Or(*seed, rand.Uint64())
+	t.Logf("seed %d", trialSeed)
+	tr := &trial{subject: s, t: t, site: rig.StartSite(t, options), random: rand.New(rand.NewPCG(trialSeed, 0))}
 	var stop context.CancelFunc
 	tr.running, stop = context.WithCancel(t.Context())
 	var clients sync.WaitGroup
@@ -80,7 +84,10 @@ func runTrial(t *testing.T, s subject, options rig.SiteOptions) *ledger {
 }
 
 func (tr *trial) environment() []string {
-	env := []string{fmt.Sprint("CLIENTS=", tr.clients), "PYTHONDONTWRITEBYTECODE=1", pythonEnvironment()}
+	env := []string{
+		fmt.Sprint("CLIENTS=", tr.clients), fmt.Sprint("TIMEOUT=", tr.timeout.Seconds()),
+		"PYTHONDONTWRITEBYTECODE=1", pythonEnvironment(),
+	}
 	if len(tr.site.Proxies) > 0 {
 		return append(env, "REDIS_URL=redis://"+tr.proxyAddr(), "SENTINELS=")
 	}
@@ -114,7 +121,7 @@ func (tr *trial) undergo(e episode) {
 	redistest.WaitInSync(tr.t, master.Server, replicas[0].Server, replicas[1].Server)
 	tr.ledger.enter(e)
 	tr.rushing.Store(true)
-	time.Sleep(rushTime + rand.N(rushTime))
+	time.Sleep(rushTime + time.Duration(tr.random.Int64N(int64(rushTime))))
 	mend := tr.site.Strike(master, e.fault)
 	redistest.WaitFor(tr.t, "a write to be out", func() bool { return tr.ledger.count(0, entry.unanswered) > 0 })
 	tr.rushing.Store(false)

@@ -1,8 +1,13 @@
 import Redis from "ioredis";
-import { pushScript, reportErrors, serve } from "./reports.js";
+import { pushScript, report, reportErrors, serve, timeout } from "./reports.js";
 
-const client = reportErrors(new Redis(process.env.REDIS_URL));
+const client = reportErrors(new Redis(process.env.REDIS_URL, timeout ? { commandTimeout: timeout } : {}));
 await client.ping();
+
+if (timeout) {
+  const subscriber = reportErrors(client.duplicate());
+  await subscriber.on("message", (...message) => report("error -", message)).subscribe("silent");
+}
 
 const forms = [
   (id) => client.rpush("writes", id),

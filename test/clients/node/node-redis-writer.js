@@ -1,7 +1,13 @@
 import { createClient } from "redis";
-import { pushScript, reportErrors, serve } from "./reports.js";
+import { pushScript, report, reportErrors, serve, timeout } from "./reports.js";
 
-const client = await reportErrors(createClient({ url: process.env.REDIS_URL })).connect();
+const options = timeout ? { commandOptions: { timeout, rejectInFlight: true } } : {};
+const client = await reportErrors(createClient({ url: process.env.REDIS_URL, ...options })).connect();
+
+if (timeout) {
+  const subscriber = await reportErrors(client.duplicate()).connect();
+  await subscriber.subscribe("silent", (message) => report("error -", message));
+}
 
 const forms = [
   (id) => client.rPush("writes", id),

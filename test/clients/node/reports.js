@@ -3,6 +3,7 @@
 import { writeSync } from "node:fs";
 import { createInterface } from "node:readline";
 
+export const timeout = 1000 * process.env.TIMEOUT;
 export const pushScript = "return redis.call('RPUSH', KEYS[1], ARGV[1])";
 
 export function report(...words) {

@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 CLIENTS = int(os.environ["CLIENTS"])
+TIMEOUT = float(os.environ["TIMEOUT"])
 
 
 def report(*words):

@@ -5,13 +5,21 @@ from urllib.parse import urlparse
 
 import redis
 
-from reports import CLIENTS, serve
+from reports import CLIENTS, TIMEOUT, report, serve
 
 # A client that is made by from_url never retries. This one does, which makes it the harder case.
 url = urlparse(os.environ["REDIS_URL"])
-clients = [redis.Redis(host=url.hostname, port=url.port) for _ in range(CLIENTS)]
+options = {"host": url.hostname, "port": url.port}
+if TIMEOUT:
+    options.update(protocol=3, socket_timeout=TIMEOUT, retry=None)
+clients = [redis.Redis(**options) for _ in range(CLIENTS)]
 for connection in clients:
     connection.ping()
+
+if TIMEOUT:
+    subscriber = redis.Redis(**options).pubsub()
+    subscriber.subscribe(silent=lambda message: report("error -", message))
+    subscriber.run_in_thread(1, daemon=True, exception_handler=lambda error, *_: report("error -", repr(error)))
 
 
 def write(client, number):
