@@ -80,6 +80,15 @@ var catalogue = []fault{
 	{name: "switch over, and strike the leader as it promotes", class: operating, inject: strikeSwitchover(rig.OrderPromote)},
 	{name: "restart a replica under a deposed master", class: operating, inject: scene.restartUnderDeposed},
 
+	{name: "stall a proxy's links, then reset them", inject: resetLinks(rig.Damage{Stall: true})},
+	{name: "lose a proxy's replies, then reset its links", inject: resetLinks(repliesLost)},
+	{name: "lose replies, then kill the master", class: operating, inject: crashInDoubt(scene.mendReplication)},
+	resyncInDoubt,
+	{name: "lose replies, restart a replica, kill the master", class: operating, inject: crashInDoubt(scene.restartReplica)},
+	{name: "lose replies and subscriptions, kill the master", class: operating, inject: crashInDoubt(scene.dropSubscriptions)},
+	{name: "lose replies, refuse beacons, kill the master", class: operating, inject: scene.crashRefusingBeacons},
+	{name: "lose replies, and change masters twice behind a frozen proxy", class: operating, inject: scene.changeMastersTwice},
+
 	{name: "force a failover from a stock Sentinel", class: operating, needsStock: true, inject: func(s scene) func() {
 		s.switchOver(s.stock)
 		return func() {}

@@ -13,6 +13,7 @@ import (
 var (
 	seed       = flag.Uint64("seed", 1, "picks the faults and the load; 0 picks a seed")
 	faultCount = flag.Int("faults", 6, "faults for each mode")
+	only       = flag.String("only", "", "draws only the faults whose names contain this")
 )
 
 const (
@@ -70,19 +71,26 @@ func TestFaults(t *testing.T) {
 	}
 }
 
-func run(t *testing.T, options rig.Options, episodes []episode, loadSeed uint64) (rig.History, rig.Tally) {
+func start(t *testing.T, options rig.Options) *rig.Deployment {
 	options.DownAfter, options.HoldTimeout, options.FailoverTimeout, options.AppendOnly = downAfter, holdTimeout, failoverTimeout, true
-	d := rig.Start(t, options)
+	return rig.Start(t, options)
+}
+
+func run(t *testing.T, options rig.Options, episodes []episode, loadSeed uint64) (rig.History, rig.Tally) {
+	d := start(t, options)
 	load := d.StartLoad(loadSeed)
-	master, changes := d.Settle(), 0
+	master, changes, proven := d.Settle(), 0, uint64(0)
 	for _, e := range episodes {
 		load.AwaitOps(calmOps)
+		before := d.Proven()
 		e.play(t, d, master)
 		if now := d.Settle(); now != master {
 			master = now
 			changes++
 		}
 		load.AwaitWrites(d.Proxies...)
+		// A proxy that was killed counts from zero again, so this is a lower bound.
+		proven += max(d.Proven(), before) - before
 	}
 	if options.Reads == config.ReadsStaleOK {
 		lag := step{fault: slowReplication}
@@ -93,7 +101,7 @@ func run(t *testing.T, options rig.Options, episodes []episode, loadSeed uint64)
 		heal()
 		d.Settle()
 	}
-	t.Logf("%d of %d episodes ended with another master", changes, len(episodes))
+	t.Logf("%d of %d episodes ended with another master; at least %d lost writes were settled by proof", changes, len(episodes), proven)
 	return load.Finish()
 }
 

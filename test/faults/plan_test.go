@@ -3,6 +3,7 @@ package faults
 import (
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -28,7 +29,9 @@ func plan(random *rand.Rand, count int, mixed bool) (episodes []episode) {
 	var deck []fault
 	for range count {
 		if len(deck) == 0 {
-			deck = slices.DeleteFunc(slices.Clone(catalogue), func(f fault) bool { return f.needsStock && !mixed })
+			deck = slices.DeleteFunc(slices.Clone(catalogue), func(f fault) bool {
+				return f.needsStock && !mixed || !strings.Contains(f.name, *only)
+			})
 			random.Shuffle(len(deck), func(i, j int) { deck[i], deck[j] = deck[j], deck[i] })
 		}
 		next := draw(random, deck[0])

@@ -14,8 +14,7 @@ import (
 )
 
 const (
-	maxPipeline  = 3
-	maxThinkTime = 20 * time.Millisecond
+	maxPipeline = 3
 	// The load moves on to fresh lists now and then, which keeps each one's history short.
 	hotLists         = 2
 	opsPerGeneration = 2000
@@ -37,7 +36,7 @@ type client struct {
 }
 
 func (c *client) run(ctx context.Context) {
-	for ; ctx.Err() == nil; time.Sleep(time.Duration(c.random.Int64N(int64(maxThinkTime)))) {
+	for ; ctx.Err() == nil; time.Sleep(time.Duration(c.random.Int64N(int64(c.load.pace.MaxThinkTime)))) {
 		if c.conn == nil && !c.connect(ctx) {
 			continue
 		}

@@ -46,6 +46,8 @@ type Options struct {
 	MaxLag      time.Duration
 	// AppendOnly makes nodes keep their data when they are killed.
 	AppendOnly bool
+	// Binary is the proxies' program, in place of the one built from this checkout.
+	Binary string
 }
 
 func (o Options) withDefaults() Options {
@@ -172,7 +174,9 @@ func (d *Deployment) startProxy(role config.Role) {
 		fmt.Sprintf("down_after = %q\nfailover_timeout = %q", d.DownAfter, d.FailoverTimeout),
 		fmt.Sprintf("hold_timeout = %q\nmax_lag = %q", d.HoldTimeout, d.MaxLag))
 	sentinel := fmt.Sprintf("[sentinel]\nrole = %q\nannounce_port = %s\nexpected_voters = %d\n", role, port, d.voters())
-	proxy := redistest.Proxy(d.t, strings.Replace(toml, "[sentinel]\n", sentinel, 1))
+	toml = strings.Replace(toml, "[sentinel]\n", sentinel, 1)
+	proxy, err := redistest.Group(d.t).StartProxy(d.t.Context(), cmp.Or(d.Binary, redistest.Binary(d.t)), toml)
+	d.must(err)
 	m := d.enrol(proxy.Process, public, proxy.SentinelAddr)
 	d.Proxies = append(d.Proxies, &Proxy{Member: m, AdminAddr: proxy.AdminAddr})
 	d.shortenTilt(m)

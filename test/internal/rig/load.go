@@ -15,13 +15,22 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 )
 
-const clientsPerProxy = 3
+// Pace says how hard a load presses.
+type Pace struct {
+	ClientsPerProxy int
+	// MaxThinkTime bounds a client's random pause between two pipelines.
+	MaxThinkTime time.Duration
+}
+
+// gentle leaves the processors to the deployment, and keeps histories short enough for porcupine.
+var gentle = Pace{ClientsPerProxy: 3, MaxThinkTime: 20 * time.Millisecond}
 
 // Load is clients of every proxy that push to and read shared lists, and record it all.
 // They never send anything twice.
 type Load struct {
 	d       *Deployment
 	mix     []Kind
+	pace    Pace
 	start   time.Time
 	stop    context.CancelFunc
 	clients sync.WaitGroup
@@ -36,12 +45,18 @@ type Load struct {
 // StartLoad returns once writes flow through every proxy. With no kinds given, it has them all.
 func (d *Deployment) StartLoad(seed uint64, mix ...Kind) *Load {
 	d.t.Helper()
+	return d.StartLoadAt(gentle, seed, mix...)
+}
+
+// StartLoadAt is StartLoad at another pace.
+func (d *Deployment) StartLoadAt(pace Pace, seed uint64, mix ...Kind) *Load {
+	d.t.Helper()
 	if len(mix) == 0 {
 		mix = everyKind
 	}
 	ctx, stop := context.WithCancel(d.t.Context())
-	l := &Load{d: d, mix: mix, start: time.Now(), stop: stop, written: map[*Proxy]Op{}}
-	for i := range clientsPerProxy * len(d.Proxies) {
+	l := &Load{d: d, mix: mix, pace: pace, start: time.Now(), stop: stop, written: map[*Proxy]Op{}}
+	for i := range pace.ClientsPerProxy * len(d.Proxies) {
 		c := &client{load: l, number: i, proxy: d.Proxies[i%len(d.Proxies)], random: rand.New(rand.NewPCG(seed, uint64(i)))}
 		l.clients.Go(func() { c.run(ctx) })
 	}
@@ -78,16 +93,22 @@ func (l *Load) AwaitOps(count int) {
 	redistest.WaitFor(l.d.t, "the load to go on", func() bool { return ended() >= goal })
 }
 
-// Finish lets the deployment settle, sees that every proxy serves, and ends the load. It fails the
-// test for what no mode allows: a wrong reply, or a write that is doubled, phantom or reordered.
-func (l *Load) Finish() (History, Tally) {
-	t := l.d.t
-	t.Helper()
+// Stop lets the deployment settle, sees that every proxy serves, and ends the load.
+func (l *Load) Stop() History {
+	l.d.t.Helper()
 	l.d.Settle()
 	l.AwaitWrites(l.d.Proxies...)
 	l.stop()
 	l.clients.Wait()
-	history := History{Start: l.start, Ops: l.ops, Final: l.finalLists(l.d.Settle())}
+	return History{Start: l.start, Ops: l.ops, Final: l.finalLists(l.d.Settle())}
+}
+
+// Finish is Stop, and fails the test for what no mode allows: a wrong reply, or a write that is
+// doubled, phantom or reordered.
+func (l *Load) Finish() (History, Tally) {
+	t := l.d.t
+	t.Helper()
+	history := l.Stop()
 	t.Cleanup(func() {
 		if t.Failed() {
 			l.d.must(history.save(filepath.Join(t.ArtifactDir(), "history.jsonl")))

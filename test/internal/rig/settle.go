@@ -154,3 +154,13 @@ func (d *Deployment) ReplicaReads() (total uint64) {
 	}
 	return total
 }
+
+// Proven returns how many lost writes the running proxies have replayed, or answered from proof.
+func (d *Deployment) Proven() (total uint64) {
+	d.t.Helper()
+	for _, p := range d.Proxies {
+		traffic := d.View(p).Traffic
+		total += traffic.Replayed + traffic.Recovered
+	}
+	return total
+}
