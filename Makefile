@@ -12,7 +12,7 @@ LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 export PATH := $(if $(SERVER),$(TOOLS)/servers/$(SERVER)/bin:)$(PATH):$(TOOLS)/bin:/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo bench server test test-servers test-core test-mounts test-network test-clients client-faults clients lint soak faults dist clean help
+.PHONY: build demo bench server test test-servers test-core test-mounts test-network test-replay test-clients client-faults clients lint soak faults dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
@@ -50,6 +50,9 @@ test-network: server ## Measure detection under lost hosts and packet loss; need
 	go mod download
 	go test -tags network -count=1 -timeout 0 -v ./test/network $(ARGS)
 
+test-replay: server ## Measure what crashes cost the writes in flight; needs user namespaces and iproute2
+	go test -tags network -count=1 -timeout 0 -v ./test/replay $(ARGS)
+
 test-clients: clients ## Kill, hang and lose a master under client libraries and job frameworks
 	go test -tags clients -count=1 -parallel 6 -v ./test/clients
 
@@ -67,7 +70,7 @@ soak: server ## Check for leaks under connection churn and failovers, for SOAK (
 
 faults: server ## Run FAULTS (200) random faults in each mode; SEED repeats a run
 	@mkdir -p bin/faults
-	go test -count=1 -timeout 0 -v -artifacts -outputdir "$(CURDIR)/bin/faults" ./test/faults -faults $(FAULTS) -seed $(SEED)
+	go test -tags planted -count=1 -timeout 0 -v -artifacts -outputdir "$(CURDIR)/bin/faults" ./test/faults -faults $(FAULTS) -seed $(SEED) $(ARGS)
 
 dist: ## Build the release archives in dist/
 	scripts/dist.sh $(VERSION)

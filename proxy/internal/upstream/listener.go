@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -45,19 +46,29 @@ func (ls *listeners) follow(ctx context.Context, replicas []topology.Node, gorou
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	for addr, l := range ls.byAddr {
-		if !slices.ContainsFunc(replicas, func(n topology.Node) bool { return n.Addr == addr }) {
+		if !slices.ContainsFunc(replicas, l.suits) {
 			l.dismiss()
 			delete(ls.byAddr, addr)
 		}
 	}
 	for _, replica := range replicas {
-		if ls.byAddr[replica.Addr] == nil {
+		if ls.byAddr[replica.Addr] == nil && !replica.Down {
 			l := &listener{all: ls, addr: replica.Addr, urged: make(chan struct{}, 1)}
 			l.wanted, l.dismiss = context.WithCancel(ctx)
 			ls.byAddr[replica.Addr] = l
 			goroutines.Go(func() { l.run(ctx) })
 		}
+		if l := ls.byAddr[replica.Addr]; l != nil {
+			l.runID = cmp.Or(replica.RunID, l.runID)
+		}
 	}
+}
+
+// suits reports whether the listener may go on for a replica. One that waits for a lost host could take
+// seconds to notice its return, so another is started then. A replica that is only slow keeps its own.
+func (l *listener) suits(replica topology.Node) bool {
+	restarted := l.runID != "" && replica.RunID != "" && replica.RunID != l.runID
+	return replica.Addr == l.addr && !restarted && (!replica.Down || l.all.hearing[l] != 0)
 }
 
 // urge asks for checkpoints at once. It reports false if no listener is connected.
@@ -92,6 +103,8 @@ func (ls *listeners) setHearing(l *listener, kinds proof.Kinds) {
 type listener struct {
 	all  *listeners
 	addr string
+	// runID is the last that the Sentinel has given for the address. It is guarded by all.mu.
+	runID string
 	// wanted ends when the node is no longer a replica. One more checkpoint is taken then.
 	wanted  context.Context
 	dismiss context.CancelFunc
