@@ -54,11 +54,11 @@ test-replay: server ## Measure what crashes cost the writes in flight; needs use
 	go test -tags network -count=1 -timeout 0 -v ./test/replay $(ARGS)
 
 test-clients: clients ## Kill, hang and lose a master under client libraries and job frameworks
-	go test -tags clients -count=1 -parallel 6 -v ./test/clients
+	go test -tags clients -count=1 -parallel 4 -v ./test/clients
 
 client-faults: clients ## The same with 30 to 60 faults each, and beside stock Sentinel; ARGS go to the test
 	@mkdir -p bin/client-faults
-	go test -tags clients -count=1 -parallel 12 -timeout 0 -v -artifacts -outputdir "$(CURDIR)/bin/client-faults" \
+	go test -tags clients -count=1 -parallel 3 -timeout 0 -v -artifacts -outputdir "$(CURDIR)/bin/client-faults" \
 		./test/clients -run WritesInFlight -long $(ARGS)
 
 lint: $(LINT) ## Run the linters

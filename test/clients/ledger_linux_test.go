@@ -158,26 +158,33 @@ func oneIf(condition bool) int {
 	return 0
 }
 
-// report logs each episode that did harm, and then the sums.
+// report logs each episode, and then the sums.
 func (l *ledger) report(t *testing.T) {
-	const textsShown = 5
+	waits, harmful := map[rig.Fault][]time.Duration{}, 0
 	for number := range l.current.number + 1 {
-		sum := l.tally(func(e episode) bool { return e.number == number })
-		if sum.harm == (harm{}) {
-			continue
-		}
-		var texts []string
-		for _, i := range l.incidents {
-			if i.number == number && !slices.Contains(texts, i.text) && (i.exit || len(texts) < textsShown) {
-				texts = append(texts, i.text)
-			}
-		}
-		t.Logf("fault %d (%s): %v %q", number, faultNumber(number), sum, texts)
+		fault, sum := faultNumber(number), l.tally(func(e episode) bool { return e.number == number })
+		waits[fault] = append(waits[fault], sum.longestWait)
+		harmful += oneIf(sum.harm != harm{})
+		t.Logf("fault %d (%s): %v %q", number, fault, sum, l.textsOf(number))
 	}
 	for _, fault := range rig.Faults {
-		t.Logf("%-9s  %v", fault, l.tally(func(e episode) bool { return e.fault == fault }))
+		if sorted := slices.Sorted(slices.Values(waits[fault])); len(sorted) > 0 {
+			sum := l.tally(func(e episode) bool { return e.fault == fault })
+			t.Logf("%-9s  %v, in the median fault %.1f s", fault, sum, sorted[len(sorted)/2].Seconds())
+		}
 	}
-	t.Logf("%-9s  %v", "in all", l.total())
+	t.Logf("%-9s  %v; %d of %d faults did harm", "in all", l.total(), harmful, l.current.number+1)
+}
+
+// textsOf returns an episode's exits, and the first few of its errors.
+func (l *ledger) textsOf(number int) (texts []string) {
+	const shown = 5
+	for _, i := range l.incidents {
+		if i.number == number && !slices.Contains(texts, i.text) && (i.exit || len(texts) < shown) {
+			texts = append(texts, i.text)
+		}
+	}
+	return texts
 }
 
 func TestTheLedgerCountsEachHarm(t *testing.T) {

@@ -80,6 +80,9 @@ func runTrial(t *testing.T, s subject, options rig.SiteOptions) *ledger {
 	}
 	endLoad()
 	tr.closeBooks()
+	if len(tr.site.Proxies) > 0 {
+		tr.expectWritesOnTheWire()
+	}
 	return &tr.ledger
 }
 
@@ -131,6 +134,15 @@ func (tr *trial) undergo(e episode) {
 	mend(successor)
 	tr.site.Settle()
 	tr.awaitWork()
+}
+
+// expectWritesOnTheWire fails a trial whose faults all fell between writes, since it has shown nothing.
+func (tr *trial) expectWritesOnTheWire() {
+	traffic := tr.site.View(tr.site.Proxies[0]).Traffic
+	tr.t.Logf("the proxy replayed %d writes, recovered %d, and called %d uncertain", traffic.Replayed, traffic.Recovered, traffic.Uncertain)
+	if traffic.Replayed+traffic.Recovered+traffic.Uncertain == 0 {
+		tr.t.Error("no fault met a write on the wire")
+	}
 }
 
 // awaitWork waits until a new write has been accepted and, if it is a job, has run.
