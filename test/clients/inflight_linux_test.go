@@ -80,6 +80,16 @@ func TestLibrariesWithWritesInFlight(t *testing.T) {
 	}
 }
 
+func TestWriteAcksWithWritesInFlight(t *testing.T) {
+	t.Parallel()
+	s := subject{start: startGoRedis, clients: 300, advice: []string{"write_acks = 1"}}
+	l := runTrial(t, s.sized(20), s.behindProxies())
+	expectOnlyDoubt(t, l)
+	if lost := l.total().lost; lost > 0 {
+		t.Errorf("%d acknowledged writes were lost", lost)
+	}
+}
+
 // A hang outlasts this timeout, so these pass only if the library stretches it when it is notified.
 func TestNotificationsStretchTheTimeoutsOfWaitingCommands(t *testing.T) {
 	t.Parallel()

@@ -7,7 +7,7 @@ import time
 
 from celery import Celery, signals
 
-from reports import report, serve
+from reports import describe, report, serve
 
 if sentinels := os.environ["SENTINELS"]:
     url = ";".join("sentinel://" + address for address in sentinels.split(","))
@@ -29,7 +29,7 @@ class ErrorReporter(logging.Handler):
 
     def emit(self, record):
         if record.levelno >= logging.ERROR or record.exc_info:
-            report("error -", repr(record.exc_info[1]) if record.exc_info else record.getMessage())
+            report("error -", describe(record.exc_info[1]) if record.exc_info else record.getMessage())
 
 
 def report_failure(args, **_):

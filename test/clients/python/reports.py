@@ -13,12 +13,17 @@ def report(*words):
     os.write(3, (" ".join(map(str, words)).replace("\n", " ")[:500] + "\n").encode())
 
 
+def describe(error):
+    # The repr of an error of redis-py's leaves out its text.
+    return f"{type(error).__name__}: {error}"
+
+
 def serve(write):
     def attempt(client, number):
         try:
             write(client, number)
         except Exception as error:
-            report("refused", number, repr(error))
+            report("refused", number, describe(error))
         else:
             report("accepted", number)
 

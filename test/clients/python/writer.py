@@ -5,7 +5,7 @@ from urllib.parse import urlparse
 
 import redis
 
-from reports import CLIENTS, TIMEOUT, report, serve
+from reports import CLIENTS, TIMEOUT, describe, report, serve
 
 # A client that is made by from_url never retries. This one does, which makes it the harder case.
 url = urlparse(os.environ["REDIS_URL"])
@@ -19,7 +19,7 @@ for connection in clients:
 if TIMEOUT:
     subscriber = redis.Redis(**options).pubsub()
     subscriber.subscribe(silent=lambda message: report("error -", message))
-    subscriber.run_in_thread(1, daemon=True, exception_handler=lambda error, *_: report("error -", repr(error)))
+    subscriber.run_in_thread(1, daemon=True, exception_handler=lambda error, *_: report("error -", describe(error)))
 
 
 def write(client, number):
