@@ -173,7 +173,7 @@ func (l *ledger) report(t *testing.T) {
 			t.Logf("%-9s  %v, in the median fault %.1f s", fault, sum, sorted[len(sorted)/2].Seconds())
 		}
 	}
-	t.Logf("%-9s  %v; %d of %d faults did harm", "in all", l.total(), harmful, l.current.number+1)
+	t.Logf("%s: %v; %d of %d faults did harm", t.Name(), l.total(), harmful, l.current.number+1)
 }
 
 // textsOf returns an episode's exits, and the first few of its errors.
