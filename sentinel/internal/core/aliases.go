@@ -93,6 +93,7 @@ func (g *group) merge(a, b *node) *node {
 	}
 	g.c.report(g, Notice, "+alias", kept.describe()+" #also at "+twin.addr.String())
 	g.dropNode(twin)
+	kept.mergedAt = g.c.now
 	kept.setAliases([]Addr{twin.addr}, kept.aliases, twin.aliases)
 	if !kept.isMaster() && slices.ContainsFunc(g.master.info.Replicas, func(listed Addr) bool { return g.c.same(listed, twin.addr) }) {
 		// The address that a replica announces is the one that every Sentinel learns.
@@ -105,6 +106,15 @@ func (g *group) merge(a, b *node) *node {
 // out of reach. If one of them still leads to a replica, the master lists it and it is found again.
 func (n *node) doubtAliases() {
 	n.aliases = slices.DeleteFunc(n.aliases, func(alias Addr) bool { return !n.group.c.same(alias, n.addr) })
+}
+
+// doubtfulNames returns the aliases that may only be names which DNS has yet to move. They are saved as replicas,
+// or a restart would forget their nodes for good.
+func (n *node) doubtfulNames() []Addr {
+	if !n.group.c.globals.ResolveHostnames || isLiteral(n.addr.Host) || n.group.c.now-n.mergedAt > nameLag {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Clone(n.aliases), func(alias Addr) bool { return isLiteral(alias.Host) })
 }
 
 // mergeByAddress merges the nodes whose names have turned out to stand for one address.

@@ -25,32 +25,6 @@ func (g *group) countNodes(holds func(*node) bool) int {
 	return total
 }
 
-// inHistory reports whether the node answers and holds a prefix of the master's data.
-func (n *node) inHistory() bool {
-	return n.reachable() && n.group.history != "" && n.info.History == n.group.history
-}
-
-// linked reports whether the node answers and is being fed the master's data.
-func (n *node) linked() bool { return n.info.LinkUp && n.inHistory() }
-
-// forked reports whether the node continues the master's history under a new replication ID, because it
-// has been promoted or follows a node that has.
-func (n *node) forked() bool { return n.group.history != "" && n.info.ParentHistory == n.group.history }
-
-// position returns how much of the master's history the node has, or -1.
-func (n *node) position() int64 {
-	switch {
-	case n.forked():
-		return n.info.ForkOffset
-	case n.group.forkOffset > 0 && n.info.History == n.group.parent:
-		// What a deposed master took after the fork is no part of it.
-		return min(n.info.Offset, n.group.forkOffset)
-	case n.group.knows(n.info.History):
-		return n.info.Offset
-	}
-	return -1
-}
-
 // unavailability says why the node cannot be promoted even on an operator's word.
 func (n *node) unavailability() string {
 	switch {
@@ -63,6 +37,8 @@ func (n *node) unavailability() string {
 	}
 	return ""
 }
+
+const notSynced = "it has not synced with the master since it started"
 
 // objection says why the node must not be promoted, or nothing.
 func (n *node) objection() string {
@@ -81,7 +57,7 @@ func (n *node) objection() string {
 	case n.copiesLiveMaster():
 		return "its data comes from " + g.master.info.Master.String() + ", which is a live master"
 	case n.unsynced || (n.linkedAt == 0 && !n.forked() && !n.isMaster()):
-		return "it has not synced with the master since it started"
+		return notSynced
 	case !n.forked() && (!info.IsReplica || !g.knows(info.History)):
 		return "it has not replicated from the present master"
 	case n.isStale():
@@ -90,31 +66,45 @@ func (n *node) objection() string {
 	return ""
 }
 
-// isStale reports whether the replica lost its link long before the master failed. If this process did not
-// see the failure, the last sign of the master stands in for it: a saved sighting, or any replica's link.
-// At first its own start does, because the master may have been well until then, and be about to return
-// with far more than any replica has.
+// isStale reports whether the node lost its link long before the master failed.
 func (n *node) isStale() bool {
 	g := n.group
-	if n.isMaster() || n.linkedAt == 0 || n.linked() {
+	// Somebody has promoted a node that has forked, and so has accepted what it lacks.
+	if n.isMaster() || n.fedAt() == 0 || n.linked() || (n.forked() && !n.unsynced) {
 		return false
-	}
-	reference := g.upAt
-	if reference == 0 {
-		reference = g.sighting.at
-		for _, other := range g.replicas() {
-			reference = max(reference, other.linkedAt)
-		}
-		if !g.master.reachable() && !g.c.due(g.startedAt+min(g.settings.FailoverTimeout, bootPatience)) {
-			reference = max(reference, g.startedAt)
-		}
 	}
 	allowance := staleFactor * g.settings.DownAfter
 	if n.info.History != g.history || n.info.LinkDownFor < 0 {
 		// The node no longer tells when it lost the master, and the last look at it may be old.
 		allowance += g.c.timers.InfoPeriod
 	}
-	return n.linkedAt < reference-allowance
+	return n.fedAt() < n.lastSignOfMaster()-allowance
+}
+
+// lastSignOfMaster stands for the moment of the master's failure. It is the last sight that any voter had of it.
+// If this process had none, other replicas' links count too. At first so does its own start, because the master
+// may have been well until then, and be about to return with far more than any replica has.
+func (n *node) lastSignOfMaster() instant {
+	g := n.group
+	last := g.lastSight()
+	for _, p := range g.peers {
+		if s := &p.standing; s.Down && s.SeenAgo > 0 && p.agrees(g.switchedAt) {
+			last = max(last, p.askedAt-s.SeenAgo)
+		}
+	}
+	if g.seen {
+		return last
+	}
+	for _, other := range g.replicas() {
+		// A node of an earlier history may have been fed by a deposed master.
+		if other.place().era >= n.place().era {
+			last = max(last, other.linkedAt)
+		}
+	}
+	if !g.master.reachable() && !g.c.due(g.startedAt+min(g.settings.FailoverTimeout, bootPatience)) {
+		last = max(last, g.startedAt)
+	}
+	return last
 }
 
 // candidates returns the nodes that may be promoted. A master that was demoted is one of them.
@@ -139,6 +129,9 @@ func (g *group) choose(insist bool) (*node, string) {
 }
 
 func (g *group) bestNode(insist bool) (*node, string) {
+	if heir := g.heir(); heir != nil {
+		return heir, ""
+	}
 	fit := g.candidates()
 	if len(fit) == 0 {
 		if best := g.lastResort(insist); best != nil {
@@ -147,6 +140,11 @@ func (g *group) bestNode(insist bool) (*node, string) {
 		return nil, g.objections()
 	}
 	best := slices.MinFunc(fit, func(a, b *node) int { return g.compare(a, b, fit) })
+	for _, n := range g.nodes {
+		if n.restartedWithMoreThan(best) {
+			best = n
+		}
+	}
 	if g.mustWaitForWitnesses(best, insist) {
 		if reason := g.ackedWritesAtRisk(best); reason != "" {
 			if fullest := g.withoutWitnesses(best); fullest != nil {
@@ -156,6 +154,19 @@ func (g *group) bestNode(insist bool) (*node, string) {
 		}
 	}
 	return best, ""
+}
+
+// restartedWithMoreThan reports whether the node's snapshot makes it a better choice than a candidate.
+func (n *node) restartedWithMoreThan(best *node) bool {
+	g := n.group
+	if n.objection() != notSynced || n.deposed || (n.isMaster() && !n.info.IsReplica) {
+		return false
+	}
+	// A node that has only restarted as a master has forked too, but nobody follows it.
+	if best.forked() && (best.tookOver || len(best.info.Replicas) > 0 || best.info.LinkUp) {
+		return false
+	}
+	return n.isAheadOf(best) && (n.priority <= best.priority || g.settings.WriteAcks > 0)
 }
 
 // mustWaitForWitnesses reports whether write_acks governs the choice. It does not when the master has
@@ -176,11 +187,19 @@ func (g *group) withoutWitnesses(best *node) *node {
 		return nil
 	}
 	for _, n := range g.nodes {
-		if n.mayBeMaster() && !best.forked() && n.position() > best.position() {
+		if n.mayBeMaster() && !best.forked() && n.isAheadOf(best) {
 			best = n
 		}
 	}
-	return g.fullest(best, func(n *node) bool { return n.position() < 0 })
+	for _, n := range g.nodes {
+		if n.mayBeMaster() && !n.place().known() && n.info.Keys > best.info.Keys && !n.deposed && !n.isStale() {
+			best = n
+		}
+	}
+	if g.wouldWipeAnother(best) {
+		return nil
+	}
+	return best
 }
 
 func (n *node) mayBeMaster() bool {
@@ -205,7 +224,7 @@ func (g *group) objections() string {
 func (g *group) compare(a, b *node, fit []*node) int {
 	byOffset := cmp.Compare(b.info.Offset, a.info.Offset)
 	if a.tier(fit) != continuing {
-		byOffset = cmp.Compare(b.position(), a.position())
+		byOffset = b.place().compare(a.place())
 	}
 	byPriority := cmp.Or(trueFirst(!a.refuses(cannotSave), !b.refuses(cannotSave)),
 		trueFirst(!a.followsItself(), !b.followsItself()), cmp.Compare(a.priority, b.priority))
@@ -235,7 +254,7 @@ func (n *node) tier(fit []*node) tier {
 		return outdated
 	}
 	followed := slices.ContainsFunc(fit, func(other *node) bool { return other != n && other.info.History == n.info.History })
-	overtaken := slices.ContainsFunc(fit, func(other *node) bool { return other.position() > n.position() })
+	overtaken := slices.ContainsFunc(fit, func(other *node) bool { return other.isAheadOf(n) })
 	if followed || !overtaken {
 		return continuing
 	}
@@ -253,15 +272,15 @@ func (g *group) witnessesNeeded() int {
 func (g *group) ackedWritesAtRisk(best *node) string {
 	masterAnswers := g.master.reachable()
 	witnesses := g.countNodes(func(n *node) bool {
-		if n.unavailability() != "" || (n.position() > best.position() && !best.forked()) {
+		if n.unavailability() != "" || (n.isAheadOf(best) && !best.forked()) {
 			return false
 		}
 		// A replica that has restarted may have acknowledged writes that it no longer has, so it is no
 		// witness. It counts again if best is past the point of that restart, or if it is empty and the
 		// master is back, so that no better evidence can turn up.
-		kept := n.position() >= 0 && !n.unsynced
+		kept := n.place().known() && !n.unsynced
 		emptied := n.hasFarFewerKeysThan(best) || n.info.Keys == 0
-		return kept || (masterAnswers && emptied) || (n.lostBelow > 0 && best.position() >= n.lostBelow)
+		return kept || (masterAnswers && emptied) || (n.lostBelow > 0 && best.hasReached(n.lostBelow))
 	})
 	if needed := g.witnessesNeeded(); witnesses < needed && !best.isMaster() {
 		return "write_acks needs " + strconv.Itoa(needed) + " replicas that answer and are not ahead of " +

@@ -16,8 +16,7 @@ type mistake struct {
 // disagree, which only an operator can settle.
 func (g *group) settleConflict(theirs Addr, from *peer) {
 	c := g.c
-	ownIP, theirIP := c.ipOf(g.master.addr.Host), c.ipOf(theirs.Host)
-	if g.hint || ownIP == "" || theirIP == "" {
+	if g.hint || c.ipOf(g.master.addr.Host) == "" || c.ipOf(theirs.Host) == "" {
 		return
 	}
 	g.record.conflictAt = c.now
@@ -28,9 +27,23 @@ func (g *group) settleConflict(theirs Addr, from *peer) {
 			g.mistake = mistake{g.configEpoch, n, c.now}
 		}
 		g.touch()
-	case (Addr{theirIP, theirs.Port}).String() < (Addr{ownIP, g.master.addr.Port}).String():
+	case g.isBelowMaster(theirs):
 		g.follow(theirs, from)
 	}
+}
+
+// settleAlias applies the same rule to another address of the master itself. The peer may not know that the two
+// are one node, and would take this process's votes and hellos for another master's.
+func (g *group) settleAlias(theirs Addr) {
+	if g.configEpoch > 0 && isLiteral(theirs.Host) && isLiteral(g.master.addr.Host) && g.isBelowMaster(theirs) {
+		g.master.preferAddr(theirs)
+		g.touch()
+	}
+}
+
+func (g *group) isBelowMaster(addr Addr) bool {
+	own := g.master.addr
+	return (Addr{g.c.ipOf(addr.Host), addr.Port}).String() < (Addr{g.c.ipOf(own.Host), own.Port}).String()
 }
 
 func (n *node) plainlyReplica() bool {

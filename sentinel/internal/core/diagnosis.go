@@ -161,8 +161,10 @@ func (n *node) dialFailed(failure Failure) {
 	}
 }
 
+// forgive also covers an examination that the stall has kept from beginning. Nothing was sent meanwhile, so the
+// last acknowledgement is old even if the host is well.
 func (d *diagnosis) forgive(late time.Duration, now instant) {
-	if d.hostSeenAt != 0 && d.finding != hostLost {
-		d.hostSeenAt = min(d.hostSeenAt+late, now)
+	if d.finding != hostLost {
+		d.hostSeenAt = min(cmp.Or(d.hostSeenAt, now)+late, now)
 	}
 }

@@ -226,7 +226,7 @@ func (g *group) setMaster(addr Addr) {
 	}
 	others := slices.DeleteFunc(slices.Clone(g.nodes), func(n *node) bool { return n == master })
 	g.master, g.nodes = master, append([]*node{master}, others...)
-	master.deposed, master.foreign = false, false
+	master.deposed, master.tookOver, master.origin = false, false, origin{}
 	for _, n := range g.nodes {
 		n.sdownSince, n.rebootedAt, n.misplacedSince, n.repoint = 0, 0, 0, repointWaiting
 		n.lostBelow = 0
@@ -281,6 +281,9 @@ func (g *group) state() MasterState {
 	}
 	for _, n := range g.replicas() {
 		state.Replicas = append(state.Replicas, g.saved(n.addr))
+	}
+	for _, n := range g.nodes {
+		state.Replicas = append(state.Replicas, n.doubtfulNames()...)
 	}
 	if g.onHearsay() {
 		// After a restart the address would pass for a master's, and its replica could be promoted beside it.

@@ -28,5 +28,5 @@ func (g *group) isPremature(best *node) bool {
 	if !early || best.forked() {
 		return false
 	}
-	return best.objection() != "" || best.position() < g.progress.settled
+	return best.objection() != "" || !best.hasReached(g.progress.settled)
 }

@@ -117,6 +117,9 @@ func (c *Core) HearHello(hello *Hello) {
 	if hello.ConfigEpoch == g.configEpoch && !sameMaster && !g.isOverruled(hello.MasterAddr, hello.ConfigEpoch, p) {
 		g.settleConflict(hello.MasterAddr, p)
 	}
+	if hello.ConfigEpoch == g.configEpoch && sameMaster {
+		g.settleAlias(hello.MasterAddr)
+	}
 	g.learnConfig(hello.MasterAddr, hello.ConfigEpoch, p)
 }
 

@@ -1,61 +1,9 @@
 package core
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
 // maxNodes bounds what a misbehaving master can make this process connect to.
 const maxNodes = 1024
-
-// masterData is what is known of the master's data, by which replicas and a restarted master are judged.
-type masterData struct {
-	// history is the master's replication ID as of historyAt, and parent the one before it.
-	history, parent string
-	historyAt       instant
-	// forkOffset is where history left parent, or zero if that is unknown.
-	forkOffset int64
-	// upAt is when the master was last seen serving.
-	upAt instant
-	// sighting is what a later process will know of upAt.
-	sighting sighting
-	// The master was last seen with changes that were in no snapshot at unsavedOffset of unsavedHistory.
-	unsavedHistory string
-	unsavedOffset  int64
-	// trusted is the last INFO of a master that had passed its check, as of trustedAt, or nil.
-	trusted   *Info
-	trustedAt instant
-	progress  progress
-}
-
-// fork goes with a change of master. The old history becomes the parent, and the new one is unknown until
-// the new master has answered INFO.
-func (d *masterData) fork(now instant) {
-	if d.history != "" {
-		d.parent = d.history
-	}
-	d.history, d.forkOffset, d.historyAt, d.upAt, d.unsavedOffset = "", 0, now, now, 0
-	d.progress = progress{}
-}
-
-func (d *masterData) knows(history string) bool {
-	return history != "" && (history == d.history || history == d.parent)
-}
-
-func (g *group) setHistory(history, parent string, at instant) {
-	g.historyAt = at
-	if parent != "" {
-		g.parent = parent
-	} else if history != g.history && g.history != "" {
-		g.parent = g.history
-	}
-	if history != g.history {
-		g.history, g.forkOffset, g.progress = history, 0, progress{}
-		// Nothing binding rests on the history, so it is saved later and a failover need not wait for the
-		// disk.
-		g.record.historyUnsaved = true
-	}
-}
 
 // follows reports whether the node is set to replicate from the master.
 func (n *node) follows() bool {
@@ -91,6 +39,7 @@ func (n *node) takeInfo(info *Info, askedAt instant) bool {
 	}
 	wasReplica := previous.IsReplica || (first && !n.isMaster())
 	if info.IsReplica != wasReplica {
+		n.tookOver = !first && !restarted && !info.IsReplica && !n.isMaster()
 		n.noteRoleChange(!first && !restarted)
 	}
 	if info.Master != previous.Master {
@@ -118,7 +67,7 @@ func (n *node) noteNewLink() bool {
 func (n *node) noteRestart() {
 	g := n.group
 	n.emit(Notice, "+reboot")
-	n.restartedAt = g.c.now
+	n.restartedAt, n.tookOver = g.c.now, false
 	n.doubtAliases()
 	n.formerlyLinkedAt = max(n.formerlyLinkedAt, n.linkedAt)
 	n.linkedAt, n.unsynced, n.lostBelow, n.orderRefusal, n.roleSince = 0, true, 0, "", g.c.now
@@ -175,7 +124,7 @@ func (g *group) trustMasterInfo() {
 	}
 	g.stillEmpty = g.stillEmpty && info.Keys == 0
 	if !g.stillEmpty {
-		g.trusted, g.trustedAt = info, g.c.now
+		g.trusted, g.trustedAt, g.logSize = info, g.c.now, info.LogSize
 	}
 	for _, n := range g.replicas() {
 		if n.lostBelow == 0 && n.infoAt != 0 && n.infoAt < g.master.infoAskedAt {
@@ -206,10 +155,7 @@ func (g *group) discoverReplicas() {
 
 func (n *node) takeReplicaInfo() {
 	g, info := n.group, n.info
-	n.foreign = n.seemsForeign()
-	if n.foreign {
-		n.closePubSub()
-	}
+	n.judgeOrigin()
 	if !info.IsReplica {
 		return
 	}
@@ -231,26 +177,13 @@ func (n *node) takeReplicaInfo() {
 	// If this process has been cut off from the master, the master may have changed its history unseen. A
 	// replica that was linked to it more recently knows better. The margin covers INFO's whole seconds.
 	const margin = 2 * time.Second
-	newer := linkedAt > g.historyAt+margin || (g.history == "" && info.LinkUp)
+	newer := linkedAt > g.historyAt+margin || g.history == ""
 	// Until this process has seen a master, which history is the parent is a guess from the order of answers.
-	superseded := info.History == g.parent && g.upAt != 0
-	if n.follows() && newer && !superseded && !g.restarted {
+	superseded := g.knows(info.History) && info.History != g.history && g.upAt != 0
+	if n.follows() && newer && !superseded && (!g.restarted || g.history == "") {
 		g.setHistory(info.History, info.ParentHistory, linkedAt)
 	}
 	if info.History == g.history {
 		n.linkedAt, n.unsynced, n.lostBelow = max(n.linkedAt, linkedAt), false, -1
 	}
-}
-
-// seemsForeign reports whether the node has data of no known history and replicates only with
-// unknown nodes. An address that another deployment has taken over looks like that.
-func (n *node) seemsForeign() bool {
-	g, info := n.group, n.info
-	if g.history == "" || g.knows(info.History) || g.knows(info.ParentHistory) {
-		return false
-	}
-	if info.IsReplica {
-		return info.LinkUp && n.source() == nil
-	}
-	return len(info.Replicas) > 0 && !slices.ContainsFunc(info.Replicas, func(a Addr) bool { return g.node(a) != nil })
 }

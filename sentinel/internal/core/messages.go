@@ -147,6 +147,8 @@ type Standing struct {
 	// Unresolved says that the peer has voted in an epoch of which it knows no outcome.
 	Unresolved bool
 	Lease      time.Duration
+	// SeenAgo is the time since the peer last saw the master serve, or zero if it does not say.
+	SeenAgo time.Duration
 }
 
 // NoLeader stands in a Ballot for no vote, and in a request for no candidate.

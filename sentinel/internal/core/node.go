@@ -10,8 +10,9 @@ import (
 type node struct {
 	group *group
 	addr  Addr
-	// aliases are the other addresses at which the same process has answered.
+	// aliases are the other addresses at which the same process has answered, the latest since mergedAt.
 	aliases       []Addr
+	mergedAt      instant
 	namesAskedAt  instant
 	cmd, sub, pub link
 	// trial is open only for a moment. See tryNewConnection.
@@ -52,10 +53,12 @@ type node struct {
 	unconfirmedSince instant
 	// deposed is true for a former master that has not been seen to follow its successor.
 	deposed bool
-	// foreign is true for a node that seems to belong to another deployment.
-	foreign        bool
+	// tookOver is true for a replica that was seen to be promoted, by an operator or by a leader that never
+	// announced it.
+	tookOver       bool
 	misplacedSince instant
 
+	origin
 	orders
 }
 
@@ -118,7 +121,7 @@ func (n *node) keepLinks() {
 	n.keepLink(&n.cmd, "cmd")
 	// An address may have passed to another deployment, whose hellos would merge the two. So the pub/sub
 	// links are opened only after INFO has shown whose node this is.
-	if n.firstInfoAt == 0 || n.foreign {
+	if n.firstInfoAt == 0 || n.strange {
 		return
 	}
 	quiet := max(3*c.timers.PublishPeriod, c.timers.MinLinkReconnectPeriod)
@@ -169,15 +172,21 @@ func (n *node) commandLinkEnded() {
 	n.endExamination()
 }
 
+const fastInfoPeriod = time.Second
+
+func (g *group) slowestInfoPeriod() time.Duration {
+	if g.settings.FastProbes {
+		return min(g.c.timers.InfoPeriod, fastInfoPeriod)
+	}
+	return g.c.timers.InfoPeriod
+}
+
 // infoPeriod is short while the node's state is in motion.
 func (n *node) infoPeriod() time.Duration {
-	const soon, settled = 50 * time.Millisecond, time.Second
+	const soon = 50 * time.Millisecond
 	g, c := n.group, n.group.c
-	slowest := c.timers.InfoPeriod
-	if g.settings.FastProbes {
-		slowest = min(slowest, settled)
-	}
-	unsettled := min(slowest, settled)
+	slowest := g.slowestInfoPeriod()
+	unsettled := min(slowest, fastInfoPeriod)
 	switch {
 	case n.awaitsLookup() && !n.refusing():
 		return min(soon, g.pingPeriod())
@@ -348,7 +357,11 @@ func (n *node) replied(l *link, asked call, reply *Reply) {
 	case OpPublish:
 		g.published(n, asked.tag, reply)
 	case OpCountSubscribers:
-		g.takeSubscriberCount(reply)
+		if n.isMaster() {
+			g.takeSubscriberCount(reply)
+		} else {
+			n.takeWatchers(reply)
+		}
 	default:
 		n.orderAnswered(asked, reply)
 	}

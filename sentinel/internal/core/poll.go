@@ -156,7 +156,7 @@ func (c *Core) Answer(poll *Poll) Standing {
 		g.learnConfig(poll.Addr, poll.ConfigEpoch, g.peer(poll.Candidate))
 	}
 	if g.master.isAt(poll.Addr) {
-		standing.Down = g.reportsDown()
+		standing.Down, standing.SeenAgo = g.reportsDown(), c.age(g.lastSight())
 		if poll.Candidate != "" && poll.ConfigEpoch == g.configEpoch && poll.Epoch > g.configEpoch {
 			g.considerVote(poll.Candidate, poll.Epoch, poll.Gentle)
 			standing.Ballot, standing.Withheld = g.ballot(), g.withholdsVote()

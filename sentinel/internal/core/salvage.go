@@ -5,33 +5,79 @@ import (
 	"slices"
 )
 
-// This file chooses a master when no replica is fit in the usual sense, and waiting would be worse.
+// This file chooses a master when no replica is fit in the usual sense. A stock Sentinel promotes any node that
+// has restarted, whatever it has come back with. So does this one, but it takes the best of them, and first
+// gives the master time to return if that would bring back much more.
 
 // lastResort returns the node to promote when there is no candidate, or nil.
 func (g *group) lastResort(insist bool) *node {
-	if g.master.info.IsReplica && g.master.unavailability() == "" {
-		return g.masterAfterDemotion()
+	master := g.master
+	if master.info.IsReplica && master.unavailability() == "" {
+		// If it replicates from a live master, promoting any other would make two.
+		if source, live := g.liveSource(); live {
+			return source
+		}
+		return g.bestCopy(g.nodes)
 	}
-	best := g.bestCopy()
+	if master.sdownSince == 0 || (master.refusing() && g.behindSince == 0) {
+		return nil
+	}
+	if g.behindSince == 0 && g.countNodes((*node).isWorthPromoting) == 0 {
+		return nil
+	}
+	best := g.bestCopy(g.replicas())
 	if best != nil && g.mustWaitForWitnesses(best, insist) {
 		return g.withoutWitnesses(best)
 	}
 	return best
 }
 
-// masterAfterDemotion ends a state in which the elected master answers as a replica and no node is
-// of a known history. If it replicates from a live master, promoting any other would make two.
-func (g *group) masterAfterDemotion() *node {
-	if source, live := g.liveSource(); live {
-		return source
+// isWorthPromoting reports whether the node is a reason to stop waiting for the master, which may yet return
+// with all its data, or return empty and wipe every copy.
+func (n *node) isWorthPromoting() bool {
+	g, info := n.group, n.info
+	switch {
+	case !n.mayBeMaster():
+		return false
+	case n.tookOver:
+		return true
+	case n.deposed || (info.LinkUp && !n.follows()):
+		// A former master lacks all that its successor took. A copy of another node is worth what that one is.
+		return false
+	case n.isLongCutOff():
+		return false
 	}
-	best := g.master
-	for _, n := range g.replicas() {
-		if n.mayBeMaster() && !n.info.IsReplica && n.info.Keys >= best.info.Keys {
-			best = n
-		}
+	stillBeingFilled := n.infoAt-info.Uptime < g.upAt
+	return (!stillBeingFilled && !n.emptied()) || g.c.due(g.master.sdownSince+g.settings.FailoverTimeout)
+}
+
+// isLongCutOff reports whether the node is stale and has not restarted since. Stock Sentinel passes it over too.
+func (n *node) isLongCutOff() bool { return n.isStale() && n.fedAt() > n.infoAt-n.info.Uptime }
+
+// emptied reports whether the node has no keys and no log of their removal, although the master may have had some.
+func (n *node) emptied() bool {
+	g, before := n.group, n.group.trusted
+	if n.info.Keys > 0 || n.info.LogSize > emptyLogSize {
+		return false
 	}
-	return g.fullest(best, func(*node) bool { return true })
+	return before == nil || (before.Keys > 0 && (!g.seen || !n.hasReached(before.Offset)))
+}
+
+// heir returns the master that an operator has made the elected one follow. It may have taken writes since
+// its promotion, which the offsets of the others say nothing about.
+func (g *group) heir() *node {
+	master := g.master
+	if !master.reachable() || !master.info.IsReplica || g.restarted || g.settings.WriteAcks > 0 {
+		return nil
+	}
+	n := master.source()
+	if n == nil || n.unavailability() != "" || n.info.IsReplica || n.deposed {
+		return nil
+	}
+	if n.tookOver || (n.forked() && !n.unsynced) {
+		return n
+	}
+	return nil
 }
 
 // liveSource reports whether the elected master is a replica whose links lead to a live master.
@@ -70,65 +116,75 @@ func (n *node) copiesLiveMaster() bool {
 	return live
 }
 
-// holdsCopy reports whether the node has some of the group's data, however old. An append-only
-// file keeps no replication ID, so a replica that has loaded one is known only by whom it follows.
-func (n *node) holdsCopy() bool {
-	ours := n.position() >= 0 || n.follows() || n.detached()
-	return !n.isMaster() && n.mayBeMaster() && n.info.Keys > 0 && ours
-}
-
-// bestCopy returns the node with the most data, if the master has come back with less, or is gone
-// while a replica has come back from its own disk. The master may return empty and wipe that copy.
-func (g *group) bestCopy() *node {
-	if g.master.sdownSince == 0 || (g.master.refusing() && g.behindSince == 0) {
-		return nil
-	}
+// bestCopy returns the best of those nodes that may be promoted, or nil.
+func (g *group) bestCopy(nodes []*node) *node {
 	var best *node
-	called := g.behindSince != 0
-	for _, n := range g.replicas() {
-		if !n.holdsCopy() || (g.behindSince == 0 && !n.info.IsReplica && !n.forked()) {
-			continue
-		}
-		called = called || n.cameBackAlone()
-		if best == nil || compareCopies(n, best) > 0 {
+	for _, n := range nodes {
+		if n.mayBeMaster() && (best == nil || compareCopies(n, best) > 0) {
 			best = n
 		}
 	}
-	if !called {
+	if best == nil || g.wouldWipeAnother(best) {
 		return nil
 	}
 	return best
 }
 
-// cameBackAlone reports whether the node has restarted and found no master. One that the master
-// outlived was still being filled, so the master is given failover_timeout to come back.
-func (n *node) cameBackAlone() bool {
-	g := n.group
-	linkedSinceStart := n.info.IsReplica && n.info.LinkDownFor >= 0 && n.info.LinkDownFor < n.info.Uptime
-	if n.linkedAt != 0 || n.deposed || linkedSinceStart {
-		return false
+// wouldWipeAnother reports whether best has lost all its data while a node that may not be promoted has some.
+func (g *group) wouldWipeAnother(best *node) bool {
+	holder := func(n *node) bool {
+		return n.reachable() && !n.foreign && !n.mayBeMaster() && (n.info.Keys > 0 || n.info.Loading)
 	}
-	startedAt := n.infoAt - n.info.Uptime
-	return startedAt >= g.upAt || g.c.due(g.master.sdownSince+g.settings.FailoverTimeout)
+	return best.emptied() && !best.tookOver && slices.ContainsFunc(g.nodes, holder)
 }
 
-// compareCopies is positive if a is the better one. Of two equals, one that is a master already is.
+// compareCopies is positive if a is the better one. Offsets are proof, times are evidence, and the number of
+// keys is a guess, because later writes may have deleted some.
 func compareCopies(a, b *node) int {
-	byData := cmp.Compare(a.info.Keys, b.info.Keys)
-	if a.position() >= 0 && b.position() >= 0 {
-		byData = cmp.Or(cmp.Compare(a.position(), b.position()), byData)
-	}
-	return cmp.Or(trueFirst(b.outlasted(a), a.outlasted(b)), byData,
-		trueFirst(a.info.IsReplica, b.info.IsReplica), cmp.Compare(b.priority, a.priority))
+	return cmp.Or(
+		compareOffsets(a, b),
+		trueFirst(a.emptied(), b.emptied()),
+		trueFirst(b.tookOver, a.tookOver),
+		trueFirst(a.deposed || a.isStale(), b.deposed || b.isStale()),
+		trueFirst(b.isUpToDate(), a.isUpToDate()),
+		trueFirst(b.outlasted(a), a.outlasted(b)),
+		trueFirst(a.isLongCutOff(), b.isLongCutOff()),
+		trueFirst(b.hasOffset(), a.hasOffset()),
+		cmp.Compare(a.info.Keys, b.info.Keys),
+		trueFirst(a.info.IsReplica, b.info.IsReplica),
+		cmp.Compare(b.priority, a.priority))
 }
 
-// outlasted reports whether a node that has restarted without an offset, as from an append-only file, was
-// being fed long after the other had ceased to be. The number of keys cannot tell which is the later then.
-func (n *node) outlasted(other *node) bool {
+// compareOffsets is zero if they prove nothing. They do not show what a node has taken since it was promoted.
+func compareOffsets(a, b *node) int {
+	switch {
+	case a.tookOver != b.tookOver:
+		return 0
+	case a.place().known() && b.place().known():
+		return a.place().compare(b.place())
+	case a.info.History == b.info.History:
+		return cmp.Compare(a.info.Offset, b.info.Offset)
+	}
+	return 0
+}
+
+// hasOffset is true for a snapshot even of a history that this process has forgotten. A replica without one shows
+// an offset of 0 or 1.
+func (n *node) hasOffset() bool { return n.place().known() || (n.info.IsReplica && n.info.Offset > 1) }
+
+// isUpToDate reports whether the node has what the master had in its last seconds. An append-only file has, if
+// its node was being fed until then.
+func (n *node) isUpToDate() bool {
 	g := n.group
-	whole := g.trusted != nil && 2*n.info.Keys >= g.trusted.Keys
-	otherLinkedAt := max(other.linkedAt, other.formerlyLinkedAt)
-	return whole && n.position() < 0 && n.formerlyLinkedAt > otherLinkedAt+g.c.timers.InfoPeriod+uptimeRounding
+	if n.place().known() {
+		return g.seen && n.hasReached(g.progress.settled)
+	}
+	return g.seen && n.info.AppendOnly && g.trusted != nil && (n.isMaster() || slices.ContainsFunc(g.trusted.Replicas, n.isAt))
+}
+
+// outlasted reports whether the node was being fed long after the other had ceased to be.
+func (n *node) outlasted(other *node) bool {
+	return other.fedAt() != 0 && n.fedAt() > other.fedAt()+n.group.slowestInfoPeriod()+uptimeRounding
 }
 
 // trueFirst orders true before false.
@@ -140,17 +196,4 @@ func trueFirst(a, b bool) int {
 		return -1
 	}
 	return 1
-}
-
-// fullest returns best or a rival with more keys, but no empty node that would wipe another.
-func (g *group) fullest(best *node, isRival func(*node) bool) *node {
-	for _, n := range g.nodes {
-		if n.mayBeMaster() && isRival(n) && n.info.Keys > best.info.Keys {
-			best = n
-		}
-	}
-	if best.info.Keys == 0 && g.countNodes(func(n *node) bool { return n.info.Keys > 0 && !n.foreign }) > 0 {
-		return nil
-	}
-	return best
 }

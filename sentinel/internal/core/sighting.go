@@ -25,6 +25,14 @@ func (c *Core) recallSighting(date time.Time) sighting {
 	return sighting{at: max(0, c.now-c.date.Sub(date)), date: date}
 }
 
+// lastSight is when this process or an earlier one last saw the present master serve, or zero.
+func (d *masterData) lastSight() instant {
+	if d.seen {
+		return d.upAt
+	}
+	return d.sighting.at
+}
+
 // renewSighting saves a sighting if the last one is too old to show that a replica is out of date.
 func (g *group) renewSighting() {
 	c := g.c
@@ -47,7 +55,7 @@ func (n *node) needsSighting() bool {
 	if n.foreign || n.linked() {
 		return false
 	}
-	lostAt := cmp.Or(n.linkedAt, n.formerlyLinkedAt, g.startedAt)
+	lostAt := cmp.Or(n.fedAt(), g.startedAt)
 	outage, savedOutage := g.upAt-lostAt, g.sighting.at-lostAt
 	staleAfter := staleFactor*g.settings.DownAfter + uptimeRounding
 	if savedOutage <= staleAfter {

@@ -52,6 +52,7 @@ type dataLoss string
 const (
 	lossEmpty        dataLoss = "the master restarted with no keys, and no replica that had any could be promoted"
 	lossOldSnapshot  dataLoss = "the master restarted from an old snapshot, and no replica with the later writes could be promoted"
+	lossShortLog     dataLoss = "the master restarted from an append-only file that is shorter than it was, so the last writes may be gone"
 	lossOtherHistory dataLoss = "the last master restarted, and the new one does not continue its history: " +
 		"the writes since the last master's promotion may be gone"
 	lossPromotedFromDisk dataLoss = "a node that had restarted was promoted for want of a better one: " +

@@ -134,9 +134,9 @@ func TestReplicaThatIsBehindWaitsForTheMasterToRestart(t *testing.T) {
 			p.first.restart(fromOldSnapshot)
 		},
 	} {
-		oneReplica := func(l *layout) { withDefaultTiming(l); l.replicas = 1 }
+		adjust := func(l *layout) { withDefaultTiming(l); oneReplica(l) }
 		t.Run(name+", and the master returns", func(t *testing.T) {
-			script(t, oneReplica, func(p *play) {
+			script(t, adjust, func(p *play) {
 				leaveBehind(p)
 				p.run(3 * time.Second)
 				p.master.restart(fromSnapshot)
@@ -145,7 +145,7 @@ func TestReplicaThatIsBehindWaitsForTheMasterToRestart(t *testing.T) {
 			})
 		})
 		t.Run(name+", and the master stays away", func(t *testing.T) {
-			script(t, oneReplica, func(p *play) {
+			script(t, adjust, func(p *play) {
 				leaveBehind(p)
 				p.within(defaultDownAfter+300*time.Millisecond, p.serves(p.first))
 			})

@@ -113,6 +113,20 @@ func TestDeposedMasterOnItsSuccessorsAddressGetsNoTraffic(t *testing.T) {
 	})
 }
 
+func TestVoterThatRestartsWhileTwoNamesLeadToOneNodeForgetsNeither(t *testing.T) {
+	script(t, func(l *layout) { l.named, l.voters = true, 1 }, func(p *play) {
+		p.history.staleNames = true
+		p.second.kill()
+		p.dns[p.second.name] = p.first.ip
+		p.within(recoveryBound, p.saw("+alias"))
+		p.sentinels[0].crash()
+		p.dns[p.second.name], p.second.savedMaster = p.second.ip, core.Addr{}
+		p.second.restart(fromSnapshot)
+		p.sentinels[0].start()
+		p.within(recoveryBound, p.converged)
+	})
+}
+
 func TestVoterDoesNotCountItselfAtAPeersAddress(t *testing.T) {
 	script(t, func(l *layout) { l.settings.Quorum = 1 }, func(p *play) {
 		lone := p.sentinels[0]

@@ -191,9 +191,16 @@ func (w *world) checkPromotion(leader *sentinel, n *node) {
 		// Promoting another would make two masters.
 	case n.priority == 0:
 		w.fail("an ineligible replica was promoted: %s has priority 0", n.ip)
-	case n.wiped:
+	case n.wiped && !w.hasNothingBetter(view):
 		w.fail("an ineligible replica was promoted: %s has not synced since it lost its data", n.ip)
 	}
+}
+
+// hasNothingBetter reports whether an empty node may be promoted: the master had no keys either, or has been given
+// failover_timeout to come back.
+func (w *world) hasNothingBetter(leaderSees core.MasterView) bool {
+	master := w.nodeOn(leaderSees.Addr.Host)
+	return len(master.writes) <= master.deleted || leaderSees.SDownTime >= w.settings.FailoverTimeout
 }
 
 func (w *world) checkNewMaster(n *node, master core.Addr) {

@@ -123,7 +123,7 @@ func (w *world) injectFault() {
 		n = w.nodeAt(route.Master.Addr)
 	}
 	lasting := w.upTo(faultyTime)
-	switch w.rand.IntN(18) {
+	switch w.rand.IntN(20) {
 	case 0, 1, 2:
 		w.killNode(n, lasting)
 	case 3:
@@ -164,6 +164,10 @@ func (w *world) injectFault() {
 		w.after(lasting, s.revive)
 	case 15:
 		w.loseHost(n, lasting, w.chance(0.5))
+	case 16:
+		w.crashTwice(n, lasting)
+	case 17:
+		w.fallBehind(pick(w.rand, g.nodes...), n, lasting)
 	default:
 		w.switchOver(s, g, n)
 	}
@@ -200,6 +204,23 @@ func (w *world) killNode(n *node, lasting time.Duration) {
 			n.restart(w.anyRecovery())
 		}
 	})
+}
+
+// crashTwice has a node take two new histories, perhaps before any replica has copied either.
+func (w *world) crashTwice(n *node, lasting time.Duration) {
+	if n.up {
+		n.restart(fromLog)
+		w.after(w.upTo(faultyTime/4), func() { w.killNode(n, lasting) })
+	}
+}
+
+// fallBehind cuts one replica off while most keys of the master expire, and then restarts the master.
+func (w *world) fallBehind(replica, master *node, lasting time.Duration) {
+	w.trace("%s falls behind for %v", replica.ip, lasting)
+	replica.unlink()
+	replica.connectAt = w.now + lasting
+	master.deleted = max(0, len(master.writes)-2)
+	w.after(lasting/4, func() { w.killNode(master, lasting/20) })
 }
 
 // loseHost takes a node's machine off the network, with no word to anyone.
@@ -328,6 +349,19 @@ func TestRandomFaults(t *testing.T) {
 	t.Logf("%d seeds: %+v, slowest recovery %v", *seedCount, total, slowest)
 	if *seedCount >= 1000 && min(total.lostElections, total.promotions, total.handovers, total.acknowledged, total.aliases, total.refusals, total.resets, total.lostHosts) == 0 {
 		t.Error("the runs no longer reach all that they are meant to test")
+	}
+}
+
+func TestSeedsThatOnceFailed(t *testing.T) {
+	t.Parallel()
+	for seed, fault := range map[uint64]string{
+		621:  "a master that came back whole gave way to a replica that lacked an acknowledged write",
+		2859: "the voters knew the master by two addresses for good",
+		9618: "a voter woke from a stall and took a busy node for a lost host",
+	} {
+		if _, _, err := runSeed(seed, nil); err != nil {
+			t.Errorf("seed %d, in which %s: %v", seed, fault, err)
+		}
 	}
 }
 

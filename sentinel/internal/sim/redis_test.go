@@ -12,6 +12,8 @@ import (
 const (
 	reconnectPeriod = time.Second
 	neverLinked     = -1
+	// lostTail is a little more than a second's writes.
+	lostTail = 25
 )
 
 // group is the nodes of one master name.
@@ -49,6 +51,11 @@ type node struct {
 	forkOffset      int
 	// deleted is how many of the writes have left no key.
 	deleted int
+	// appendOnly is true for a node that keeps an append-only file. offsetLost is true from a restart with that,
+	// or with nothing, until its next sync. A master then has no backlog, and begins a new history for one.
+	appendOnly, offsetLost bool
+	// watchers is how many Sentinels of another deployment are on the hello channel.
+	watchers int
 	// wiped is true from an empty restart until the next sync.
 	wiped       bool
 	subscribers []*conn
@@ -102,11 +109,12 @@ const (
 	fromSnapshot    recovery = "its data and history"
 	fromOldSnapshot recovery = "half its data, and its history"
 	fromLog         recovery = "its data"
+	fromShortLog    recovery = "all but the end of its data"
 	empty           recovery = "nothing"
 )
 
 func (w *world) anyRecovery() recovery {
-	return pick(w.rand, fromSnapshot, fromSnapshot, fromSnapshot, fromOldSnapshot, fromLog, fromLog, empty, empty)
+	return pick(w.rand, fromSnapshot, fromSnapshot, fromSnapshot, fromOldSnapshot, fromLog, fromLog, fromShortLog, empty, empty)
 }
 
 func (n *node) restart(with recovery) {
@@ -117,7 +125,13 @@ func (n *node) restart(with recovery) {
 	w.trace("%s restarts with %s, as replica of %q, from %.4s:%d", n.ip, with, n.savedMaster.Host, n.history, len(n.writes))
 	n.up, n.runID, n.startedAt, n.pausedUntil = true, w.newID(), w.now, 0
 	n.master, n.linkDownAt, n.connectAt, n.syncEndsAt = n.savedMaster, neverLinked, w.now, 0
+	n.appendOnly = with == fromLog || with == fromShortLog || (with == empty && n.appendOnly)
+	n.offsetLost = n.appendOnly || with == empty
+	if with == fromShortLog {
+		n.writes, w.history.dataWiped = slices.Clip(n.writes[:max(min(1, len(n.writes)), len(n.writes)-lostTail)]), true
+	}
 	if with == fromOldSnapshot {
+		n.deleted = 0
 		n.writes, w.history.dataWiped = slices.Clip(n.writes[:(len(n.writes)+1)/2]), true
 		if len(n.writes) < n.forkOffset && n.parent != "" {
 			n.history, n.parent = n.parent, ""
@@ -127,7 +141,7 @@ func (n *node) restart(with recovery) {
 	case with == empty:
 		n.writes, n.history, n.parent, n.wiped = nil, w.newID(), "", true
 		w.history.dataWiped = true
-	case with == fromLog:
+	case n.appendOnly:
 		n.history, n.parent = w.newID(), ""
 	case n.isMaster():
 		n.fork()
@@ -135,7 +149,7 @@ func (n *node) restart(with recovery) {
 }
 
 func (n *node) fork() {
-	n.parent, n.forkOffset, n.history = n.history, len(n.writes), n.w.newID()
+	n.parent, n.forkOffset, n.history, n.offsetLost = n.history, len(n.writes), n.w.newID(), false
 	n.writes = slices.Clip(n.writes)
 	n.dropReplicas()
 }
@@ -164,7 +178,7 @@ func (n *node) replicate() {
 		n.connect(n.w.nodeOn(n.master.Host))
 	}
 	if n.source != nil && n.hears(n.source) && n.w.now >= n.pausedUntil {
-		n.writes = slices.Clip(n.source.writes)
+		n.writes, n.deleted = slices.Clip(n.source.writes), n.source.deleted
 	}
 }
 
@@ -173,6 +187,9 @@ func (n *node) connect(source *node) {
 	if !n.hears(source) || (!source.isMaster() && source.source == nil) {
 		n.connectAt, n.syncEndsAt = now+reconnectPeriod, 0
 		return
+	}
+	if source.offsetLost {
+		source.history, source.offsetLost = n.w.newID(), false
 	}
 	continues := (n.history == source.history && len(n.writes) <= len(source.writes)) ||
 		(n.history == source.parent && len(n.writes) <= source.forkOffset)
@@ -190,6 +207,7 @@ func (n *node) connect(source *node) {
 		n.dropReplicas()
 	}
 	n.source, n.history, n.writes, n.syncEndsAt, n.wiped = source, source.history, slices.Clip(source.writes), 0, false
+	n.offsetLost = false
 }
 
 func (n *node) replicaOf(master core.Addr) {
@@ -213,6 +231,12 @@ func (n *node) info() *core.Info {
 		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(max(0, len(n.writes)-n.deleted)), Unsaved: true,
 		History: n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
 		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority,
+	}
+	if n.offsetLost {
+		info.Offset = 0
+	}
+	if n.appendOnly {
+		info.AppendOnly, info.LogSize = true, int64(89+30*len(n.writes))
 	}
 	if info.IsReplica && !info.LinkUp {
 		info.LinkDownFor = (w.now - n.linkDownAt).Truncate(time.Second)
@@ -278,7 +302,7 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	case core.OpPublish:
 		return &core.Reply{Count: n.publish(request.Channel, request.Message)}
 	case core.OpCountSubscribers:
-		return &core.Reply{Count: n.publish(core.HelloChannel, nil)}
+		return &core.Reply{Count: n.watchers + n.publish(core.HelloChannel, nil)}
 	case core.OpReplicaOf:
 		if request.Addr == (core.Addr{}) {
 			n.w.checkPromotion(c.client, n)

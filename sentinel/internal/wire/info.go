@@ -36,6 +36,10 @@ func readField(info *core.Info, field, value string) {
 		info.Loading = value == "1"
 	case "rdb_changes_since_last_save":
 		info.Unsaved = number(value) > 0
+	case "aof_enabled":
+		info.AppendOnly = value == "1"
+	case "aof_current_size":
+		info.LogSize = number(value)
 	case "master_replid":
 		info.History = strings.Clone(value)
 	case "master_replid2":

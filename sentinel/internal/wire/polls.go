@@ -88,6 +88,7 @@ func Exchange(c *core.Core, args []string) ([]string, error) {
 		s.Leader, strconv.FormatUint(s.Epoch, 10), s.Addr.Host, strconv.Itoa(s.Addr.Port),
 		strconv.FormatUint(s.ConfigEpoch, 10), string(s.Work), strconv.FormatInt(s.Lease.Milliseconds(), 10),
 		flagIf(s.Down, flagDown) + flagIf(s.Withheld, flagWithheld) + flagIf(s.Unresolved, flagUnresolved),
+		strconv.FormatInt(s.SeenAgo.Milliseconds(), 10),
 	}, nil
 }
 
@@ -111,6 +112,10 @@ func decodeStanding(values []resp.Value) *core.Standing {
 	}
 	s.Epoch, _ = core.ParseEpoch(text(words[1]))
 	s.Addr, s.ConfigEpoch = configOf(words[2], words[3], words[4])
+	// The first release sends no more.
+	if len(words) > standingWords {
+		s.SeenAgo = milliseconds(words[standingWords])
+	}
 	return s
 }
 
