@@ -61,6 +61,8 @@ func (f *scriptedFeed) publish(change func(*topology.Snapshot)) (seq uint64) {
 type setup struct {
 	replicas int
 	redis    localredis.Options
+	// nodes are used in place of new ones. replicas must still say how many serve reads.
+	nodes *localredis.Replicated
 	// relayed puts a relay between the proxy and each node.
 	relayed   bool
 	configure func(*config.Config, *config.Master)
@@ -81,7 +83,10 @@ type deployment struct {
 
 func deploy(t testing.TB, s setup) *deployment {
 	t.Helper()
-	nodes := redistest.ReplicatedWith(t, s.replicas, s.redis)
+	nodes := s.nodes
+	if nodes == nil {
+		nodes = redistest.ReplicatedWith(t, s.replicas, s.redis)
+	}
 	d := &deployment{t: t, master: nodes.Master, replicas: nodes.Replicas, relays: map[*localredis.Server]*localredis.Relay{}}
 	if s.relayed {
 		for _, server := range d.nodes() {

@@ -71,3 +71,13 @@ func TestBadRequestsForNotificationsAreRefused(t *testing.T) {
 	}
 	c.expect("MULTI; CLIENT MAINT_NOTIFICATIONS ON; EXEC", "OK; -ERR …; -EXECABORT…")
 }
+
+func TestANewClientIsToldAtOnce(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, configure: oneLoop})
+	first := d.connect()
+	first.expect(askForNotifications, "{server …; OK")
+	d.killMaster()
+	first.await(">FAILING_OVER …")
+	d.connect().expect(askForNotifications+"; PING", "{server …; OK; >FAILING_OVER …; PONG")
+}

@@ -164,10 +164,7 @@ func TestAnUnheardBeaconProvesNothing(t *testing.T) {
 		"a full resync": func(p *trap, stream *localredis.Relay) {
 			p.direct(p.master, "CONFIG SET repl-backlog-size 16384")
 			stream.Cut()
-			p.direct(p.master, "CLIENT KILL TYPE replica")
-			for range 20 {
-				p.direct(p.master, "SET filler "+strings.Repeat("x", 20_000))
-			}
+			p.overflowBacklog()
 			before := p.info(p.master, "sync_full")
 			redistest.Heal(p.t, stream)
 			p.waitForInfo(p.master, "sync_full", before+1)
@@ -222,9 +219,7 @@ func refuseBeacon(t *testing.T, ownRules string) {
 	// The rules change while the beacon is on its way.
 	p.onAll("ACL SETUSER app resetchannels")
 	p.setState(topology.MasterDown)
-	must(t, link.proxy.(interface{ CloseRead() error }).CloseRead())
-	p.muted.Store(link.proxy, true)
-	_, err := link.node.Write(<-link.kept)
+	_, err := link.node.Write(p.takeOver(link))
 	must(t, err)
 	p.waitForValue(p.master, "n", "1")
 	p.failOver()

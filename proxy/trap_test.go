@@ -114,6 +114,13 @@ func (p *trap) spring(c *conn, lines, text string, f fate) *caughtLink {
 	return <-p.caught
 }
 
+// takeOver returns what a link has not delivered, for the test to send. The replies will be lost.
+func (p *trap) takeOver(link *caughtLink) (kept []byte) {
+	p.muted.Store(link.proxy, true)
+	must(p.t, link.proxy.(*net.TCPConn).CloseRead())
+	return <-link.kept
+}
+
 // beacons counts those that the master has published.
 func (d *deployment) beacons() int { return redistest.Calls(d.t, d.master, "spublish", "publish") }
 
@@ -166,6 +173,14 @@ func (d *deployment) relayReplication() *localredis.Relay {
 	d.moveOn()
 	d.waitForPool(len(d.replicas))
 	return relay
+}
+
+// overflowBacklog leaves replicas that are cut off no way but a full resync, if the backlog is small.
+func (d *deployment) overflowBacklog() {
+	d.direct(d.master, "CLIENT KILL TYPE replica")
+	for range 20 {
+		d.direct(d.master, "SET filler "+strings.Repeat("x", 20_000))
+	}
 }
 
 func (d *deployment) waitForValue(server *localredis.Server, key, want string) {

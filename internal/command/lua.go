@@ -56,3 +56,13 @@ func (t *Table) answersAlike(name string) bool {
 
 // CallsWait reports whether Lua code names WAIT or WAITAOF as a command.
 func CallsWait(source string) bool { return luaWait.MatchString(source) }
+
+// FlagsNoWrites reports whether a script's first line promises that it changes nothing.
+func FlagsNoWrites[T string | []byte](source T) bool {
+	const longestLine = 256
+	if len(source) < 2 || source[0] != '#' || source[1] != '!' {
+		return false
+	}
+	line, _, _ := strings.Cut(string(source[:min(len(source), longestLine)]), "\n")
+	return strings.Contains(line, "no-writes")
+}

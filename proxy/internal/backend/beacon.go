@@ -29,6 +29,9 @@ type beaconer struct {
 	// batch is how the writes since that beacon are sent, and room how many more bytes may join them.
 	batch upstream.Sending
 	room  int
+	// inTransactions is true once a beacon has had to go inside one. The link then prefers plain beacons:
+	// a replica that the proxy does not know may lack SPUBLISH, and would drop the whole transaction.
+	inTransactions bool
 }
 
 // SendWrite is Send for a write, or for the MULTI of a whole transaction, behind a beacon.
@@ -71,8 +74,10 @@ func (l *Link) WithoutBeacon() upstream.Sending {
 // QueueBeacon adds a beacon to the transaction that is open on a private link, if it can. EXEC then has
 // one more result. onRefusal is called if the master will not queue it, which spoils the transaction.
 func (l *Link) QueueBeacon(onRefusal func()) upstream.Sending {
-	b, sending := &l.beaconer, l.WithoutBeacon()
-	if trail := sending.Trail; trail != nil && trail.Kind != 0 {
+	b := &l.beaconer
+	b.inTransactions = true
+	sending := l.WithoutBeacon()
+	if trail := sending.Trail; trail != nil && trail.Kind == proof.Plain && !l.pool.route.Term.MayRefuseToQueue() {
 		b.last++
 		sending.Beacon = b.last
 		l.Ask(l.pool.encodeBeacon(trail, b.last), func(answer resp.Value) {
@@ -92,7 +97,10 @@ func (b *beaconer) renewTrail() {
 	permit := user.permitIn(route.Term, l.group.identity)
 	var kind proof.Kinds
 	if permit != nil {
-		kind = (permit.Kinds & route.Heard).Best()
+		usable := permit.Kinds & route.Heard
+		if kind = usable.Best(); b.inTransactions && usable&proof.Plain != 0 {
+			kind = proof.Plain
+		}
 	}
 	assured := kind != 0 && (permit.Vouched || user.accepted == kind && l.pool.now().Sub(user.acceptedAt) < acceptanceLife)
 	if t := b.trail; t == nil || t.Permit != permit || t.Kind != kind || t.Assured != assured {

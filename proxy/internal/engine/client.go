@@ -245,6 +245,7 @@ func (c *client) close() {
 	c.intake.in.Release(&c.worker.buffers)
 	c.out.Release(&c.worker.buffers)
 	delete(c.service.clients, c.id)
+	delete(c.service.notifier.told, c)
 	c.worker.engine.clients.Add(-1)
 }
 

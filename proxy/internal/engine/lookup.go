@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
@@ -16,7 +17,7 @@ import (
 )
 
 // A plain SET always answers OK, unless it is refused. So if its reply was lost and the master's key is
-// just as the SET leaves it, OK is the true reply.
+// just as the SET leaves it, OK is the true reply, provided that the master would take such a SET.
 
 const (
 	// maxLookedUp bounds the size of a write whose keys are looked up.
@@ -86,13 +87,13 @@ type lookup struct {
 func newLookups(c *client, lost []*pipeline.Request) *lookups {
 	all := &lookups{client: c}
 	for _, r := range lost {
-		if r.Transaction() != nil || len(r.Raw()) > maxLookedUp {
+		if r.Transaction() != nil || len(r.Raw()) > maxLookedUp || r.Sending().Trail.Permit.Unread {
 			continue
 		}
 		// The answers may come after the request's bytes have been reused.
 		args := resp.Arguments(nil, slices.Clone(r.Raw()))
 		if found := assignmentsOf(r.Spec.Name, args); found != nil {
-			all.writes = append(all.writes, &lookup{request: r, assignments: found, due: 2 * len(found)})
+			all.writes = append(all.writes, &lookup{request: r, assignments: found, due: 2*len(found) + 1})
 		}
 	}
 	return all
@@ -123,12 +124,33 @@ func (all *lookups) ask(write *lookup) {
 		write.due, write.differs = write.due-1, write.differs || !fits
 		c.wake()
 	}
+	l.Ask(l.Encode(write.harmlessForm()...), func(answer resp.Value) {
+		note(answer.HasCode("ERR") && !bytes.Contains(answer, []byte("unknown command")))
+	})
 	for _, a := range write.assignments {
 		// One byte more than the value shows a longer one, and the reply cannot be huge.
 		l.Ask(l.Encode("GETRANGE", string(a.key), "0", strconv.Itoa(len(a.value))), func(answer resp.Value) {
 			note(answer.Kind() == resp.Bulk && bytes.Equal(answer.Text(), a.value))
 		})
 		l.Ask(l.Encode("PTTL", string(a.key)), func(answer resp.Value) { note(a.fitsTTL(answer, c.service.now().Sub(arrived))) })
+	}
+}
+
+// harmlessForm is the write with a mistake that the master finds only after it has found no reason to
+// refuse the command, such as a user's rights or a lack of memory.
+func (w *lookup) harmlessForm() []string {
+	name, key := strings.ToUpper(w.request.Spec.Name), string(w.assignments[0].key)
+	switch name {
+	case "SET":
+		return []string{name, key, "", "NX", "XX"}
+	case "MSET":
+		form := []string{name}
+		for _, a := range w.assignments {
+			form = append(form, string(a.key), "")
+		}
+		return append(form, key)
+	default:
+		return []string{name, key, "never", ""}
 	}
 }
 

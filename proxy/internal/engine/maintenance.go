@@ -25,6 +25,10 @@ func (c *client) setNotifications(r *pipeline.Request) {
 	default:
 		c.session.SetNotifications(on)
 		c.complete(r, reply.OK)
+		// A client that connects anew to try again should be patient from its first command on.
+		if n := &c.service.notifier; n.told != nil {
+			n.tell(c)
+		}
 	}
 }
 
@@ -50,13 +54,16 @@ func (n *notifier) announceAbsence(s *service) {
 		n.told = map[*client]struct{}{}
 		n.sequence++
 	}
-	notice := reply.FailingOver(n.sequence, s.route.HoldTimeout())
 	for _, c := range s.clients {
-		// An idle client reads nothing, so notices would pile up for it. It is told once it speaks.
-		if _, told := n.told[c]; !told && c.session.WantsNotifications() && c.peer.lastRead.After(c.peer.lastNotified) {
-			n.told[c], c.peer.lastNotified = struct{}{}, s.now()
-			c.push(notice)
-		}
+		n.tell(c)
+	}
+}
+
+func (n *notifier) tell(c *client) {
+	// An idle client reads nothing, so notices would pile up for it. It is told once it speaks.
+	if _, told := n.told[c]; !told && c.session.WantsNotifications() && c.peer.lastRead.After(c.peer.lastNotified) {
+		n.told[c], c.peer.lastNotified = struct{}{}, c.service.now()
+		c.push(reply.FailingOver(n.sequence, c.service.route.HoldTimeout()))
 	}
 }
 

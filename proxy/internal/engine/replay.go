@@ -31,6 +31,10 @@ type replayer struct {
 
 // mayBeacon reports whether the link's state lets a beacon go ahead of the request.
 func (p *replayer) mayBeacon(r *pipeline.Request, l *backend.Link) bool {
+	if r.RunsScript() && r.Replayable() && p.promisesNoWrites(r) {
+		// While writes are paused it would run, and a beacon would not.
+		return false
+	}
 	if !l.Private() {
 		return true
 	}
@@ -42,6 +46,23 @@ func (p *replayer) mayBeacon(r *pipeline.Request, l *backend.Link) bool {
 	}
 	// CLIENT CACHING would apply to the beacon, and a surplus frame could pass for its reply.
 	return !state.InSubscribedMode() && !state.Monitoring() && r.Caching() == nil && (l.Idle() || !l.MaybeOutOfStep())
+}
+
+// promisesNoWrites takes a command, or the MULTI of a whole transaction.
+func (p *replayer) promisesNoWrites(r *pipeline.Request) bool {
+	switch {
+	case r.Op == command.Multi:
+		for r = r.Next(); r.Op != command.Exec; r = r.Next() {
+			if !r.Access.Repeatable() && !p.promisesNoWrites(r) {
+				return false
+			}
+		}
+		return true
+	case r.Op == command.Eval:
+		return command.FlagsNoWrites(p.client.worker.arguments(r.Raw())[1])
+	default:
+		return r.Op.RunsScript() && codeOf(p.client, r).NoWrites
+	}
 }
 
 // send puts a request on the link, and if it is a write, notes what a proof will need.

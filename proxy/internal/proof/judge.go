@@ -41,7 +41,8 @@ type View struct {
 	History    string
 	From, UpTo int64
 	GrewAt     time.Time
-	Hears      Kinds
+	// Hears are the kinds of beacon that it would show. For that, the node must have their command.
+	Hears Kinds
 	// Last is the trail's last beacon in it, or zero.
 	Last uint64
 }
@@ -56,7 +57,7 @@ type Evidence struct {
 	// SameMaster is true if the link led to this very master, and Ends was read after the link's death.
 	SameMaster bool
 	Views      []View
-	// NoneRefused is true if the master has refused no beacon at all. Otherwise it is known to have
+	// NoneRefused is true if the master has refused no beacon of the trail's kind. Otherwise it is known to have
 	// refused none during Heeded.
 	NoneRefused bool
 	Heeded      Period
@@ -73,8 +74,9 @@ func (e *Evidence) Judge(w Write) Finding {
 	}
 	reached := anyView(func(v View) bool { return v.Last >= w.Beacon })
 	// What a master that stays did not replicate, it has done all the same.
-	endsBefore := end <= w.Offset && (!e.SameMaster || !w.MayHide && !reached)
-	absent := endsBefore || anyView(func(v View) bool { return e.lacksBeacon(v, w, end) })
+	endsBefore := end <= w.Offset && (!e.SameMaster || !w.MayHide)
+	hasBeacon := anyView(func(v View) bool { return v.Last >= w.Beacon && (e.SameMaster || v.UpTo <= end) })
+	absent := !hasBeacon && (endsBefore || anyView(func(v View) bool { return e.lacksBeacon(v, w, end) }))
 	switch {
 	case absent && reached:
 		return Undone

@@ -83,13 +83,14 @@ type Recorder struct {
 	current    *stretch
 }
 
-// Record starts a recorder for a connection that has just subscribed to the given kinds.
+// Record starts a recorder for a connection that has just subscribed, and is sure to hear the given kinds.
 func (l *Ledger) Record(hears Kinds) *Recorder {
 	return &Recorder{ledger: l, hears: hears, heard: map[TrailID]uint64{}}
 }
 
 // Hear notes a beacon. It counts from the next checkpoint.
-func (r *Recorder) Hear(b Beacon) {
+func (r *Recorder) Hear(b Beacon, kind Kinds) {
+	r.hears |= kind
 	if len(r.heard) >= maxTrails {
 		r.overflowed = true
 		return
@@ -134,6 +135,7 @@ func (r *Recorder) reach(next Checkpoint) (end int64, unbroken bool) {
 
 func (r *Recorder) extend(end int64, now time.Time) {
 	s := r.current
+	s.Hears = r.hears
 	if end > s.UpTo {
 		s.UpTo, s.GrewAt = end, now
 	}

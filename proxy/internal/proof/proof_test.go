@@ -64,7 +64,7 @@ func (w *world) replicate() {
 		return
 	}
 	if number := w.stream[w.offset].beacon; number > 0 && w.recorder != nil {
-		w.recorder.Hear(proof.Beacon{Trail: trail, Number: number})
+		w.recorder.Hear(proof.Beacon{Trail: trail, Number: number}, proof.Sharded)
 	}
 	w.offset++
 	w.backlogFrom = max(w.backlogFrom, w.offset-backlogSize)

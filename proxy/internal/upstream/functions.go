@@ -19,11 +19,13 @@ type Code struct {
 	ReadsAlike bool
 	// Waits is true if it may call WAIT or WAITAOF.
 	Waits bool
+	// NoWrites is true if it has the flag of that name.
+	NoWrites bool
 }
 
 // ExamineCode reads Lua code.
 func (r *Route) ExamineCode(source string) Code {
-	return Code{ReadsAlike: r.described.ReadsAlikeEverywhere(source), Waits: command.CallsWait(source)}
+	return Code{ReadsAlike: r.described.ReadsAlikeEverywhere(source), Waits: command.CallsWait(source), NoWrites: command.FlagsNoWrites(source)}
 }
 
 // functions keeps a list of the master's functions for as long as clients call any.
@@ -93,6 +95,7 @@ func examineLibraries(libraries resp.Value, route *Route) map[string]Code {
 			code = route.ExamineCode(string(library.Field("library_code").Text()))
 		}
 		for _, function := range library.Field("functions").Elements() {
+			code.NoWrites = bytes.Contains(function.Field("flags"), []byte("no-writes"))
 			byName[strings.ToLower(string(function.Field("name").Text()))] = code
 		}
 	}

@@ -2,11 +2,13 @@ package upstream
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
@@ -67,19 +69,39 @@ func (q *inquirer) run(ctx context.Context) {
 		case <-q.asked:
 		}
 		term := q.upstream.Route().Term
-		var dropped, inherited []*Trail
+		var dropped, inherited, kept []*Trail
+		mayKeep := map[*Term]bool{}
 		for _, trail := range q.take() {
 			switch found := trail.findings.Load(); {
 			case found != nil && found.term == term:
 			case trail.term == term:
 				dropped = append(dropped, trail)
+			case trail.term.mayKeepWrites(ctx, mayKeep):
+				kept = append(kept, trail)
 			default:
 				inherited = append(inherited, trail)
 			}
 		}
-		q.conclude(term, inherited, proof.Evidence{Ends: term.inherited})
+		q.conclude(term, inherited, proof.Evidence{Ends: term.inherited}, 0)
+		q.conclude(term, kept, proof.Evidence{}, 0)
 		q.afterDrop(term, dropped)
 	}
+}
+
+// mayKeepWrites reports whether a former master may run a write after its demotion. A partial resync
+// would not undo that, and it could be promoted again. Each term is examined once, into known.
+func (t *Term) mayKeepWrites(ctx context.Context, known map[*Term]bool) bool {
+	if master := t.profile.Load(); master == nil || !master.writableAsReplica() {
+		return false
+	}
+	if _, examined := known[t]; !examined {
+		socket, err := t.upstream.connect(ctx, t.Master.Addr, QuietTime)
+		if err == nil {
+			_ = socket.Close()
+		}
+		known[t] = !errors.Is(err, syscall.ECONNREFUSED)
+	}
+	return known[t]
 }
 
 // afterDrop is for links to a master that may stay. If it does not answer, the next one is asked.
@@ -107,28 +129,23 @@ func (q *inquirer) afterDrop(term *Term, trails []*Trail) {
 	if err != nil {
 		return
 	}
-	q.conclude(term, mayLive, proof.Evidence{})
-	q.conclude(term, dead, proof.Evidence{
-		Ends:       map[string]int64{info.Text("master_replid"): info.Int("master_repl_offset")},
-		SameMaster: true, NoneRefused: !stats.IsError() && refusedNoBeacon(stats.Text()),
-	})
+	q.conclude(term, mayLive, proof.Evidence{}, 0)
+	ends := map[string]int64{info.Text("master_replid"): info.Int("master_repl_offset")}
+	q.conclude(term, dead, proof.Evidence{Ends: ends, SameMaster: true}, neverRefused(stats.Text()))
 }
 
-// refusedNoBeacon reports whether the statistics count beacons, and no refusal of one.
-func refusedNoBeacon(commandStats redisconn.Info) bool {
-	var counted bool
+// neverRefused returns the kinds of beacon of which the statistics count calls, and no refusal.
+func neverRefused(commandStats redisconn.Info) (kinds proof.Kinds) {
 	for kind := proof.Sharded; kind <= proof.Plain; kind <<= 1 {
-		line := commandStats.Text("cmdstat_" + strings.ToLower(kind.Publish()))
-		if line != "" && !strings.Contains(line, ",rejected_calls=0,") {
-			return false
+		if strings.Contains(commandStats.Text("cmdstat_"+strings.ToLower(kind.Publish())), ",rejected_calls=0,") {
+			kinds |= kind
 		}
-		counted = counted || line != ""
 	}
-	return counted
+	return kinds
 }
 
 // conclude adds what the listeners have heard of each trail to what is known of the master.
-func (q *inquirer) conclude(term *Term, trails []*Trail, common proof.Evidence) {
+func (q *inquirer) conclude(term *Term, trails []*Trail, common proof.Evidence, unrefused proof.Kinds) {
 	if len(trails) == 0 {
 		return
 	}
@@ -137,6 +154,7 @@ func (q *inquirer) conclude(term *Term, trails []*Trail, common proof.Evidence) 
 		evidence := common
 		if trail.Kind != 0 {
 			evidence.Views = q.awaitViews(term, trail, &common, deadline)
+			evidence.NoneRefused = unrefused&trail.Kind != 0 && !trail.Permit.Withdrawn()
 			if _, asked := permitted[trail.Permit]; !asked {
 				permitted[trail.Permit] = term.stillPermits(trail.Permit, common.SameMaster)
 			}
@@ -186,6 +204,9 @@ func (t *Term) hasRulesOf(old *Permit) bool {
 
 // calm returns the period in which the master cannot have said BUSY, and its rules were being watched.
 func (t *Term) calm() proof.Period {
-	last := t.lastReading.Load()
-	return proof.Period{From: last.calmSince, Until: last.began.Add(t.profile.Load().longestCalmGap())}
+	last, master := t.lastReading.Load(), t.profile.Load()
+	if t.saidBusy.Load() && !master.tellsSettings() {
+		return proof.Period{}
+	}
+	return proof.Period{From: last.calmSince, Until: last.began.Add(master.longestCalmGap())}
 }

@@ -6,13 +6,13 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
-	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
 const (
@@ -62,6 +62,7 @@ func (ls *listeners) follow(ctx context.Context, replicas []topology.Node, gorou
 			l.runID = cmp.Or(replica.RunID, l.runID)
 		}
 	}
+	ls.publish()
 }
 
 // suits reports whether the listener may go on for a replica. One that waits for a lost host could take
@@ -81,7 +82,6 @@ func (ls *listeners) urge() bool {
 	return len(ls.hearing) > 0
 }
 
-// setHearing tells the links which kinds all the listeners hear.
 func (ls *listeners) setHearing(l *listener, kinds proof.Kinds) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
@@ -89,14 +89,24 @@ func (ls *listeners) setHearing(l *listener, kinds proof.Kinds) {
 	if kinds == 0 {
 		delete(ls.hearing, l)
 	}
-	all, some := proof.AllKinds, proof.Kinds(0)
-	for _, heard := range ls.hearing {
-		all, some = all&heard, some|heard
+	ls.publish()
+}
+
+// publish tells the links which kinds are worth sending. The caller holds mu.
+func (ls *listeners) publish() {
+	var heard proof.Kinds
+	for _, kinds := range ls.hearing {
+		heard |= kinds
 	}
-	if all == 0 || some == 0 {
-		all = some
+	for _, l := range ls.byAddr {
+		// A replica logs an error, or even stops, when its master sends a command that it lacks.
+		if !l.takesSharded.Load() {
+			heard &^= proof.Sharded
+		}
 	}
-	ls.upstream.update(func(r *Route) { r.Heard = all })
+	if heard != ls.upstream.Route().Heard {
+		ls.upstream.update(func(r *Route) { r.Heard = heard })
+	}
 }
 
 // listener keeps one subscription on one node.
@@ -105,6 +115,8 @@ type listener struct {
 	addr string
 	// runID is the last that the Sentinel has given for the address. It is guarded by all.mu.
 	runID string
+	// takesSharded is true once the node is known to have SPUBLISH.
+	takesSharded atomic.Bool
 	// wanted ends when the node is no longer a replica. One more checkpoint is taken then.
 	wanted  context.Context
 	dismiss context.CancelFunc
@@ -149,11 +161,17 @@ func (l *listener) listen(ctx context.Context) error {
 	if err := c.logInWith(minPatience, u.ownCredentials().Hello(resp.RESP3)); err != nil {
 		return err
 	}
+	known, err := publishable(c, u.Route().Renames)
+	if err != nil {
+		return err
+	}
+	l.takesSharded.Store(known&proof.Sharded != 0)
+	l.all.setHearing(l, 0)
 	hears, err := subscribe(c, u.channel)
 	if err != nil {
 		return err
 	}
-	ear := ear{conn: c, recorder: l.all.ledger.Record(hears)}
+	ear := ear{conn: c, recorder: l.all.ledger.Record(hears & known)}
 	defer func() { ear.recorder.Close(time.Now()) }()
 	if err := ear.checkpoint(); err != nil {
 		return err
@@ -166,11 +184,28 @@ func (l *listener) listen(ctx context.Context) error {
 	return err
 }
 
+// publishable returns the kinds whose command the node says that it has.
+func publishable(c *conn, renames command.Renames) (kinds proof.Kinds, err error) {
+	for kind := proof.Sharded; kind <= proof.Plain; kind <<= 1 {
+		answer, err := c.do(listenerPatience, "COMMAND", "INFO", renames.Apply([]string{kind.Publish()})[0])
+		if err != nil {
+			return 0, err
+		}
+		if answer.HasCode("BUSY") {
+			return 0, refusedError(answer)
+		}
+		if entry, _ := answer.Open().Cut(); entry != nil && !entry.IsNull() {
+			kinds |= kind
+		}
+	}
+	return kinds, nil
+}
+
 // subscribe returns the kinds that the node has agreed to.
 func subscribe(c *conn, channel string) (hears proof.Kinds, err error) {
 	for kind := proof.Sharded; kind <= proof.Plain; kind <<= 1 {
 		answer, err := c.do(listenerPatience, kind.Subscribe(), channel)
-		for err == nil && answer.Kind() == resp.Push && messageIn(answer) != nil {
+		for err == nil && isMessage(answer) {
 			answer, err = c.redis.Receive()
 		}
 		switch {
@@ -205,94 +240,4 @@ func (l *listener) rest(e *ear) (wanted bool) {
 			}
 		}
 	}
-}
-
-// muffled is how many bytes must arrive before the kernel reports a resting listener's socket as readable.
-const muffled = 256 << 10
-
-// ear is a connection that has subscribed.
-type ear struct {
-	conn     *conn
-	recorder *proof.Recorder
-	last     proof.Checkpoint
-}
-
-// upToDate reports whether the master has just shown that there is nothing new to hear.
-func (e *ear) upToDate(term *Term) bool {
-	if term == nil || time.Since(e.last.At) > idleCheckpoint {
-		return false
-	}
-	reading := term.lastReading.Load()
-	return reading != nil && time.Since(reading.began) < idleReading+checkpointInterval/2 &&
-		reading.position == readpool.Position{History: e.last.History, Offset: e.last.Offset}
-}
-
-// checkpoint asks where the node stands, and takes in the beacons that come before the answer.
-func (e *ear) checkpoint() error {
-	c := e.conn
-	// The two must be answered together, before the node reads more from its master.
-	wire := c.encode(c.encode(nil, []string{"INFO", "stats"}), []string{"INFO", "replication"})
-	if err := c.redis.Send(time.Now().Add(listenerPatience), wire); err != nil {
-		return err
-	}
-	stats, err := e.nextReply()
-	if err != nil {
-		return err
-	}
-	replication, err := e.nextReply()
-	if err != nil || replication.HasCode("BUSY") {
-		return err
-	}
-	if replication.IsError() {
-		return refusedError(replication)
-	}
-	e.last = parseCheckpoint(stats.Text(), replication.Text())
-	e.recorder.Checkpoint(e.last)
-	return nil
-}
-
-func (e *ear) nextReply() (resp.Value, error) {
-	for {
-		frame, err := e.conn.redis.Receive()
-		if err != nil || frame.Kind() != resp.Push {
-			return frame, err
-		}
-		message := messageIn(frame)
-		if message == nil {
-			return nil, errUnsubscribed
-		}
-		if beacon, ok := proof.ParseBeacon(message.Text()); ok {
-			e.recorder.Hear(beacon)
-		}
-	}
-}
-
-var errUnsubscribed = errors.New("the node has ended the subscription")
-
-// messageIn returns nil for a push that is no message.
-func messageIn(push resp.Value) resp.Value {
-	verb, rest := push.Open().Cut()
-	if text := string(verb.Text()); text != "smessage" && text != "message" {
-		return nil
-	}
-	_, rest = rest.Cut()
-	message, _ := rest.Cut()
-	return message
-}
-
-func parseCheckpoint(stats, replication redisconn.Info) proof.Checkpoint {
-	at := proof.Checkpoint{
-		At: time.Now(), History: replication.Text("master_replid"), Offset: replication.Int("master_repl_offset"), BacklogFrom: -1,
-	}
-	if replication.Int("repl_backlog_active") == 1 {
-		at.BacklogFrom = replication.Int("repl_backlog_first_byte_offset") - 1
-	}
-	if read := stats.Int("total_net_repl_input_bytes"); read > 0 && replication.Text("master_link_status") == "up" {
-		at.OffStream, at.HasOffStream = read-replication.Int("slave_read_repl_offset"), true
-	}
-	if replication.Text("role") == "master" {
-		parent := parentIn(replication)
-		at.Parent, at.ParentEnd = parent.History, parent.Offset
-	}
-	return at
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,6 +28,8 @@ type Permit struct {
 	// Vouched is true if the master has said so, and a change of its rules would be noticed. Otherwise
 	// Kinds are only those that it has not yet refused.
 	Vouched bool
+	// Unread is true if the user may not be able to read what it has written.
+	Unread bool
 
 	user string
 	// rules are the master's, as last read before the permit was given.
@@ -71,7 +74,7 @@ func (t *Trail) BeaconRefused() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !old.withdrawn.Swap(true) {
-		p.byUser[old.user] = &Permit{Kinds: old.Kinds &^ t.Kind, user: old.user, rules: old.rules}
+		p.byUser[old.user] = &Permit{Kinds: old.Kinds &^ t.Kind, Unread: old.Unread, user: old.user, rules: old.rules}
 	}
 }
 
@@ -126,12 +129,27 @@ func (p *permits) judge(user string) error {
 		return errRulesUnread
 	}
 	kinds, told, err := p.dryRun(user)
+	unread := !p.readsAllItWrites(user, known, told)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err == nil && generation == p.generation {
-		p.byUser[user] = &Permit{Kinds: kinds, Vouched: told && known.byUser != nil, user: user, rules: known}
+		p.byUser[user] = &Permit{Kinds: kinds, Vouched: told && known.byUser != nil, Unread: unread, user: user, rules: known}
 	}
 	return err
+}
+
+// readsAllItWrites gives the benefit of the doubt where the master does not tell.
+func (p *permits) readsAllItWrites(user string, known *rules, takesDryRuns bool) bool {
+	if own := known.byUser[user]; known.byUser != nil && (own == "" || strings.Contains(own, "%W~")) {
+		return false
+	}
+	return !takesDryRuns || p.mayRun(user, "GETRANGE", "k", "0", "0") && p.mayRun(user, "PTTL", "k")
+}
+
+// mayRun reports whether the master lets a user run a command, on some keys at least.
+func (p *permits) mayRun(user string, call ...string) bool {
+	answer, _ := p.term.Master.do(append([]string{"ACL", "DRYRUN", user}, p.term.upstream.Route().Renames.Apply(call)...)...)
+	return string(answer.Text()) == "OK" || bytes.Contains(answer, []byte("'k' key"))
 }
 
 // dryRun asks the master what a user may publish. If it does not tell, all kinds are worth a try.

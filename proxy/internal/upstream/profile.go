@@ -42,9 +42,9 @@ type profile struct {
 	// settings is nil if the node would not tell.
 	settings map[string]string
 	// hasClosedForSize stands in for the settings: the node has closed a connection for its replies.
-	hasClosedForSize bool
-	maxMemory        int64
-	evictionPolicy   string
+	hasClosedForSize      bool
+	maxMemory, usedMemory int64
+	evictionPolicy        string
 	// clockAhead is by how much the node's clock is ahead of ours, give or take clockDoubt.
 	clockAhead, clockDoubt time.Duration
 }
@@ -73,6 +73,7 @@ func (p *profiler) read() (*profile, error) {
 		return nil, err
 	}
 	found.maxMemory, found.evictionPolicy = memory.Int("maxmemory"), memory.Text("maxmemory_policy")
+	found.usedMemory = memory.Int("used_memory")
 	modules, err := p.info("modules")
 	if err != nil {
 		return nil, err
@@ -164,11 +165,24 @@ func (p *profile) heartbeat() time.Duration {
 // longestCalmGap is the longest time between two readings in which the master cannot have begun to say
 // BUSY. It also bounds how long a change of its rules can go unseen. p may be nil.
 func (p *profile) longestCalmGap() time.Duration {
-	const longest = 2 * time.Second
-	if p == nil || p.number("lua-time-limit") <= 0 {
+	const longest, whenUnknown = 2 * time.Second, 3 * idleReading
+	if !p.tellsSettings() {
+		return whenUnknown
+	}
+	if p.number("lua-time-limit") <= 0 {
 		return longest
 	}
 	return min(time.Duration(p.number("lua-time-limit"))*time.Millisecond, longest)
+}
+
+func (p *profile) tellsSettings() bool { return p != nil && p.settings != nil }
+
+// MayRefuseToQueue reports whether the master may be about to run out of memory. Before Redis 7.2 it then
+// queues no command at all in a transaction, not even a beacon.
+func (t *Term) MayRefuseToQueue() bool {
+	p := t.profile.Load()
+	nearlyFull := p != nil && p.maxMemory > 0 && 5*p.usedMemory > 4*p.maxMemory
+	return nearlyFull && !t.Master.Modern && !strings.HasPrefix(p.evictionPolicy, "allkeys")
 }
 
 func (p *profile) evictsByUse() bool {

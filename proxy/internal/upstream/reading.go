@@ -21,6 +21,8 @@ type Reading struct {
 	parent readpool.Position
 	// streams is false while the master has no backlog, and so does not count its writes.
 	streams bool
+	// backlogFrom is the offset after which the backlog begins.
+	backlogFrom int64
 	// calmSince is when the readings began that have followed each other without a long gap.
 	calmSince    time.Time
 	replicas     int64
@@ -30,10 +32,11 @@ type Reading struct {
 func parseReading(info redisconn.Info, ticket readpool.Ticket, began time.Time) *Reading {
 	return &Reading{
 		ticket: ticket, began: began, calmSince: began,
-		position: readpool.Position{History: info.Text("master_replid"), Offset: info.Int("master_repl_offset")},
-		parent:   parentIn(info),
-		streams:  info.Int("repl_backlog_active") == 1,
-		replicas: info.Int("connected_slaves"), goodReplicas: info.Text("min_slaves_good_slaves"),
+		position:    readpool.Position{History: info.Text("master_replid"), Offset: info.Int("master_repl_offset")},
+		parent:      parentIn(info),
+		streams:     info.Int("repl_backlog_active") == 1,
+		backlogFrom: info.Int("repl_backlog_first_byte_offset") - 1,
+		replicas:    info.Int("connected_slaves"), goodReplicas: info.Text("min_slaves_good_slaves"),
 	}
 }
 
@@ -67,6 +70,11 @@ func (t *Term) inherit(former *Term) {
 	first, last := t.lastReading.Load(), former.lastReading.Load()
 	// A process that has restarted may have more from its own files than its offsets say.
 	if first == nil || last == nil || first.parent.History != last.position.History || !former.hadFollower(t.Master.RunID) {
+		return
+	}
+	// In a dual-channel sync, Valkey loads the snapshot before it takes the snapshot's offset. If its master
+	// dies in between, all that shows of that is a backlog which has begun anew.
+	if t.Master.Valkey && (!first.streams || first.backlogFrom >= first.parent.Offset) {
 		return
 	}
 	t.inherited = map[string]int64{}

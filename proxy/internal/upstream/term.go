@@ -59,6 +59,8 @@ type Term struct {
 	// askedAt is when the master was asked for a reading that it still owes, or nil.
 	askedAt     atomic.Pointer[time.Time]
 	lastReading atomic.Pointer[Reading]
+	// saidBusy is true if the master has answered BUSY since then.
+	saidBusy atomic.Bool
 	// replicasNeeded is min-replicas-to-write while the master has fewer, and zero otherwise.
 	replicasNeeded atomic.Int64
 
@@ -184,6 +186,9 @@ func (t *Term) readMaster() error {
 	if timeout, ok := errors.AsType[net.Error](err); !ok || !timeout.Timeout() {
 		t.askedAt.Store(nil)
 	}
+	if t.Master.Busy.Load() {
+		t.saidBusy.Store(true)
+	}
 	if err != nil {
 		return err
 	}
@@ -193,11 +198,13 @@ func (t *Term) readMaster() error {
 		signal(t.upstream.reconfigured)
 		return errOtherHistory
 	}
-	if last != nil && time.Since(last.began) < t.profile.Load().longestCalmGap() {
+	wasBusy := t.saidBusy.Load()
+	if last != nil && !wasBusy && time.Since(last.began) < t.profile.Load().longestCalmGap() {
 		next.calmSince = last.calmSince
 	}
 	t.Pool.ObserveMaster(ticket, began, next.position)
 	t.lastReading.Store(next)
+	t.saidBusy.Store(false)
 	t.countReplicas()
 	if t.upstream.Route().Nodes.WritableReplicas || time.Since(began) > QuietTime {
 		t.upstream.options.Notify()

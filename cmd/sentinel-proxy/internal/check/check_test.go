@@ -141,7 +141,7 @@ func TestPermissionsThatWouldHelpReplay(t *testing.T) {
 	address := "master.address=redis://own:pw@" + master.Addr
 	text := findings(t, address)
 	expect(t, text, "needed to replay most lost writes (grant +ssubscribe &__sentinel-proxy__:*",
-		`user "writer" may not publish`, "(grant it +spublish &__sentinel-proxy__:* on every node)")
+		`user "writer" may not publish`, "(grant it +spublish +publish &__sentinel-proxy__:* on every node)")
 	for _, user := range []string{"reader", "publisher", "retired", "default"} {
 		if strings.Contains(text, `"`+user+`" may not publish`) {
 			t.Errorf("%s is named in:\n%s", user, text)

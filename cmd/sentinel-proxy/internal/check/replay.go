@@ -36,7 +36,7 @@ func (d *deployment) examinePublishers(master *node, users map[string]string) {
 		}
 		mayPublish := d.dryRun(master, user, "SPUBLISH "+beaconChannel+" 0") == "OK" || d.dryRun(master, user, "PUBLISH "+beaconChannel+" 0") == "OK"
 		if !mayPublish && slices.ContainsFunc(usualWrites, mayWrite) {
-			d.add(Warning, "grant it +spublish "+beaconChannels+" on every node",
+			d.add(Warning, "grant it +spublish +publish "+beaconChannels+" on every node",
 				"user %q may not publish, so few of its writes can be replayed after a crash", user)
 		}
 	}
