@@ -130,7 +130,9 @@ func TestASyncThatWasCutShortProvesNothing(t *testing.T) {
 	p.spring(c, "INCR n", atBeacon, unanswered)
 	p.waitForValue(master, "n", "1")
 	p.overflowBacklog()
-	psyncsLeft.Store(2)
+	if dualChannel {
+		psyncsLeft.Store(2)
+	}
 	redistest.Heal(t, stream)
 	redistest.WaitFor(t, "the snapshot to be loaded", func() bool { return replica.Client.Get(t.Context(), "n").Val() == "1" })
 	p.crash()
