@@ -50,15 +50,15 @@ func (p *replayer) mayBeacon(r *pipeline.Request, l *backend.Link) bool {
 
 // promisesNoWrites takes a command, or the MULTI of a whole transaction.
 func (p *replayer) promisesNoWrites(r *pipeline.Request) bool {
-	switch {
-	case r.Op == command.Multi:
+	switch r.Op {
+	case command.Multi:
 		for r = r.Next(); r.Op != command.Exec; r = r.Next() {
 			if !r.Access.Repeatable() && !p.promisesNoWrites(r) {
 				return false
 			}
 		}
 		return true
-	case r.Op == command.Eval:
+	case command.Eval:
 		return command.FlagsNoWrites(p.client.worker.arguments(r.Raw())[1])
 	default:
 		return r.Op.RunsScript() && codeOf(p.client, r).NoWrites
