@@ -83,8 +83,13 @@ func (s scene) mendReplication(mend func()) {
 	mend()
 	host, port := localredis.HostPort(s.master.Public)
 	for _, n := range s.Replicas(s.master) {
-		s.tell(n, "REPLICAOF", host, "0")
-		s.tell(n, "REPLICAOF", host, port)
+		// One that is still loading refuses, and dials soon anyway.
+		if !s.follows(n, s.master) {
+			continue
+		}
+		if _, err := s.Ask(n.Member, "REPLICAOF", host, "0"); err == nil {
+			s.tell(n, "REPLICAOF", host, port)
+		}
 	}
 }
 
