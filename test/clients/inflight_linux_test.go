@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"flag"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -27,6 +28,8 @@ var (
 const (
 	pushScript       = "return redis.call('RPUSH', KEYS[1], ARGV[1])"
 	closeIfUncertain = `uncertain = "close"`
+	// longestHold is twice the default hold_timeout. A write that takes longer is stuck in its library.
+	longestHold = 27 * time.Second
 )
 
 // subject is an application. Its library has the default settings, unless timeout is set.
@@ -38,6 +41,8 @@ type subject struct {
 	timeout time.Duration
 	// advice is what docs/clients.md says to set in the proxy.
 	advice []string
+	// doubt is a pattern for the error for a write in doubt, where that is not the proxy's own.
+	doubt string
 	// recovery is how long a job framework may take to run a job that a fault has left behind.
 	recovery time.Duration
 }
@@ -51,7 +56,8 @@ var libraries = []subject{
 	{name: "redis-py", clients: 300, start: startRedisPy},
 	{name: "ioredis", clients: 300, start: startIoredis},
 	{name: "node-redis", clients: 300, start: startNodeRedis},
-	{name: "phpredis", clients: 8, start: startPhpredis},
+	// phpredis 5.3 takes any error from EXEC for an array, and waits out its timeout for the elements.
+	{name: "phpredis", clients: 8, start: startPhpredis, advice: []string{closeIfUncertain}, doubt: "read (error|socket)"},
 }
 
 var frameworks = []subject{
@@ -75,7 +81,7 @@ func TestLibrariesWithWritesInFlight(t *testing.T) {
 	for _, s := range libraries {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
-			expectOnlyDoubt(t, runTrial(t, s.sized(20), s.behindProxies()))
+			s.expectOnlyDoubt(t, runTrial(t, s.sized(20), s.behindProxies()))
 		})
 	}
 }
@@ -84,7 +90,7 @@ func TestWriteAcksWithWritesInFlight(t *testing.T) {
 	t.Parallel()
 	s := subject{start: startGoRedis, clients: 300, advice: []string{"write_acks = 1"}}
 	l := runTrial(t, s.sized(20), s.behindProxies())
-	expectOnlyDoubt(t, l)
+	s.expectOnlyDoubt(t, l)
 	if lost := l.total().lost; lost > 0 {
 		t.Errorf("%d acknowledged writes were lost", lost)
 	}
@@ -97,18 +103,22 @@ func TestNotificationsStretchTheTimeoutsOfWaitingCommands(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s := subject{start: start, clients: 20, timeout: 2 * time.Second}
-			expectOnlyDoubt(t, runTrial(t, s.sized(1), s.behindProxies()))
+			s.expectOnlyDoubt(t, runTrial(t, s.sized(1), s.behindProxies()))
 		})
 	}
 }
 
-func expectOnlyDoubt(t *testing.T, l *ledger) {
+func (s subject) expectOnlyDoubt(t *testing.T, l *ledger) {
 	t.Helper()
-	if got := l.total(); got.doubled > 0 {
+	got, doubt := l.total(), regexp.MustCompile(cmp.Or(s.doubt, "UNCERTAIN"))
+	if got.doubled > 0 {
 		t.Errorf("%d writes were doubled", got.doubled)
 	}
+	if got.longestWait > longestHold {
+		t.Errorf("a write took %v", got.longestWait)
+	}
 	for _, i := range l.incidents {
-		if i.exit || !strings.Contains(i.text, "UNCERTAIN") {
+		if i.exit || !doubt.MatchString(i.text) {
 			t.Fatalf("in a %s the application met more than a write in doubt: %s", i.fault, i.text)
 		}
 	}
