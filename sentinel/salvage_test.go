@@ -79,6 +79,27 @@ func TestMasterThatLosesItsKeysToExpiryIsKept(t *testing.T) {
 	requireKey(t, set.Master, "late0")
 }
 
+func TestMasterWhoseSnapshotHasNoHistoryIsKeptThoughItsKeysExpire(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1, "--repl-backlog-ttl", "1")
+	m := startQuorum(t, set, 1, withPatience)[0]
+	fill(t, set.Master, "session", 30, "EX", 1000)
+	redistest.WaitInSync(t, set.Master, set.Replicas...)
+	cutOff(t, set.Replicas[0])
+	fill(t, set.Master, "late", 1)
+	redistest.WaitFor(t, "the end of the backlog", func() bool { return redistest.Info(t, set.Master, "repl_backlog_active") == "0" })
+	awaitLook(t, set.Master)
+	// The keys are still there as the snapshot is written, and have expired as it is read.
+	const lifetime = 500 * time.Millisecond
+	mustDo(t, set.Master, "EVAL", "for i = 0, 29 do redis.call('PEXPIRE', 'session' .. i, ARGV[1]) end return 1", 0, lifetime.Milliseconds())
+	save(t, set.Master)
+	set.Master.Kill()
+	time.Sleep(lifetime)
+	redistest.Restart(t, set.Master)
+	m.awaitRestartedMaster(set.Master)
+	requireKey(t, set.Master, "late0")
+}
+
 func TestReplicaOutlivesAMasterThatCrashesTwice(t *testing.T) {
 	t.Parallel()
 	set := redistest.Replicated(t, 1, logged()...)

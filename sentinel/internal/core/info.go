@@ -174,13 +174,29 @@ func (n *node) takeReplicaInfo() {
 	if !info.LinkUp {
 		linkedAt -= info.LinkDownFor
 	}
+	if n.follows() && !info.LinkUp && info.LinkDownFor < info.Uptime {
+		n.formerlyLinkedAt = max(n.formerlyLinkedAt, linkedAt)
+	}
+	if n.flushed() {
+		n.linkedAt, n.unsynced = 0, true
+		return
+	}
 	// If this process has been cut off from the master, the master may have changed its history unseen. A
 	// replica that was linked to it more recently knows better. The margin covers INFO's whole seconds.
 	const margin = 2 * time.Second
-	newer := linkedAt > g.historyAt+margin || g.history == ""
+	newer := linkedAt > g.historyAt+margin
+	if g.history == "" {
+		// A master of which this process has heard late may be dead already. A history that is new to it is that
+		// master's, unless it may be from before this process began.
+		newer = newer || linkedAt > g.startedAt || g.knows(info.ParentHistory)
+	}
 	// Until this process has seen a master, which history is the parent is a guess from the order of answers.
 	superseded := g.knows(info.History) && info.History != g.history && g.upAt != 0
 	if n.follows() && newer && !superseded && (!g.restarted || g.history == "") {
+		if g.historyAt == 0 && info.History != g.history {
+			// The saved history has no date, so it may be the later of the two.
+			g.history = ""
+		}
 		g.setHistory(info.History, info.ParentHistory, linkedAt)
 	}
 	if info.History == g.history {

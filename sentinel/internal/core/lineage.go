@@ -112,7 +112,10 @@ func (n *node) isAheadOf(other *node) bool { return n.place().compare(other.plac
 // hasReached reports whether the node has the master's data up to an offset of the present history.
 func (n *node) hasReached(offset int64) bool {
 	g, at := n.group, n.place()
-	return at.known() && at.offset >= offset && (at.era == g.era(g.history) || at.era == g.era(g.parent))
+	if at.known() && at.era == g.era(g.history) {
+		return at.offset >= offset
+	}
+	return g.forkOffset > 0 && at.era == g.era(g.parent) && at.offset >= max(offset, g.forkOffset)
 }
 
 // inHistory reports whether the node answers and holds a prefix of the master's data.
@@ -130,14 +133,8 @@ func (n *node) forked() bool { return n.group.history != "" && n.info.ParentHist
 // fedAt is when the node, or an earlier process on its disk, last had the master's latest data. It is zero if
 // that is unknown.
 func (n *node) fedAt() instant {
-	info := n.info
-	switch {
-	case n.isMaster():
+	if n.isMaster() {
 		return n.group.upAt
-	case n.linkedAt != 0:
-		return n.linkedAt
-	case n.follows() && !info.LinkUp && info.LinkDownFor >= 0 && info.LinkDownFor < info.Uptime:
-		return n.infoAt - info.LinkDownFor
 	}
-	return n.formerlyLinkedAt
+	return cmp.Or(n.linkedAt, n.formerlyLinkedAt)
 }

@@ -141,7 +141,12 @@ func (g *group) masterHasItsFiles() bool {
 	case now.AppendOnly:
 		return now.LogSize > max(emptyLogSize, g.logSize/2)
 	case before == nil:
-		return now.ParentHistory != ""
+		return now.ParentHistory != "" || now.LoadedKeys > 0
+	case 2*now.LoadedKeys > before.Keys:
+		return true
+	case now.ParentHistory == "" && len(before.Replicas) == 0:
+		// A master without replicas may drop its backlog, and then saves no history.
+		return now.LoadedKeys > 0
 	}
 	return now.ParentHistory == before.History && now.ForkOffset >= before.Offset
 }

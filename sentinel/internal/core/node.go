@@ -41,9 +41,9 @@ type node struct {
 
 	// linkedAt is when the node is last known to have been in step with the master.
 	linkedAt instant
-	// formerlyLinkedAt is the same for the processes that the node had before its last restart.
+	// formerlyLinkedAt is the same for the node's earlier processes, and for histories that are not known here.
 	formerlyLinkedAt instant
-	// unsynced is true from a restart until the node is in step again.
+	// unsynced is true from a restart, or a flush by a failed sync, until the node is in step again.
 	unsynced bool
 	// lostBelow matters for a node that has restarted. Any write that it acknowledged and then lost lies
 	// below this offset of the master's. It is zero if no such offset is known, and negative once the node

@@ -144,6 +144,8 @@ type Info struct {
 	Uptime  time.Duration
 	Loading bool
 	Keys    int64
+	// LoadedKeys is how many keys the last snapshot that was loaded had, the expired ones too.
+	LoadedKeys int64
 	// Unsaved is true if keys have changed since the last snapshot.
 	Unsaved bool
 	// AppendOnly is true if the node keeps an append-only file, whose bytes LogSize counts.

@@ -57,10 +57,17 @@ func (n *node) isLongCutOff() bool { return n.isStale() && n.fedAt() > n.infoAt-
 // emptied reports whether the node has no keys and no log of their removal, although the master may have had some.
 func (n *node) emptied() bool {
 	g, before := n.group, n.group.trusted
-	if n.info.Keys > 0 || n.info.LogSize > emptyLogSize {
+	if n.info.Keys > 0 || (n.info.LogSize > emptyLogSize && !n.flushed()) {
 		return false
 	}
 	return before == nil || (before.Keys > 0 && (!g.seen || !n.hasReached(before.Offset)))
+}
+
+// flushed reports whether a replica has dropped its data for a full sync that then failed. It keeps its replication
+// ID, and loses its offset.
+func (n *node) flushed() bool {
+	info, before := n.info, n.group.trusted
+	return info.IsReplica && !info.LinkUp && info.LinkDownFor >= 0 && info.Offset <= 1 && info.Keys == 0 && (before == nil || before.Keys > 0)
 }
 
 // heir returns the master that an operator has made the elected one follow. It may have taken writes since
@@ -149,7 +156,7 @@ func compareCopies(a, b *node) int {
 		trueFirst(b.isUpToDate(), a.isUpToDate()),
 		trueFirst(b.outlasted(a), a.outlasted(b)),
 		trueFirst(a.isLongCutOff(), b.isLongCutOff()),
-		trueFirst(b.hasOffset(), a.hasOffset()),
+		cmp.Compare(a.shownOffset(), b.shownOffset()),
 		cmp.Compare(a.info.Keys, b.info.Keys),
 		trueFirst(a.info.IsReplica, b.info.IsReplica),
 		cmp.Compare(b.priority, a.priority))
@@ -168,9 +175,14 @@ func compareOffsets(a, b *node) int {
 	return 0
 }
 
-// hasOffset is true for a snapshot even of a history that this process has forgotten. A replica without one shows
-// an offset of 0 or 1.
-func (n *node) hasOffset() bool { return n.place().known() || (n.info.IsReplica && n.info.Offset > 1) }
+// shownOffset is what stock Sentinel ranks by. It mostly grows from one history to the next, so it says something
+// even of one that this process has forgotten. It is 1 for a node that has loaded no snapshot.
+func (n *node) shownOffset() int64 {
+	if n.info.IsReplica {
+		return max(1, n.info.Offset)
+	}
+	return max(1, n.info.ForkOffset)
+}
 
 // isUpToDate reports whether the node has what the master had in its last seconds. An append-only file has, if
 // its node was being fed until then.
@@ -179,7 +191,8 @@ func (n *node) isUpToDate() bool {
 	if n.place().known() {
 		return g.seen && n.hasReached(g.progress.settled)
 	}
-	return g.seen && n.info.AppendOnly && g.trusted != nil && (n.isMaster() || slices.ContainsFunc(g.trusted.Replicas, n.isAt))
+	listed := n.isMaster() || (g.trusted != nil && slices.ContainsFunc(g.trusted.Replicas, n.isAt))
+	return g.seen && n.info.AppendOnly && listed && !g.master.outlasted(n) && n.fedAt() != 0
 }
 
 // outlasted reports whether the node was being fed long after the other had ceased to be.

@@ -55,7 +55,7 @@ const (
 	lossShortLog     dataLoss = "the master restarted from an append-only file that is shorter than it was, so the last writes may be gone"
 	lossOtherHistory dataLoss = "the last master restarted, and the new one does not continue its history: " +
 		"the writes since the last master's promotion may be gone"
-	lossPromotedFromDisk dataLoss = "a node that had restarted was promoted for want of a better one: " +
+	lossPromotedFromDisk dataLoss = "a node that had restarted or been emptied was promoted for want of a better one: " +
 		"the writes that were not on its disk are gone"
 )
 

@@ -52,18 +52,39 @@ func runOutage(seed uint64, logf func(string, ...any)) error {
 	return o.loseMaster()
 }
 
-// makeHistory may replace the master, so that the nodes' first roles are out of date.
+// makeHistory may replace the master, so that the nodes' first roles are out of date. One replica may miss all
+// that, and the voters may forget it.
 func (o *outage) makeHistory() error {
 	o.run(2 * time.Second)
-	if first := o.group.nodes[0]; o.chance(0.4) {
-		first.kill()
-		o.run(3 * time.Second)
-		first.restart(first.ownFiles())
+	if last := o.group.nodes[o.world.replicas]; o.world.replicas > 1 && o.chance(0.3) {
+		o.trace("%s is shut out", last.ip)
+		last.shutOut = true
+		last.unlink()
+		o.run(15 * time.Second)
 	}
-	err := o.await(recoveryBound, o.converged)
+	for range pick(o.rand, 0, 0, 1, 1, 2) {
+		o.master = o.sentinels[0].target(o.group)
+		o.master.kill()
+		o.run(3 * time.Second)
+		o.master.restart(o.master.ownFiles())
+		o.run(8 * time.Second)
+		o.mayRestartVoters()
+		if err := o.await(recoveryBound, func() error { return o.agreed(o.group, o.sentinels) }); err != nil {
+			return err
+		}
+	}
 	o.master = o.sentinels[0].target(o.group)
 	o.run(2 * time.Second)
-	return err
+	return nil
+}
+
+func (o *outage) mayRestartVoters() {
+	if o.chance(0.25) {
+		for _, s := range o.sentinels {
+			s.crashBriefly()
+		}
+		o.run(10 * time.Millisecond)
+	}
 }
 
 func (n *node) ownFiles() recovery {
@@ -104,11 +125,7 @@ func (o *outage) disturbOthers() {
 			n.restart(o.anyRecovery())
 		}
 	}
-	if o.chance(0.25) {
-		for _, s := range o.sentinels {
-			s.crashBriefly()
-		}
-	}
+	o.mayRestartVoters()
 }
 
 // restartMasterWhole is a restart that stock Sentinel does not notice, and that loses nothing.
@@ -117,9 +134,15 @@ func (o *outage) restartMasterWhole() error {
 		return o.loseMaster()
 	}
 	kept := lastWrite(o.master)
-	// Keys may expire meanwhile.
-	o.master.deleted = max(o.master.deleted, pick(o.rand, 0, len(o.master.writes)-2, len(o.master.writes)))
+	fed := slices.ContainsFunc(o.replicas(), func(n *node) bool { return n.source != nil })
 	o.master.restart(o.master.ownFiles())
+	if !fed && o.master.loaded > 0 && o.chance(0.5) {
+		// A master that has dropped its backlog for want of replicas saves no history. Without any key, such a
+		// snapshot cannot be told from none.
+		o.master.parent, o.master.offsetLost = "", true
+	}
+	// Keys may have expired meanwhile.
+	o.master.deleted = max(o.master.deleted, pick(o.rand, 0, len(o.master.writes)-2, len(o.master.writes)))
 	o.disturbOthers()
 	o.run(3 * time.Second)
 	return o.awaitMasterWith(kept)

@@ -54,6 +54,10 @@ type node struct {
 	// appendOnly is true for a node that keeps an append-only file. offsetLost is true from a restart with that,
 	// or with nothing, until its next sync. A master then has no backlog, and begins a new history for one.
 	appendOnly, offsetLost bool
+	// shutOut keeps a replica from linking to any master until it restarts, as a wrong masterauth would.
+	shutOut bool
+	// loaded is how many keys its snapshot had, the expired ones too.
+	loaded int
 	// watchers is how many Sentinels of another deployment are on the hello channel.
 	watchers int
 	// wiped is true from an empty restart until the next sync.
@@ -125,7 +129,7 @@ func (n *node) restart(with recovery) {
 	w.trace("%s restarts with %s, as replica of %q, from %.4s:%d", n.ip, with, n.savedMaster.Host, n.history, len(n.writes))
 	n.up, n.runID, n.startedAt, n.pausedUntil = true, w.newID(), w.now, 0
 	n.master, n.linkDownAt, n.connectAt, n.syncEndsAt = n.savedMaster, neverLinked, w.now, 0
-	n.appendOnly = with == fromLog || with == fromShortLog || (with == empty && n.appendOnly)
+	n.shutOut, n.appendOnly = false, with == fromLog || with == fromShortLog || (with == empty && n.appendOnly)
 	n.offsetLost = n.appendOnly || with == empty
 	if with == fromShortLog {
 		n.writes, w.history.dataWiped = slices.Clip(n.writes[:max(min(1, len(n.writes)), len(n.writes)-lostTail)]), true
@@ -136,6 +140,10 @@ func (n *node) restart(with recovery) {
 		if len(n.writes) < n.forkOffset && n.parent != "" {
 			n.history, n.parent = n.parent, ""
 		}
+	}
+	n.loaded = 0
+	if !n.offsetLost {
+		n.loaded = max(0, len(n.writes)-n.deleted)
 	}
 	switch {
 	case with == empty:
@@ -184,7 +192,7 @@ func (n *node) replicate() {
 
 func (n *node) connect(source *node) {
 	now := n.w.now
-	if !n.hears(source) || (!source.isMaster() && source.source == nil) {
+	if n.shutOut || !n.hears(source) || (!source.isMaster() && source.source == nil) {
 		n.connectAt, n.syncEndsAt = now+reconnectPeriod, 0
 		return
 	}
@@ -229,11 +237,15 @@ func (n *node) info() *core.Info {
 	w := n.w
 	info := &core.Info{
 		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(max(0, len(n.writes)-n.deleted)), Unsaved: true,
-		History: n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
+		LoadedKeys: int64(n.loaded),
+		History:    n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
 		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority,
 	}
 	if n.offsetLost {
 		info.Offset = 0
+	}
+	if n.parent == "" {
+		info.ForkOffset = -2
 	}
 	if n.appendOnly {
 		info.AppendOnly, info.LogSize = true, int64(89+30*len(n.writes))

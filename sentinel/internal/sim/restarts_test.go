@@ -105,7 +105,7 @@ func TestReplicaThatReturnsAloneIsPromoted(t *testing.T) {
 				p.master.restart(empty)
 				p.within(5*time.Second, p.converged)
 				p.keeps(p.master, kept)
-				p.within(5*time.Second, p.saw("data-lost #a node that had restarted was promoted"))
+				p.within(5*time.Second, p.saw("data-lost #a node that had restarted or been emptied was promoted"))
 			})
 		})
 	}

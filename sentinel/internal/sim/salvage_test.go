@@ -94,6 +94,17 @@ func TestEmptyReplicaIsPromotedOnlyAfterFailoverTimeout(t *testing.T) {
 	})
 }
 
+// Some values of repl-diskless-load drop the old data before the new has arrived.
+func TestReplicaThatAFailedSyncHasEmptiedWaitsForTheMaster(t *testing.T) {
+	script(t, oneReplica, func(p *play) {
+		p.master.kill()
+		p.first.writes = nil
+		p.throughout(p.settings.FailoverTimeout, p.noPromotion)
+		p.within(3*downAfter, p.serves(p.first))
+		p.within(5*time.Second, p.saw("data-lost"))
+	})
+}
+
 func TestEmptyReplicaWipesNeitherAcknowledgedWritesNorABackup(t *testing.T) {
 	for acks, name := range []string{"a replica of priority 0 has data", "write_acks"} {
 		t.Run(name, func(t *testing.T) {

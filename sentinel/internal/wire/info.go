@@ -36,6 +36,8 @@ func readField(info *core.Info, field, value string) {
 		info.Loading = value == "1"
 	case "rdb_changes_since_last_save":
 		info.Unsaved = number(value) > 0
+	case "rdb_last_load_keys_loaded", "rdb_last_load_keys_expired":
+		info.LoadedKeys += number(value)
 	case "aof_enabled":
 		info.AppendOnly = value == "1"
 	case "aof_current_size":
