@@ -170,7 +170,8 @@ func TestMasterThatDiesWhileSavingIsFoundDead(t *testing.T) {
 	pid, err := strconv.Atoi(redistest.Info(t, master, "process_id"))
 	must(t, err)
 	mustDo(t, master, "CONFIG", "SET", "rdb-key-save-delay", 600_000_000)
-	mustDo(t, master, "BGSAVE")
+	// The child that has filled the replica may not have been reaped yet.
+	redistest.WaitFor(t, "a save", func() bool { return master.Client.BgSave(t.Context()).Err() == nil })
 	must(t, syscall.Kill(pid, syscall.SIGKILL))
 	awaitSuccessor(t, []*member{m}, replica)
 }
