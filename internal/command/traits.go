@@ -22,6 +22,8 @@ const (
 	Publishes
 	// Heavy writes can keep a node busy for seconds.
 	Heavy
+	// Waits marks commands that can keep their connection waiting while the node serves others.
+	Waits
 	// showsData is for commands that tell of stored data though their Access is neither Read nor Write.
 	showsData
 	// careless commands may answer with other than one well-formed frame, mostly because they copy
@@ -47,6 +49,7 @@ var namesByTrait = map[Trait]string{
 	Publishes:  "publish spublish",
 	Heavy: `flushall flushdb sort sinterstore sunionstore sdiffstore zunionstore zinterstore zdiffstore zrangestore
 		geosearchstore bitop`,
+	Waits: "flushall flushdb sflush",
 	showsData: `scan hscan sscan zscan touch pfcount xpending object xinfo memory|usage randomkey hkeys hvals
 		function|list function|dump ft.aggregate ft.cursor ft.hybrid ft.profile ft.info ts.read vinfo vlinks arinfo`,
 	careless:   "eval eval_ro evalsha evalsha_ro fcall fcall_ro function script debug module",

@@ -21,6 +21,8 @@ type Request interface {
 	Grace() time.Duration
 	// RunsScript reports whether a node that is working on this for long would say BUSY.
 	RunsScript() bool
+	// Recallable reports whether it may be sent again just so that it need not wait behind others.
+	Recallable() bool
 }
 
 // Loss is why a request gets no reply.
@@ -38,13 +40,22 @@ const (
 	Stalled
 	// Misaligned: the node answered, but its replies could not be matched to the requests.
 	Misaligned
+	// Blocked: the proxy has recalled it from behind a command that blocks.
+	Blocked
+	// Clogged: the proxy has recalled it from among large replies, of which its own may be one.
+	Clogged
 )
 
 // Caller is a client that sends requests on links. Each request comes back exactly once, through
-// Replied, Garbled or Lost.
+// Replied, StreamEnded, Garbled or Lost.
 type Caller interface {
 	// Replied hands over a reply, which is valid only during the call.
 	Replied(l *Link, r Request, reply resp.Value)
+	// Streams asks whether a large reply may be handed over in parts. If so, Streamed gets each but the
+	// last, and the caller must send nothing more on the link until StreamEnded or Lost.
+	Streams(l *Link, r Request) bool
+	Streamed(l *Link, part []byte)
+	StreamEnded(l *Link, r Request, rest []byte)
 	// Garbled hands over bytes that are surely this caller's, though they are not one frame for each
 	// request. alone is true if this request is known to be the cause.
 	Garbled(l *Link, r Request, bytes []byte, alone bool)
@@ -65,7 +76,11 @@ type call struct {
 	fence   fence
 	// beacon is set if the call is a beacon, of that trail.
 	beacon *upstream.Trail
+	// recalled is true if it was a client's, who no longer waits for it here.
+	recalled bool
 }
+
+func (c *call) unwanted() bool { return c.recalled || c.caller != nil && c.caller.Gone() }
 
 // callQueue is a link's calls, oldest first.
 type callQueue struct {

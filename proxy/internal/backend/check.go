@@ -78,7 +78,7 @@ func (k *checker) keep() {
 // dropUnwanted frees the large replies that wait for clients who have gone.
 func (k *checker) dropUnwanted() {
 	for i, frame := range k.frames[:k.owned] {
-		if caller := k.link.calls.at(i).caller; len(frame) >= buffer.DirectWrite && caller != nil && caller.Gone() {
+		if len(frame) >= buffer.DirectWrite && k.link.calls.at(i).unwanted() {
 			k.link.pool.loop.Buffers.Give(frame)
 			k.frames[i], k.dropped = droppedFrame, true
 		}

@@ -28,7 +28,7 @@ func (p *Pool) startShared(slot **Link, node *upstream.Node, group *Group) {
 // The next tick then refuses the link.
 func (p *Pool) start(l *Link, most int) *Link {
 	l.pool, p.links[l], l.active = p, struct{}{}, p.now()
-	l.fencer.link, l.reader.link, l.reader.check.link, l.watchdog.link, l.beaconer.link = l, l, l, l, l
+	l.fencer.link, l.reader.link, l.reader.check.link, l.watchdog.link, l.beaconer.link, l.jam.link = l, l, l, l, l, l
 	if words := p.refusal.inForce(p.now()); words != nil && !l.ToReplica() {
 		l.failure = words
 		return l

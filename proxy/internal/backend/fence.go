@@ -108,6 +108,9 @@ func (f *fencer) addPrivate(owner Caller) {
 
 func (f *fencer) changeCaller(caller Caller) {
 	s, idle := &f.span, f.link.Idle()
+	if !idle {
+		f.link.jam.watch()
+	}
 	switch {
 	case s.calls == 0, idle && s.caller == nil:
 		*s = span{}

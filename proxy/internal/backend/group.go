@@ -28,7 +28,11 @@ type Group struct {
 
 	// Scripts have a link of their own, so that one which hangs leaves the others to be told BUSY.
 	plain, scripts *Link
-	replicas       []*replicaLink
+	// aside takes the reads for the master while blocked, which was one of those two, stays blocked.
+	aside, blocked *Link
+	// cloggedAt is when a link was last given up for its large replies.
+	cloggedAt time.Time
+	replicas  []*replicaLink
 	// replicasFor is the route that replicas was made for.
 	replicasFor *upstream.Route
 	// allows is mayReadFrom, bound once so that a read allocates nothing.
@@ -44,6 +48,7 @@ type Group struct {
 type replicaLink struct {
 	node       *upstream.Node
 	link       *Link
+	lanes      []*Link
 	trusted    bool
 	avoidUntil time.Time
 }
@@ -59,6 +64,15 @@ func (g *Group) Identity() *Identity { return g.identity }
 
 // PlainLink returns the shared link to the master.
 func (g *Group) PlainLink() *Link { return g.pool.open(&g.plain, g.pool.route.Term.Master, g) }
+
+// Blocked reports whether the master has left one of the shared links waiting while it serves others.
+func (g *Group) Blocked() bool { return g.blocked != nil && g.blocked.jam.blocked() }
+
+// AsideLink returns the shared link to the master for reads, while Blocked is true.
+func (g *Group) AsideLink() *Link { return g.pool.open(&g.aside, g.pool.route.Term.Master, g) }
+
+// IsAside reports whether the link is one that AsideLink has returned.
+func (l *Link) IsAside() bool { return l.group != nil && l.slot == &l.group.aside }
 
 // IsScriptLink reports whether l is the link that ScriptLink would return.
 func (g *Group) IsScriptLink(l *Link) bool { return l == g.scripts }

@@ -34,6 +34,8 @@ type Link struct {
 	group *Group
 	// slot is the field through which a shared link is found. Closing clears it.
 	slot **Link
+	// lane is set instead if the link is one.
+	lane *lane
 	// owner has borrowed a private link. idleSince is set while the link waits for the next one.
 	owner     Owner
 	idleSince time.Time
@@ -52,6 +54,7 @@ type Link struct {
 	beaconer beaconer
 	reader   reader
 	watchdog watchdog
+	jam      jam
 	// active is when the link last heard from its node, or began to expect to.
 	active time.Time
 	// scripts are those that a replica has been shown on this link.

@@ -55,7 +55,10 @@ type Loop struct {
 
 	// toFlush are the links with output that was queued in this turn.
 	toFlush []*Link
-	nonces  *rand.ChaCha8
+	// crowded are the shared links on which clients wait behind each other.
+	crowded  []*jam
+	nextLook time.Time
+	nonces   *rand.ChaCha8
 }
 
 // nonce returns a number that no client can predict, even from all the earlier ones.

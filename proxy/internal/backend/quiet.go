@@ -19,7 +19,10 @@ func (l *Link) Quiet() bool {
 	p, now := l.pool, l.pool.now()
 	quiet := !l.Idle() && now.Sub(l.active) > upstream.QuietTime ||
 		now.Sub(p.hearing.last) > upstream.QuietTime && p.route.Term.Silence(now) > upstream.QuietTime
-	p.hearing.awaited = p.hearing.awaited || quiet
+	if quiet {
+		p.hearing.awaited = true
+		l.jam.watch()
+	}
 	return quiet
 }
 

@@ -17,15 +17,20 @@ type reader struct {
 	check  checker
 	// dropping is true while in lacks the start of its reply, which nobody wants.
 	dropping bool
-	partial  unfinishedFrame
+	// streaming is true while that start has gone to the oldest call's client, who may have paused the link.
+	streaming, paused bool
+	partial           unfinishedFrame
 }
 
 // Readable implements eventloop.Handler.
 func (l *Link) Readable() {
 	loop, r := l.pool.loop, &l.reader
-	before := r.in.Memory()
+	before, had := r.in.Memory(), r.in.Len()
 	err := r.in.Read(l.socket.conn, loop.Buffers, loop.Scratch, r.framer.Wanted())
 	l.pool.host.InputGrew(max(r.in.Memory(), r.in.Len()) - before)
+	if r.dropping || max(had, r.framer.Wanted()) >= LargeReply {
+		l.jam.largeBytes += r.in.Len() - had
+	}
 	l.active, r.check.searched = l.pool.now(), false
 	if err != nil {
 		r.check.releaseIfAlone()
@@ -72,6 +77,11 @@ func (r *reader) takeFrames() bool {
 			return r.unfinished(err)
 		}
 		frame := resp.Value(input[:size])
+		if r.streaming {
+			r.endStream(frame)
+			r.in.Skip(size)
+			continue
+		}
 		if r.dropping && r.check.fences > 0 && r.passesFence(frame) {
 			startRecovery(l)
 			return true
@@ -113,7 +123,7 @@ func (r *reader) unfinished(malformed error) bool {
 	case malformed != nil:
 		r.link.closeWith(Misaligned)
 	default:
-		r.dropUnwanted()
+		r.takeUnfinished()
 	}
 	return false
 }
@@ -130,9 +140,8 @@ func (r *reader) passesFence(kept []byte) bool {
 // dropUnwanted keeps nothing of an unfinished reply whose client has gone. That client may have
 // been closed for the very size of the reply.
 func (r *reader) dropUnwanted() {
-	caller := r.recipient()
-	large := max(r.in.Len(), r.framer.Wanted()) >= buffer.DirectWrite
-	if r.dropping || large && caller != nil && caller.Gone() && r.link.owner == nil {
+	l, large := r.link, max(r.in.Len(), r.framer.Wanted()) >= buffer.DirectWrite
+	if r.dropping || large && l.owner == nil && l.calls.len() > len(r.check.frames) && r.check.next().unwanted() {
 		r.dropping = true
 		size := r.framer.Drop(r.in.Bytes())
 		r.partial.drop(r.in.Bytes()[:size])

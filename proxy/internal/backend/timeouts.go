@@ -31,7 +31,7 @@ func (w *watchdog) tick() {
 	l.reader.tick(w.silence() >= quietTime)
 	l.calls.shrink()
 	switch {
-	case l.state == closed:
+	case l.state == closed, l.reader.paused:
 	case l.cancel == nil:
 		refuseUndialled(l)
 	case l.state == retiring:
@@ -41,7 +41,7 @@ func (w *watchdog) tick() {
 	case l.Idle():
 		w.tickIdle()
 	case w.awaitsBlockedCall() || w.silence() <= w.patience():
-	case l.ToReplica() && l.state == ready:
+	case l.ToReplica() && l.state == ready && !l.reader.streaming:
 		w.recallOverdue(w.silence() - w.patience())
 	default:
 		l.fail(Stalled)
@@ -54,6 +54,8 @@ func (w *watchdog) tickIdle() {
 	mayTimeOut := l.state == ready && !l.tunnelled && (l.owner == nil || !l.owner.Subscribed())
 	switch {
 	case l.tainted && l.owner == nil:
+		l.Close()
+	case l.lane != nil && l.pool.now().Sub(l.lane.usedAt) > laneLife:
 		l.Close()
 	case l.awaitsOwner() && l.pool.now().Sub(l.idleSince) > l.pool.loop.idleLife():
 		l.Close()
@@ -111,13 +113,15 @@ func (w *watchdog) recallOverdue(overdue time.Duration) {
 // recall reports the chosen requests as lost, and returns how many others are left on the link.
 func (w *watchdog) recall(chosen func(Request) bool) (remaining int) {
 	l := w.link
+	if l.reader.streaming {
+		// Part of the reply has gone out, so it can come from nowhere else.
+		return 1
+	}
 	for i := range l.calls.len() {
 		switch c := l.calls.at(i); {
 		case c.caller == nil:
 		case chosen(c.request):
-			caller, request := c.caller, c.request
-			c.caller, c.request = nil, nil
-			caller.Lost(l, request, Stalled)
+			l.recall(c, Stalled)
 		default:
 			remaining++
 		}

@@ -127,7 +127,11 @@ func (c *client) advance() {
 	if c.intake.in.Len() > 0 {
 		c.intake.parse()
 	}
-	c.dispatcher.run()
+	if c.receiver.streaming != nil {
+		c.receiver.pace()
+	} else {
+		c.dispatcher.run()
+	}
 	if c.private.needsTending() {
 		c.private.tend()
 	}
@@ -203,7 +207,7 @@ func (c *client) flush() {
 	if c.closed {
 		return
 	}
-	wasPaused := c.queue.HasUnsent() && c.paused()
+	wasPaused := (c.queue.HasUnsent() || c.receiver.streaming != nil) && c.paused()
 	written, err := c.out.Flush(c.conn, &c.worker.buffers)
 	if written > 0 {
 		c.peer.lastWritten = c.service.now()
@@ -231,6 +235,7 @@ func (c *client) hangUp() {
 	c.hold.releaseBytes()
 	c.subscribing.withdraw()
 	c.queue.Abandon()
+	c.receiver.abandonStream()
 	c.resetSession()
 	c.scheduleWrite()
 }

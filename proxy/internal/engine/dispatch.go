@@ -22,7 +22,8 @@ type dispatcher struct {
 	awaited *backend.Link
 	// awaitsSpare is true if that request could do without it.
 	awaitsSpare bool
-	// bulkyReplies is true if the client's last reply was large.
+	// bulkyReplies is true if the client's last reply was large. It then gets a link to itself if one can be
+	// spared, so that others need not wait behind its next.
 	bulkyReplies bool
 	// mustShare is true if the next request has failed to get a spare link.
 	mustShare bool
@@ -142,7 +143,7 @@ func (d *dispatcher) dispatchToMaster(r *pipeline.Request) bool {
 	l := d.masterLink
 	if c.queue.OnMaster() == 0 {
 		l = d.linkOf(kind, r)
-	} else if !d.mayFollow(l, kind) {
+	} else if !d.mayFollow(r, l, kind) {
 		return false
 	}
 	if !l.Ready() {

@@ -10,9 +10,6 @@ const (
 	// bulkyCommand is the lowest limit that Redis can be given on one command. It closes a
 	// connection that passes its limit, and that must not be a shared one.
 	bulkyCommand = 1 << 20
-	// A client whose last reply was bulkyReply or more gets a private link if one can be spared, so
-	// that others need not wait behind its next.
-	bulkyReply = 256 << 10
 )
 
 // linkKind is the kind of link to the master that a command needs.
@@ -93,7 +90,7 @@ func (d *dispatcher) kindFor(r *pipeline.Request) linkKind {
 		return onLoginLink
 	case c.session.Pinned() || len(r.Raw()) >= bulkyCommand || txn != nil && txn.LargestCommand() >= bulkyCommand:
 		return onPrivateLink
-	case r.Routine() && !d.bulkyReplies && !c.service.route.Nodes.LimitsReplies:
+	case r.Routine() && !d.bulkyReplies && !c.service.route.Nodes.LimitsReplies && !r.Spec.Has(command.Waits):
 		return onPlainLink
 	case r.Op == command.Hello && c.login.credentialsIn(r).Given:
 		return onLoginLink
@@ -107,7 +104,7 @@ func (d *dispatcher) kindFor(r *pipeline.Request) linkKind {
 // kindForOrdinary chooses for a request that would work on a shared link.
 func (d *dispatcher) kindForOrdinary(r *pipeline.Request) linkKind {
 	risky := d.mayBreakLink(r)
-	bulky := d.bulkyReplies && r.Op == command.Plain && r.Transaction() == nil
+	bulky := (d.bulkyReplies || r.Spec.Has(command.Waits)) && (r.Op == command.Plain || r.Op == command.Ping) && r.Transaction() == nil
 	switch {
 	case (risky || bulky) && !d.mustShare && d.client.private.canBeSpared():
 		return onSpareLink
@@ -123,6 +120,9 @@ func (d *dispatcher) linkOf(kind linkKind, r *pipeline.Request) *backend.Link {
 	c := d.client
 	switch kind {
 	case onPlainLink:
+		if c.login.group.Blocked() && r.PlainRead() {
+			return c.login.group.AsideLink()
+		}
 		return c.login.group.PlainLink()
 	case onScriptLink:
 		return c.login.group.ScriptLink()
@@ -143,9 +143,9 @@ func (d *dispatcher) linkOf(kind linkKind, r *pipeline.Request) *backend.Link {
 
 // mayFollow reports whether a command can go behind the client's earlier ones on their link.
 // Otherwise it waits for their replies.
-func (d *dispatcher) mayFollow(l *backend.Link, kind linkKind) bool {
+func (d *dispatcher) mayFollow(r *pipeline.Request, l *backend.Link, kind linkKind) bool {
 	switch {
-	case !l.Ready() || l.Withdrawn():
+	case !l.Ready() || l.Withdrawn() || l.IsAside() && !r.PlainRead():
 		return false
 	case kind == onPrivateLink || kind == onSpareLink:
 		return l == d.client.private.link

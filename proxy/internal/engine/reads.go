@@ -6,6 +6,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
@@ -127,9 +128,17 @@ func (d *dispatcher) awaitsCatchUp(r *pipeline.Request) bool {
 	return true
 }
 
+func (d *dispatcher) replicaLink(replica *readpool.Replica) *backend.Link {
+	c := d.client
+	if d.bulkyReplies {
+		return c.login.group.Lane(replica, &c.receiver)
+	}
+	return c.login.group.ReplicaLink(replica)
+}
+
 func (d *dispatcher) sendToReplica(r *pipeline.Request, replica *readpool.Replica, covered readpool.Ticket) bool {
 	c := d.client
-	l := c.login.group.ReplicaLink(replica)
+	l := d.replicaLink(replica)
 	if !l.Ready() {
 		c.waitForLink()
 		return false

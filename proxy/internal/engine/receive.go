@@ -13,7 +13,11 @@ import (
 
 // receiver takes a client's requests back from the links, and tells its queue what became of them.
 // It is the client's backend.Caller.
-type receiver struct{ client *client }
+type receiver struct {
+	client *client
+	// streaming is the link whose reply is being passed on in parts, or nil.
+	streaming *backend.Link
+}
 
 // asRequest returns nil for a command of the proxy's own.
 func asRequest(sent backend.Request) *pipeline.Request {
@@ -27,16 +31,10 @@ func (v *receiver) Replied(l *backend.Link, sent backend.Request, answer resp.Va
 	if !c.dispatcher.takeBack(r) || answer.IsError() && v.interceptError(r, l, answer) {
 		return
 	}
-	if !l.ToReplica() {
-		c.hold.end()
-	} else if c.service.route.Nodes.Evicts && !answer.IsNull() {
-		c.service.toucher.note(c, r)
-	}
+	v.noteReply(r, l, len(answer), !answer.IsNull())
 	if l.Private() {
 		c.queue.NotePrivateReply(r)
 	}
-	c.dispatcher.bulkyReplies = len(answer) >= bulkyReply
-	c.queue.AdaptWindow(len(answer))
 	if r.Op != command.Plain {
 		answer = c.replayer.noteReply(r, answer)
 	}
@@ -50,6 +48,18 @@ func (v *receiver) Replied(l *backend.Link, sent backend.Request, answer resp.Va
 	case c.queue.Answer(r, answer):
 		c.deliver(r, answer)
 	}
+}
+
+// noteReply draws what conclusions a reply's size allows. found is false if it is null.
+func (v *receiver) noteReply(r *pipeline.Request, l *backend.Link, size int, found bool) {
+	c := v.client
+	if !l.ToReplica() {
+		c.hold.end()
+	} else if c.service.route.Nodes.Evicts && found {
+		c.service.toucher.note(c, r)
+	}
+	c.dispatcher.bulkyReplies = size >= backend.LargeReply
+	c.queue.AdaptWindow(size)
 }
 
 // Garbled implements backend.Caller. The client gets the bytes as it would from Redis, but the proxy
@@ -83,6 +93,16 @@ func (v *receiver) Garbled(l *backend.Link, sent backend.Request, bytes []byte, 
 func (v *receiver) Lost(l *backend.Link, sent backend.Request, loss backend.Loss) {
 	c, r := v.client, asRequest(sent)
 	if !c.dispatcher.takeBack(r) {
+		return
+	}
+	if v.streaming == l {
+		v.streaming = nil
+		c.hangUp()
+		return
+	}
+	if loss == backend.Blocked || loss == backend.Clogged {
+		r.Failures().Recalled, c.dispatcher.bulkyReplies = true, c.dispatcher.bulkyReplies || loss == backend.Clogged
+		c.queue.Refuse(r, nil)
 		return
 	}
 	c.dispatcher.noteLoss(r, l, loss)

@@ -22,7 +22,9 @@ type routine struct {
 	covered readpool.Ticket
 }
 
-func isRoutine(r *pipeline.Request) bool { return r.Routine() && len(r.Raw()) < bulkyCommand }
+func isRoutine(r *pipeline.Request) bool {
+	return r.Routine() && len(r.Raw()) < bulkyCommand && !r.Spec.Has(command.Waits)
+}
 
 // allowsRoutine reports whether the client and the nodes need nothing looked at for each request.
 func (d *dispatcher) allowsRoutine(first *pipeline.Request, l *backend.Link) bool {

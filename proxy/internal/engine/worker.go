@@ -60,6 +60,7 @@ func newWorker(e *Engine, index int, loop *eventloop.Loop) *worker {
 func (w *worker) EndTurn() (next time.Time, running bool) {
 	hurry := w.rounds.countTurn()
 	w.keepTime()
+	w.links.LookForJams()
 	for len(w.awake)+len(w.toWrite) > 0 || w.links.HasOutput() {
 		drain(&w.awake, (*client).advance)
 		w.links.Flush()
@@ -76,10 +77,13 @@ func (w *worker) EndTurn() (next time.Time, running bool) {
 	if hurry {
 		return w.loop.Now, true
 	}
-	if !w.alarm.IsZero() && w.alarm.Before(w.nextTick) {
-		return w.alarm, true
+	next = w.nextTick
+	for _, due := range [...]time.Time{w.alarm, w.links.NextLook()} {
+		if !due.IsZero() {
+			next = earlier(next, due)
+		}
 	}
-	return w.nextTick, true
+	return next, true
 }
 
 // keepTime does what a new route, the tick or the alarm calls for.

@@ -1,6 +1,8 @@
 package pipeline
 
 import (
+	"cmp"
+
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
@@ -148,6 +150,9 @@ func (q *Queue) DiscardReply(r *Request) {
 
 // NotePrivateReply records that the client's private link has just answered the request.
 func (q *Queue) NotePrivateReply(r *Request) { q.lastPrivate = r }
+
+// KeepPushesBehind is for the oldest request, whose reply is being delivered in parts.
+func (q *Queue) KeepPushesBehind(r *Request) { q.lastPrivate = cmp.Or(q.lastPrivate, r) }
 
 // KeepPush puts a push behind the private link's undelivered replies, and reports false if there
 // are none. An invalidation that overtook the value it is about would leave that value cached.

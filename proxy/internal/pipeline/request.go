@@ -111,6 +111,8 @@ type Failures struct {
 	StalledMaster bool
 	// Replays counts the times that a write was proven not to be in the master's data.
 	Replays uint8
+	// Recalled is true once it has been taken off a link on which others held it up.
+	Recalled bool
 }
 
 // Replication is what a request has to do with the replicas' progress.
@@ -252,6 +254,14 @@ func (r *Request) Grace() time.Duration {
 		return slowGrace
 	}
 }
+
+// PlainRead reports whether the request changes nothing and does not depend on its link.
+func (r *Request) PlainRead() bool {
+	return (r.Op == command.Plain || r.Op == command.Ping) && r.txn == nil && r.Access.Repeatable()
+}
+
+// Recallable implements backend.Request.
+func (r *Request) Recallable() bool { return r.PlainRead() && !r.failures.Recalled }
 
 // RunsScript reports whether the request, or its transaction, runs a script.
 func (r *Request) RunsScript() bool { return r.Op.RunsScript() || r.txn != nil && r.txn.runsScripts }
