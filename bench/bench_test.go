@@ -152,6 +152,21 @@ func TestThroughputOfEveryKindOfRow(t *testing.T) {
 	}
 }
 
+func TestNeighboursAndLargeReplies(t *testing.T) {
+	t.Parallel()
+	report, output, _ := measure[throughput.Report](t, "throughput", "--rounds=1", "--requests=400", "--rows=neighbours,reply-size")
+	for i, metric := range []throughput.Metric{throughput.LongestWait, throughput.UnitTime} {
+		for _, e := range report.Rows[i].Entries {
+			if e.Summary[metric].Median <= 0 {
+				t.Errorf("%s has no %s:\n%s", e.Name, metric, output)
+			}
+		}
+	}
+	if entries := len(report.Rows[0].Entries); entries != 8 {
+		t.Errorf("there are %d entries for four disturbances", entries)
+	}
+}
+
 func TestARunningPeerIsMeasuredOnTheSameRedis(t *testing.T) {
 	t.Parallel()
 	redisAddr := redistest.FreeAddr(t)

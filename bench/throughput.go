@@ -49,7 +49,7 @@ several rounds. It needs redis-server and redis-benchmark, and an otherwise idle
 	listFlag(cmd, &b.Rows, "rows", nil, throughput.RowNames(), "what to measure (default all)")
 	flags := cmd.Flags()
 	flags.IntVar(&b.Rounds, "rounds", 3, "measurements of each contender in each row")
-	flags.IntVar(&b.Requests, "requests", 40_000, "commands of each kind in the row plain; the other rows scale with it")
+	flags.IntVar(&b.Requests, "requests", throughput.UsualRequests, "commands of each kind in the row plain; the other rows scale with it")
 	flags.StringArrayVar(&peers, "peer", nil, "a running proxy as `name=host:port`, which forwards to --redis-port; may be repeated")
 	flags.IntVar(&b.RedisPort, "redis-port", 0, "free loopback `port` on which to start Redis (default any)")
 	return cmd

@@ -113,7 +113,8 @@ func TestAReplyTooLargeToHoldCostsOnlyItsClient(t *testing.T) {
 		d.direct(d.master, "RPUSH list "+hundredKB)
 	}
 	stop := d.load("INCR n", succeeds)
-	for _, line := range []string{"GET string", "LRANGE list 0 -1"} {
+	// A script's reply is not streamed.
+	for _, line := range []string{"EVAL \"return redis.call('GET', 'string')\" 0", "EVAL \"return redis.call('LRANGE', 'list', 0, -1)\" 0"} {
 		c := d.connect()
 		c.send(line)
 		c.awaitClose()

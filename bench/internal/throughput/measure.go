@@ -37,8 +37,15 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 	}
 	ctx, cancel = context.WithTimeout(ctx, time.Minute+slowestRequest*time.Duration(s.Requests))
 	defer cancel()
-	if e.work.mix == idle {
+	switch master := backend.Master.Client; e.work.mix {
+	case idle:
 		return idleMemory(ctx, at, e.work.clients)
+	case neighbours:
+		sample, err = e.work.disturbance.measureNeighbour(ctx, s.scene(master, at), at)
+		return sample, errors.Join(err, e.work.fill(ctx, master, s.token))
+	case largeReads:
+		return measureLargeReads(ctx, s.scene(master, at), at, e.work.replySize)
+	default:
 	}
 	if _, err := e.work.warmUp().run(ctx, at.addr, s.certs.CAFile, s.Requests); err != nil && !errors.Is(err, errTooShort) {
 		return nil, err

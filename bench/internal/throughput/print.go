@@ -12,6 +12,7 @@ import (
 var titles = map[Metric]string{
 	Rate: "commands/s", P50: "p50 µs", P99: "p99 µs", CPU: "CPU µs/command", MasterCPU: "master's CPU µs/command",
 	Allocations: "allocations/command", Memory: "bytes/client", UnitTime: "ns/unit", UnitCPU: "CPU ns/unit",
+	LongestWait: "longest wait, ms", MemoryGrowth: "memory growth, MiB",
 }
 
 func (r Ratio) String() string {

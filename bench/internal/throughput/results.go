@@ -16,15 +16,17 @@ type Metric string
 
 // The metrics.
 const (
-	Rate        Metric = "commands_per_second"
-	P50         Metric = "p50_us"
-	P99         Metric = "p99_us"
-	CPU         Metric = "proxy_cpu_us_per_command"
-	MasterCPU   Metric = "master_cpu_us_per_command"
-	Allocations Metric = "allocations_per_command"
-	Memory      Metric = "bytes_per_client"
-	UnitTime    Metric = "ns_per_unit"
-	UnitCPU     Metric = "proxy_cpu_ns_per_unit"
+	Rate         Metric = "commands_per_second"
+	P50          Metric = "p50_us"
+	P99          Metric = "p99_us"
+	CPU          Metric = "proxy_cpu_us_per_command"
+	MasterCPU    Metric = "master_cpu_us_per_command"
+	Allocations  Metric = "allocations_per_command"
+	Memory       Metric = "bytes_per_client"
+	UnitTime     Metric = "ns_per_unit"
+	UnitCPU      Metric = "proxy_cpu_ns_per_unit"
+	LongestWait  Metric = "longest_wait_ms"
+	MemoryGrowth Metric = "proxy_memory_growth_mib"
 )
 
 // asGood reports whether a is at least as good as b.

@@ -117,6 +117,26 @@ var rows = []row{
 		entries: vary(plain.with(func(w *workload) { w.mix = setOnly }), "write_acks", "0", "1", "2"),
 	},
 	{
+		name: "replay", about: "Replay off and on: two replicas, 50 clients, SET", replicas: 2,
+		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
+		entries: vary(setAndGet(usualClients, 3).with(func(w *workload) { w.mix = setOnly }), "replay", "false", "true"),
+	},
+	{
+		name: "replay-pipelined", about: "Replay off and on: two replicas, 50 clients, SET, pipelined ×16", replicas: 2,
+		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
+		entries: vary(pipelined.with(func(w *workload) { w.mix = setOnly }), "replay", "false", "true"),
+	},
+	{
+		name: "neighbours", about: "One client reads a small value every millisecond, while another does as named",
+		metrics: []Metric{LongestWait, MemoryGrowth}, entries: beside,
+	},
+	{
+		name: "reply-size", about: "Growth with a reply's size: 1 client, GET; the unit is a KiB", metrics: []Metric{UnitTime, UnitCPU},
+		entries: grow("MiB", []int{1, 20, 500}, func(n int) workload {
+			return workload{mix: largeReads, clients: 1, size: usualSize, replySize: n * mib}
+		}),
+	},
+	{
 		name: "value-size", about: "Growth with the value's size: 4 clients, SET and GET; the unit is a KiB", metrics: growth,
 		entries: grow("KiB", []int{100, 1024, 10240}, func(n int) workload { return sized(n*kib, 4, 8/float64(n)) }),
 	},

@@ -28,9 +28,11 @@ const (
 	// mostlyReads is nine GETs to one SET, at the same time.
 	mostlyReads
 	multiGet
-	// roundTrips and idle do not use redis-benchmark.
+	// The rest do not use redis-benchmark.
 	roundTrips
 	idle
+	neighbours
+	largeReads
 )
 
 const (
@@ -50,6 +52,9 @@ type workload struct {
 	tls  bool
 	// weight scales the number of requests, so that all rows take about as long.
 	weight float64
+	// disturbance is set for neighbours, and replySize for largeReads.
+	disturbance *disturbance
+	replySize   int
 }
 
 // outcome is what the load generator saw.
