@@ -162,18 +162,23 @@ func TestReadsGoOnWhileWritesArePaused(t *testing.T) {
 	}
 }
 
-func TestACommandThatBlocksItsLinkHoldsUpNoLaterWrite(t *testing.T) {
-	t.Parallel()
-	d := deploy(t, setup{configure: oneLoop})
-	// This is how a module's command looks that waits for a background thread.
+// blockOn makes a command block its connection until something is pushed to the list go. That is how one
+// looks that waits for a background thread, as a flush on Redis 8 or a module's search does.
+func (d *deployment) blockOn(t *testing.T, name string) {
 	d.announceAt(imitate(t, d.master.Addr, func(node, client net.Conn) {
 		rewrite(node, client, func(args []string) []string {
-			if len(args) > 0 && args[0] == "LOLWUT" {
+			if len(args) > 0 && args[0] == name {
 				return []string{"BLPOP", "go", "0"}
 			}
 			return args
 		})
 	}, passAll))
+}
+
+func TestACommandThatBlocksItsLinkHoldsUpNoLaterWrite(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.blockOn(t, "LOLWUT")
 	blocked, other := d.connect(), d.connect()
 	other.expect("SET k v", "OK")
 	blocked.send("LOLWUT")
@@ -183,15 +188,16 @@ func TestACommandThatBlocksItsLinkHoldsUpNoLaterWrite(t *testing.T) {
 	blocked.await("[go now]")
 }
 
-func TestAFlushTakesNoSharedLink(t *testing.T) {
+func TestAFlushHoldsUpNoWriteBesideIt(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{configure: oneLoop})
+	d.blockOn(t, "FLUSHALL")
 	flusher, other := d.connect(), d.connect()
-	flusher.expect("SET k v; FLUSHDB", "OK; OK")
-	other.expect("GET k", "nil")
-	if links := d.direct(d.master, "CLIENT LIST"); !strings.Contains(links, "cmd=flushdb") || !strings.Contains(links, "cmd=get") {
-		t.Errorf("the two shared a link:\n%s", links)
-	}
+	flusher.expect("FLUSHDB", "OK")
+	other.expect("INCR n", "1")
+	flusher.send("FLUSHALL")
+	other.expect("INCR n; LPUSH go now", "2; 1")
+	flusher.await("[go now]")
 }
 
 func TestAScriptBehindOneThatHangsIsToldBusy(t *testing.T) {

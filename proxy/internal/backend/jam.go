@@ -17,7 +17,7 @@ const (
 	// LargeReply is the size from which a reply should not travel on a shared link.
 	LargeReply = 256 << 10
 	// hugeReply is the size from which even one is not worth waiting for.
-	hugeReply = 16 << 20
+	hugeReply = 8 << 20
 	// A link is clogged once so many bytes of large replies have passed while one call waited. A group gives
 	// up a link for that at most once in clogPause, because the node executes recalled reads twice.
 	clogBytes = 8 << 20
