@@ -75,6 +75,21 @@ func TestAHugeReplyNeedsLittleMemory(t *testing.T) {
 	}
 }
 
+func TestAHugeReplyWaitsForItsTurnOnTheNode(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, configure: littleMemory})
+	d.storeHuge()
+	c := d.connect()
+	d.waitForSplitting(c, "GET string", "\x00…")
+	served := d.calls("get", d.replicas...)
+	d.direct(d.master, "CLIENT PAUSE 600000 WRITE")
+	c.send("INCR n; GET string")
+	redistest.WaitFor(t, "the read to be served", func() bool { return d.calls("get", d.replicas...) > served })
+	d.awaitAudits()
+	d.direct(d.master, "CLIENT UNPAUSE")
+	c.await("1; \x00…")
+}
+
 func TestASlowReaderOfAHugeReplyHoldsUpNobody(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{configure: littleMemory})

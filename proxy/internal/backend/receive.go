@@ -231,7 +231,10 @@ func (l *Link) Buffers() iter.Seq2[Caller, int] {
 				return
 			}
 		}
-		size := max(r.in.Memory(), r.framer.Wanted())
+		size := r.in.Memory()
+		if !r.paused {
+			size = max(size, r.framer.Wanted())
+		}
 		if l.owner != nil {
 			size += l.socket.out.Memory()
 		}

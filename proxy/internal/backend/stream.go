@@ -8,7 +8,7 @@ import "github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 // takeUnfinished deals with a reply that is still arriving.
 func (r *reader) takeUnfinished() {
 	l, size := r.link, max(r.in.Len(), r.framer.Wanted())
-	alone := l.owner != nil || l.lane != nil
+	alone := l.Alone()
 	switch {
 	case r.streaming:
 	case r.dropping || size < LargeReply || size < hugeReply && !alone || l.group == nil:
@@ -28,6 +28,9 @@ func (r *reader) takeUnfinished() {
 	r.in.Skip(len(part))
 	l.calls.at(0).caller.Streamed(l, part)
 }
+
+// Alone reports whether the link serves one client at a time.
+func (l *Link) Alone() bool { return l.owner != nil || l.lane != nil }
 
 func (r *reader) mayStream() bool {
 	l := r.link

@@ -127,6 +127,9 @@ func (c *client) advance() {
 	if c.intake.in.Len() > 0 {
 		c.intake.parse()
 	}
+	if c.receiver.early != nil {
+		c.receiver.reviewEarly()
+	}
 	if c.receiver.streaming != nil {
 		c.receiver.pace()
 	} else {

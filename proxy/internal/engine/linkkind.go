@@ -104,7 +104,7 @@ func (d *dispatcher) kindFor(r *pipeline.Request) linkKind {
 // kindForOrdinary chooses for a request that would work on a shared link.
 func (d *dispatcher) kindForOrdinary(r *pipeline.Request) linkKind {
 	risky := d.mayBreakLink(r)
-	bulky := (d.bulkyReplies || r.Spec.Has(command.Waits)) && (r.Op == command.Plain || r.Op == command.Ping) && r.Transaction() == nil
+	bulky := (d.expectsBulk(r) || r.Spec.Has(command.Waits)) && (r.Op == command.Plain || r.Op == command.Ping) && r.Transaction() == nil
 	switch {
 	case (risky || bulky) && !d.mustShare && d.client.private.canBeSpared():
 		return onSpareLink
@@ -113,6 +113,10 @@ func (d *dispatcher) kindForOrdinary(r *pipeline.Request) linkKind {
 	default:
 		return treatments[r.Op].link
 	}
+}
+
+func (d *dispatcher) expectsBulk(r *pipeline.Request) bool {
+	return d.bulkyReplies || r.Failures().Bulky
 }
 
 // linkOf returns the client's link of a kind, which may still be opening.

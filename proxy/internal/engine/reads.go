@@ -128,9 +128,9 @@ func (d *dispatcher) awaitsCatchUp(r *pipeline.Request) bool {
 	return true
 }
 
-func (d *dispatcher) replicaLink(replica *readpool.Replica) *backend.Link {
+func (d *dispatcher) replicaLink(r *pipeline.Request, replica *readpool.Replica) *backend.Link {
 	c := d.client
-	if d.bulkyReplies {
+	if d.expectsBulk(r) {
 		return c.login.group.Lane(replica, &c.receiver)
 	}
 	return c.login.group.ReplicaLink(replica)
@@ -138,7 +138,7 @@ func (d *dispatcher) replicaLink(replica *readpool.Replica) *backend.Link {
 
 func (d *dispatcher) sendToReplica(r *pipeline.Request, replica *readpool.Replica, covered readpool.Ticket) bool {
 	c := d.client
-	l := d.replicaLink(replica)
+	l := d.replicaLink(r, replica)
 	if !l.Ready() {
 		c.waitForLink()
 		return false

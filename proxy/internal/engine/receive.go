@@ -17,6 +17,8 @@ type receiver struct {
 	client *client
 	// streaming is the link whose reply is being passed on in parts, or nil.
 	streaming *backend.Link
+	// early is a link whose large reply has come before its turn, and is not read until then.
+	early *backend.Link
 }
 
 // asRequest returns nil for a command of the proxy's own.
@@ -101,7 +103,7 @@ func (v *receiver) Lost(l *backend.Link, sent backend.Request, loss backend.Loss
 		return
 	}
 	if loss == backend.Blocked || loss == backend.Clogged {
-		r.Failures().Recalled, c.dispatcher.bulkyReplies = true, c.dispatcher.bulkyReplies || loss == backend.Clogged
+		r.Failures().Recalled, r.Failures().Bulky = true, loss == backend.Clogged
 		c.queue.Refuse(r, nil)
 		return
 	}

@@ -14,7 +14,15 @@ func (v *receiver) Streams(l *backend.Link, sent backend.Request) bool {
 	c, r, route := v.client, asRequest(sent), v.client.service.route
 	untouched := r.Op == command.Plain && !r.Careless && r.Transaction() == nil && r.Muting == pipeline.MuteNothing
 	withheld := route.Withholds() && (route.Linearizable() || r.Writes())
-	if r != c.queue.Head() || !untouched || withheld || c.session.InSubscribedMode() || c.private.displaced > 0 {
+	if !untouched || withheld || c.closing || c.session.InSubscribedMode() || c.private.displaced > 0 {
+		return false
+	}
+	if r != c.queue.Head() {
+		if v.early == nil && l.Alone() && v.mayPause(l) {
+			v.early = l
+			l.Pause(true)
+			c.waitForProgress()
+		}
 		return false
 	}
 	v.streaming = l
@@ -40,10 +48,26 @@ func (v *receiver) StreamEnded(l *backend.Link, sent backend.Request, rest []byt
 	c.deliver(r, rest)
 }
 
-// pace reads the link only as fast as the client reads. A switchover cannot wait for that.
+// mayPause reports false if a switchover or a retry is waiting for all of the client's replies.
+func (v *receiver) mayPause(l *backend.Link) bool {
+	c := v.client
+	return l.Ready() && !c.service.route.Hold && (!c.queue.Failed() || l == v.streaming) && !c.closing
+}
+
+// reviewEarly goes on with a reply that came early, once its turn has come.
+func (v *receiver) reviewEarly() {
+	if l := v.early; v.mayPause(l) && asRequest(l.Oldest()) != v.client.queue.Head() {
+		v.client.waitForProgress()
+	} else {
+		v.early = nil
+		l.Pause(false)
+	}
+}
+
+// pace reads the link only as fast as the client reads.
 func (v *receiver) pace() {
 	c := v.client
-	behind := c.paused() && !c.service.route.Hold && v.streaming.Ready()
+	behind := c.paused() && v.mayPause(v.streaming)
 	v.streaming.Pause(behind)
 	if behind {
 		c.waitForProgress()
@@ -52,8 +76,11 @@ func (v *receiver) pace() {
 
 // abandonStream spares the node the rest of a reply whose client has gone.
 func (v *receiver) abandonStream() {
-	if l := v.streaming; l != nil {
-		v.streaming = nil
-		l.Close()
+	links := [...]*backend.Link{v.streaming, v.early}
+	v.streaming, v.early = nil, nil
+	for _, l := range links {
+		if l != nil {
+			l.Close()
+		}
 	}
 }

@@ -112,7 +112,8 @@ type Failures struct {
 	// Replays counts the times that a write was proven not to be in the master's data.
 	Replays uint8
 	// Recalled is true once it has been taken off a link on which others held it up.
-	Recalled bool
+	// Bulky is true if its own reply may have been among the causes.
+	Recalled, Bulky bool
 }
 
 // Replication is what a request has to do with the replicas' progress.
