@@ -56,6 +56,51 @@ func TestAnUnknownReplicaWithoutSpublishKeepsTransactions(t *testing.T) {
 	}
 }
 
+func TestAReplicaWithoutPublishKeepsTransactions(t *testing.T) {
+	t.Parallel()
+	master := redistest.Server(t)
+	d := deploy(t, nodesOf(t, master, redistest.Replica(t, master.Addr, "--rename-command", "PUBLISH", "")))
+	c := d.connect()
+	d.awaitBeacons(c)
+	c.expect("MULTI; INCR n", "OK; QUEUED")
+	c.expect("EXEC", "[1]")
+	redistest.WaitInSync(t, master, d.replicas...)
+	if n := d.direct(d.replicas[0], "GET n"); n != "1" {
+		t.Errorf("the replica is in sync, and has %s", n)
+	}
+}
+
+func TestABeaconThatIsAnsweredWithAnErrorProvesNothing(t *testing.T) {
+	t.Parallel()
+	p := deployTrap(t, setup{replicas: 1})
+	c := p.connect()
+	p.awaitBeacons(c)
+	link := p.spring(c, "INCR n", atBeacon, undelivered)
+	_, err := link.proxy.Write([]byte("-BUSY Redis is busy running a script.\r\n"))
+	must(t, err)
+	p.direct(p.master, "INCR n")
+	p.failOver()
+	c.expect("GET n", "-UNCERTAIN…; 1")
+}
+
+func TestAnAssignmentGetsItsReplyOnceTheNewMasterHasReplicas(t *testing.T) {
+	t.Parallel()
+	p := deployTrap(t, setup{replicas: 2})
+	c, late := p.connect(), p.replicas[1]
+	p.awaitBeacons(c)
+	p.onAll("CONFIG SET min-replicas-to-write 1")
+	p.spring(c, "SET n 1", atBeacon, unanswered)
+	p.waitForValue(p.master, "n", "1")
+	p.killMaster()
+	p.replicas = p.replicas[:1]
+	p.promote()
+	p.replicas = []*localredis.Server{late}
+	p.announce()
+	p.awaitAudits()
+	p.follow(late)
+	c.await("OK")
+}
+
 func TestABeaconThatTheMasterLacksProvesNothing(t *testing.T) {
 	t.Parallel()
 	// Without ACL DRYRUN, only the refusal would tell.
@@ -142,12 +187,14 @@ func TestASyncThatWasCutShortProvesNothing(t *testing.T) {
 func TestAWriteThatADemotedMasterKeepsIsNotReplayed(t *testing.T) {
 	t.Parallel()
 	for _, gone := range []bool{false, true} {
-		p := deployTrap(t, setup{replicas: 1})
+		// With CONFIG hidden, only the replica's INFO tells of the setting.
+		args := []string{"--rename-command", "CONFIG", "hidden"}
+		p := deployTrap(t, setup{replicas: 1, redis: localredis.Options{Args: args}})
 		p.relays[p.master] = redistest.Relay(t, p.addrOf(p.master))
 		p.announceAt(p.addrOf(p.master))
 		c := p.connect()
 		p.awaitBeacons(c)
-		p.direct(p.master, "CONFIG SET replica-read-only no")
+		p.onAll("hidden SET replica-read-only no")
 		p.awaitAudits()
 		p.spring(c, "INCR n", atBeacon, undelivered)
 		p.moveOn()
@@ -185,7 +232,7 @@ func TestAnAssignmentThatWasRefusedGetsNoOK(t *testing.T) {
 
 func TestNothingIsLookedUpForAUserWhoMayNotRead(t *testing.T) {
 	t.Parallel()
-	for _, rules := range []string{"%W~* +@all", "~* +@all -getrange"} {
+	for _, rules := range []string{"%W~* +@all", "~* +@all -getrange", "~warm +@all (~n +set)"} {
 		t.Run(rules, func(t *testing.T) {
 			t.Parallel()
 			p := deployTrap(t, setup{replicas: 1})
@@ -233,5 +280,6 @@ func TestCodeThatWritesNothingRunsWhileWritesArePaused(t *testing.T) {
 	})
 	d.direct(d.master, "CLIENT PAUSE 600000 WRITE")
 	c.expect("EVAL "+script+" 0; EVALSHA "+sha+" 0; FCALL one 0; MULTI; EVAL "+script+" 0; EXEC", "1; 1; 1; OK; QUEUED; [1]")
+	c.expect("MULTI; SLOWLOG RESET; EXEC", "OK; QUEUED; [OK]")
 	d.direct(d.master, "CLIENT UNPAUSE")
 }

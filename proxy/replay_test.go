@@ -3,6 +3,7 @@ package proxy_test
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
@@ -229,15 +230,27 @@ func refuseBeacon(t *testing.T, ownRules string) {
 
 func TestASecondFailoverDoesNotDoubleAWrite(t *testing.T) {
 	t.Parallel()
-	// The first successor lacks the write. The second has it, because it never followed the first.
+	failOverTwice(t, writeShape{lines: "INCR n"})
+}
+
+func TestASecondFailoverDoesNotRunAnAbortedTransaction(t *testing.T) {
+	t.Parallel()
+	failOverTwice(t, writeShape{before: "WATCH n; MULTI; INCR n", lines: "EXEC"})
+}
+
+// failOverTwice has the first successor lack the write. The second has it, as it never followed the first.
+func failOverTwice(t *testing.T, shape writeShape) {
 	p := deployTrap(t, setup{replicas: 2})
 	c, behind, ahead := p.connect(), p.replicas[0], p.replicas[1]
 	stream := p.relayReplication()
 	p.follow(ahead)
 	p.moveOn()
 	p.awaitBeacons(c)
+	if shape.before != "" {
+		c.expect(shape.before, "OK; OK; QUEUED")
+	}
 	stream.Stall(localredis.ToClient)
-	p.spring(c, "INCR n", atBeacon, unanswered)
+	p.spring(c, shape.lines, atBeacon, unanswered)
 	p.waitForValue(ahead, "n", "1")
 	p.master.Kill()
 	p.replicas = p.replicas[:1]
@@ -330,15 +343,36 @@ func TestAWithheldWriteIsReplayedOrConfirmed(t *testing.T) {
 	}
 }
 
-func TestAScriptThatMayHaveStalledTheMasterIsNotReplayed(t *testing.T) {
+func TestAWriteThatMayHaveStalledTheMasterIsNotReplayed(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{replicas: 1, configure: oneLoop})
-	failOver, c := d.stallOn(t, "EVAL", 1), d.connect()
-	d.direct(d.master, "CONFIG SET repl-ping-replica-period 3600")
-	d.awaitReading()
-	c.send(incrementScript)
-	failOver()
-	c.expect("GET n", "-UNCERTAIN…; nil")
+	const doubt = "-UNCERTAIN…"
+	for name, shape := range map[string]writeShape{
+		"a new script":              {before: "PING", lines: incrementScript, want: doubt},
+		"a script that has ended":   {before: incrementScript, lines: incrementScript, want: "2"},
+		"one that has in a MULTI":   {before: "MULTI; " + incrementScript + "; EXEC", lines: incrementScript, want: "2"},
+		"one that was only queued":  {before: "MULTI; " + incrementScript + "; DISCARD", lines: incrementScript, want: doubt},
+		"a heavy whole transaction": {before: "PING", lines: "MULTI; ZUNIONSTORE a 1 b; EXEC", want: "OK; QUEUED; " + doubt},
+		"a heavy open transaction":  {before: "MULTI; ZUNIONSTORE a 1 b", lines: "EXEC", want: doubt},
+		"a usual transaction, open": {before: "MULTI; INCR n", lines: "EXEC", want: "[1]"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p := deployTrap(t, setup{replicas: 1})
+			c := p.connect()
+			p.awaitBeacons(c)
+			c.send(shape.before)
+			for range strings.SplitSeq(shape.before, "; ") {
+				c.receive()
+			}
+			p.spring(c, shape.lines, atBeacon, undelivered)
+			silentSince := time.Now()
+			p.moveOn()
+			redistest.WaitFor(t, "down_after to pass", func() bool { return time.Since(silentSince) > shortDownAfter })
+			p.promote()
+			p.announce(func(s *topology.Snapshot) { s.DownAfter = shortDownAfter })
+			c.await(shape.want)
+		})
+	}
 }
 
 func TestReplayCanBeTurnedOff(t *testing.T) {
@@ -385,38 +419,4 @@ func TestNoClientSeesABeacon(t *testing.T) {
 			t.Fatalf("MONITOR shows %s", line)
 		}
 	}
-}
-
-func TestAQuietMasterIsSentNoMoreWrites(t *testing.T) {
-	t.Parallel()
-	d := deploy(t, setup{replicas: 1, configure: func(_ *config.Config, m *config.Master) { m.Replay = false }})
-	c, witness := d.connect(), d.connect()
-	c.expect("SET n 0", "OK")
-	witness.expect(askForNotifications, "{server …; OK")
-	redistest.WaitInSync(t, d.master, d.replicas...)
-	d.master.Freeze()
-	witness.await(">FAILING_OVER …")
-	c.send("INCR n")
-	d.waitUntil("the write to be held", func(m traffic.Master) bool { return m.Held == 1 })
-	d.promote()
-	d.announce()
-	c.await("1")
-}
-
-func TestALostWriteOfAClientWhoHasGoneIsNotReplayed(t *testing.T) {
-	t.Parallel()
-	p := deployTrap(t, setup{replicas: 1})
-	c, other := p.connect(), p.connect()
-	p.awaitBeacons(c)
-	other.expect("PING", "PONG")
-	p.spring(c, "INCR n", atBeacon, undelivered)
-	p.moveOn()
-	p.master.Kill()
-	p.setState(topology.MasterDown)
-	clients := p.stats().Clients
-	c.redis.Close()
-	p.waitUntil("the client to be gone", func(m traffic.Master) bool { return m.Clients < clients })
-	p.promote()
-	p.announce()
-	other.expect("INCR n", "1")
 }

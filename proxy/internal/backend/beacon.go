@@ -103,8 +103,10 @@ func (b *beaconer) renewTrail() {
 		}
 	}
 	assured := kind != 0 && (permit.Vouched || user.accepted == kind && l.pool.now().Sub(user.acceptedAt) < acceptanceLife)
-	if t := b.trail; t == nil || t.Permit != permit || t.Kind != kind || t.Assured != assured {
+	mayBeKept := route.Nodes.WritableReplicas
+	if t := b.trail; t == nil || t.Permit != permit || t.Kind != kind || t.Assured != assured || t.MayBeKept != mayBeKept || t.Gapped() {
 		b.trail, b.room = route.Term.NewTrail(l.id, permit, kind, assured), 0
+		b.trail.MayBeKept = mayBeKept
 	}
 }
 
@@ -141,6 +143,7 @@ func (b *beaconer) answered(trail *upstream.Trail, answer resp.Value) {
 
 // noteRefusal stops beacons that the master will never take. Other refusals pass.
 func (b *beaconer) noteRefusal(trail *upstream.Trail, answer resp.Value) {
+	trail.NoteGap()
 	if answer.HasCode("NOPERM") || answer.HasCode("ERR") {
 		trail.BeaconRefused()
 	}

@@ -72,6 +72,7 @@ func (c *client) deliver(r *pipeline.Request, answer resp.Value) {
 	c.queue.Pop()
 	if c.queue.Head() == nil {
 		c.hold.end()
+		c.hold.bulkLoad = false
 	}
 }
 

@@ -74,6 +74,9 @@ type hold struct {
 	bytes int
 	// releasedAt is the turn in which the client was last found to be still waiting.
 	releasedAt time.Time
+	// bulkLoad is true from when its queue is full until that is empty. Such a client may close for
+	// writing long before its last command has run.
+	bulkLoad bool
 }
 
 func (h *hold) begin() {

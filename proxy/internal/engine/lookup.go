@@ -106,7 +106,7 @@ func (all *lookups) advance() (done bool) {
 		return true
 	}
 	if all.link == nil {
-		if !s.links.MasterReachable() || !c.login.group.PlainLink().Ready() {
+		if !s.masterTakes(all.writes[0].request) || !c.login.group.PlainLink().Ready() {
 			c.waitForLink()
 			return false
 		}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // A client whose timeout runs out closes its connection, and many then send the command again on
@@ -31,6 +32,13 @@ func nearTimeout(waited time.Duration) (pause time.Duration) {
 	return 0
 }
 
+// noteAbsence is called at each tick.
+func (s *service) noteAbsence() {
+	if route := s.route; route.Term != nil && (!route.Open(s.now()) || route.Hold || route.Term.Silence(s.now()) > upstream.QuietTime) {
+		s.lastAway = s.now()
+	}
+}
+
 // abandoned reports whether the client has closed after waiting for the request in vain.
 func (h *hold) abandoned(r *pipeline.Request) bool {
 	c := h.client
@@ -40,10 +48,12 @@ func (h *hold) abandoned(r *pipeline.Request) bool {
 // releases reports whether a request may go to the master now. A write that has been held does so only
 // if its client is still there, and will be when the reply comes.
 func (h *hold) releases(r *pipeline.Request) bool {
-	if h.since.IsZero() {
+	c, now := h.client, h.client.service.now()
+	h.bulkLoad = h.bulkLoad || c.queue.Full()
+	// It may have spent the master's absence behind the client's other commands.
+	if h.since.IsZero() && (h.bulkLoad || c.service.lastAway.Before(r.Arrived)) {
 		return true
 	}
-	c, now := h.client, h.client.service.now()
 	if !r.Replayable() || h.releasedAt.Equal(now) || now.Sub(r.Arrived) <= partingTime {
 		return true
 	}

@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
 
@@ -24,7 +25,7 @@ func safeToReplay(c *client, r *pipeline.Request) bool {
 	case !txn.Whole():
 		// Once EXEC has been answered, the session no longer has the transaction's commands.
 		record := c.session.Transaction()
-		return r.State() == pipeline.Lost && record.Opened() && (failures.Stalls == 0 || len(record.Special()) == 0)
+		return r.State() == pipeline.Lost && record.Opened() && (failures.Stalls == 0 || len(record.Special()) == 0 && !record.Heavy())
 	}
 	for member := c.queue.Head(); member != r && failures.Stalls > 0; member = member.Next() {
 		if member.Transaction() == txn && mayHaveStalled(c, member) {
@@ -39,6 +40,25 @@ func mayHaveStalled(c *client, r *pipeline.Request) bool {
 		return !c.service.finished.has(c.worker.arguments(r.Raw())[1])
 	}
 	return r.Spec.Has(command.Heavy)
+}
+
+// noteFinishedScripts takes the reply, which is no error, to a script or to a whole transaction with some.
+func noteFinishedScripts(c *client, r *pipeline.Request, answer resp.Value) {
+	txn := r.Transaction()
+	if txn == nil {
+		c.service.finished.add(c.worker.arguments(r.Raw())[1])
+		return
+	}
+	results := answer.Elements()
+	for member := c.queue.Head(); member != nil && member != r && len(results) > 0; member = member.Next() {
+		if member.Transaction() != txn || txn.BeginsWith(member) {
+			continue
+		}
+		if member.Op.RunsScript() && !results[0].IsError() {
+			c.service.finished.add(c.worker.arguments(member.Raw())[1])
+		}
+		results = results[1:]
+	}
 }
 
 // finishedScripts are those that a loop has seen come to an end, by a hash of their text or name.

@@ -84,8 +84,8 @@ func (p *replayer) send(r *pipeline.Request, l *backend.Link, wire []byte, mayBe
 // noteReply takes the reply to a command that is not plain, and returns it without any beacon's result.
 func (p *replayer) noteReply(r *pipeline.Request, answer resp.Value) resp.Value {
 	txn := r.Transaction()
-	if r.Op.RunsScript() && r.Access == command.Write && !answer.HasCode("NOSCRIPT") {
-		p.client.service.finished.add(p.client.worker.arguments(r.Raw())[1])
+	if r.RunsScript() && !r.IsMember() && !answer.IsError() {
+		noteFinishedScripts(p.client, r, answer)
 	}
 	if r.Op != command.Exec || txn == nil || txn.Whole() || r.Sending().Beacon == 0 {
 		return answer
@@ -200,8 +200,9 @@ func (p *replayer) stillCleared(r *pipeline.Request) bool {
 		c.giveUp(r, reply.Uncertain)
 		return false
 	}
-	if _, began := term.Confirmed(); s.now().Sub(began) > clearanceLife {
+	if _, began := term.Confirmed(); s.now().Sub(began) > clearanceLife || !s.masterTakes(r) {
 		c.waitForProgress()
+		s.links.WakeAfterBackOff()
 		c.hold.waitOrGiveUp(r, false)
 		return false
 	}

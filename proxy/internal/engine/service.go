@@ -26,8 +26,8 @@ type service struct {
 	// woken when replicas or a congested link catch up. Every tick wakes both.
 	waitingForLink, waitingForProgress []*client
 
-	// termBegan is when this loop learned of the present master.
-	termBegan time.Time
+	// termBegan is when this loop learned of the present master, and lastAway when it last found none that answers.
+	termBegan, lastAway time.Time
 	// readTurn counts reads, for balancing.
 	readTurn   uint
 	sharedMark sharedMark

@@ -112,6 +112,7 @@ func (w *worker) tick() {
 		s.wakeWaiting()
 		s.links.Tick()
 		s.toucher.tick()
+		s.noteAbsence()
 		s.notifier.tick(s)
 	}
 	w.closeIdleClients()

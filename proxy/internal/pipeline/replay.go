@@ -11,12 +11,16 @@ func (r *Request) Replayable() bool {
 	switch t := r.txn; {
 	case t == nil:
 		usual := r.Op == command.Plain || r.Op.RunsScript() || r.Op == command.FunctionChange
-		return usual && (r.Access == command.Write || r.Access == command.Act && r.Spec.Has(command.Publishes))
+		return usual && r.changesOrPublishes()
 	case t.whole:
 		return r == t.begin && t.changes
 	default:
-		return r.Op == command.Exec && !r.Access.Repeatable()
+		return r.Op == command.Exec && t.changes
 	}
+}
+
+func (r *Request) changesOrPublishes() bool {
+	return r.Access == command.Write || r.Access == command.Act && r.Spec.Has(command.Publishes)
 }
 
 // Sending returns how the request last went to a master. A transaction's requests share that.

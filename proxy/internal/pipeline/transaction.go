@@ -17,8 +17,8 @@ import (
 // it runs on a private link, and the session records it so that it can be queued again on another.
 type Transaction struct {
 	whole bool
-	// These are true of a whole transaction if they are of any of its commands.
-	runsScripts, careless, repliesAtLength, changes, acts bool
+	// These are true of a whole transaction if they are of any of its commands, and changes of any transaction.
+	runsScripts, careless, repliesAtLength, acts, changes bool
 	// largest is the size of a whole transaction's largest command.
 	largest int
 	// begin and end are the first and the last request, while they are in the queue.
@@ -49,7 +49,7 @@ func (q *Queue) Begin(multi *Request, ordinary func(*Request) bool) *Transaction
 		t.runsScripts = t.runsScripts || r.Op.RunsScript()
 		t.careless = t.careless || r.Careless
 		t.repliesAtLength = t.repliesAtLength || !r.smallReply
-		t.changes = t.changes || !r.Access.Repeatable()
+		t.changes = t.changes || r.changesOrPublishes()
 		t.acts = t.acts || r.Access == command.Act
 		t.largest = max(t.largest, len(r.raw))
 		if r.next != nil && r.next.Op == command.Exec {
@@ -79,7 +79,7 @@ func (q *Queue) Join(r *Request) {
 	default:
 		// CLIENT TRACKING with REDIRECT has to wait for a second link.
 		r.Exclusive = r.Op == command.ClientTracking
-		t.access = min(t.access, r.Access)
+		t.access, t.changes = min(t.access, r.Access), t.changes || r.changesOrPublishes()
 		if r.Access != command.Act {
 			t.keys.Merge(&r.Keys)
 		}

@@ -21,6 +21,7 @@ type Transaction struct {
 	replies int
 	queued  int
 	special []Member
+	heavy   bool
 }
 
 // Member is a queued command whose result the proxy must see.
@@ -54,6 +55,7 @@ func (t *Transaction) Queue(m Member, sent []byte) {
 		t.special = append(t.special, m)
 	}
 	t.queued++
+	t.heavy = t.heavy || m.Spec.Has(command.Heavy)
 	t.add(sent)
 }
 
@@ -78,6 +80,9 @@ func (t *Transaction) Opened() bool { return t != nil && t.opened }
 
 // Dirty reports whether a refused command has spoiled the transaction.
 func (t *Transaction) Dirty() bool { return t != nil && t.dirty }
+
+// Heavy reports whether a queued command can keep a node busy for seconds.
+func (t *Transaction) Heavy() bool { return t.heavy }
 
 // Caching returns the CLIENT CACHING that must come before MULTI, or nil.
 func (t *Transaction) Caching() []byte { return t.caching }

@@ -70,13 +70,14 @@ func (q *inquirer) run(ctx context.Context) {
 		}
 		term := q.upstream.Route().Term
 		var dropped, inherited, kept []*Trail
-		mayKeep := map[*Term]bool{}
+		alive := map[*Term]bool{}
 		for _, trail := range q.take() {
 			switch found := trail.findings.Load(); {
 			case found != nil && found.term == term:
 			case trail.term == term:
 				dropped = append(dropped, trail)
-			case trail.term.mayKeepWrites(ctx, mayKeep):
+			case trail.MayBeKept && trail.term.mayLive(ctx, alive):
+				// A write that it ran after its demotion would outlast a partial resync, and it could be promoted again.
 				kept = append(kept, trail)
 			default:
 				inherited = append(inherited, trail)
@@ -88,12 +89,8 @@ func (q *inquirer) run(ctx context.Context) {
 	}
 }
 
-// mayKeepWrites reports whether a former master may run a write after its demotion. A partial resync
-// would not undo that, and it could be promoted again. Each term is examined once, into known.
-func (t *Term) mayKeepWrites(ctx context.Context, known map[*Term]bool) bool {
-	if master := t.profile.Load(); master == nil || !master.writableAsReplica() {
-		return false
-	}
+// mayLive reports false if a former master's port refuses. Each term is examined once, into known.
+func (t *Term) mayLive(ctx context.Context, known map[*Term]bool) bool {
 	if _, examined := known[t]; !examined {
 		socket, err := t.upstream.connect(ctx, t.Master.Addr, QuietTime)
 		if err == nil {
@@ -158,7 +155,7 @@ func (q *inquirer) conclude(term *Term, trails []*Trail, common proof.Evidence, 
 			if _, asked := permitted[trail.Permit]; !asked {
 				permitted[trail.Permit] = term.stillPermits(trail.Permit, common.SameMaster)
 			}
-			if trail.Assured && !trail.Permit.Withdrawn() && permitted[trail.Permit]&trail.Kind != 0 {
+			if trail.Assured && !trail.Gapped() && !trail.Permit.Withdrawn() && permitted[trail.Permit]&trail.Kind != 0 {
 				evidence.Heeded = trail.term.calm()
 			}
 		}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
@@ -27,7 +26,10 @@ const (
 	deafInterval = time.Hour
 )
 
-var errDeaf = errors.New("the node refused the subscriptions")
+var (
+	errDeaf   = errors.New("the node refused the subscriptions")
+	errUntold = errors.New("the node does not say which commands it has")
+)
 
 // listeners hear the beacons on every replica. They outlast terms, because the replica that is
 // promoted has the most to tell.
@@ -53,7 +55,7 @@ func (ls *listeners) follow(ctx context.Context, replicas []topology.Node, gorou
 	}
 	for _, replica := range replicas {
 		if ls.byAddr[replica.Addr] == nil && !replica.Down {
-			l := &listener{all: ls, addr: replica.Addr, urged: make(chan struct{}, 1)}
+			l := &listener{all: ls, addr: replica.Addr, takes: proof.Plain, urged: make(chan struct{}, 1)}
 			l.wanted, l.dismiss = context.WithCancel(ctx)
 			ls.byAddr[replica.Addr] = l
 			goroutines.Go(func() { l.run(ctx) })
@@ -82,6 +84,13 @@ func (ls *listeners) urge() bool {
 	return len(ls.hearing) > 0
 }
 
+func (ls *listeners) setTakes(l *listener, kinds proof.Kinds) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	l.takes = kinds
+	ls.publish()
+}
+
 func (ls *listeners) setHearing(l *listener, kinds proof.Kinds) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
@@ -100,9 +109,7 @@ func (ls *listeners) publish() {
 	}
 	for _, l := range ls.byAddr {
 		// A replica logs an error, or even stops, when its master sends a command that it lacks.
-		if !l.takesSharded.Load() {
-			heard &^= proof.Sharded
-		}
+		heard &= l.takes
 	}
 	if heard != ls.upstream.Route().Heard {
 		ls.upstream.update(func(r *Route) { r.Heard = heard })
@@ -115,8 +122,8 @@ type listener struct {
 	addr string
 	// runID is the last that the Sentinel has given for the address. It is guarded by all.mu.
 	runID string
-	// takesSharded is true once the node is known to have SPUBLISH.
-	takesSharded atomic.Bool
+	// takes are the kinds whose command the node has. Until it has said so, PUBLISH is assumed. It is guarded likewise.
+	takes proof.Kinds
 	// wanted ends when the node is no longer a replica. One more checkpoint is taken then.
 	wanted  context.Context
 	dismiss context.CancelFunc
@@ -162,11 +169,11 @@ func (l *listener) listen(ctx context.Context) error {
 		return err
 	}
 	known, err := publishable(c, u.Route().Renames)
-	if err != nil {
+	if err == nil {
+		l.all.setTakes(l, known)
+	} else if !errors.Is(err, errUntold) {
 		return err
 	}
-	l.takesSharded.Store(known&proof.Sharded != 0)
-	l.all.setHearing(l, 0)
 	hears, err := subscribe(c, u.channel)
 	if err != nil {
 		return err
@@ -193,6 +200,9 @@ func publishable(c *conn, renames command.Renames) (kinds proof.Kinds, err error
 		}
 		if answer.HasCode("BUSY") {
 			return 0, refusedError(answer)
+		}
+		if answer.IsError() {
+			return 0, errUntold
 		}
 		if entry, _ := answer.Open().Cut(); entry != nil && !entry.IsNull() {
 			kinds |= kind

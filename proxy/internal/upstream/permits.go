@@ -140,7 +140,7 @@ func (p *permits) judge(user string) error {
 
 // readsAllItWrites gives the benefit of the doubt where the master does not tell.
 func (p *permits) readsAllItWrites(user string, known *rules, takesDryRuns bool) bool {
-	if own := known.byUser[user]; known.byUser != nil && (own == "" || strings.Contains(own, "%W~")) {
+	if own := known.byUser[user]; known.byUser != nil && (own == "" || strings.Contains(own, "%W~") || strings.Contains(own, "(")) {
 		return false
 	}
 	return !takesDryRuns || p.mayRun(user, "GETRANGE", "k", "0", "0") && p.mayRun(user, "PTTL", "k")

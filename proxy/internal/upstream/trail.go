@@ -26,12 +26,22 @@ type Trail struct {
 	Kind   proof.Kinds
 	// Assured is true if the master was known to accept the user's beacons.
 	Assured bool
+	// MayBeKept is true if the master would run these writes even as a replica.
+	MayBeKept bool
 
 	term *Term
 	// link is the master's number for the connection.
 	link     int64
 	findings atomic.Pointer[findings]
+	// gapped is true once one of its beacons is known to have been refused.
+	gapped atomic.Bool
 }
+
+// NoteGap records that the master has refused a beacon. The absence of the trail's beacons then proves nothing.
+func (t *Trail) NoteGap() { t.gapped.Store(true) }
+
+// Gapped reports whether NoteGap has been called.
+func (t *Trail) Gapped() bool { return t.gapped.Load() }
 
 // NewTrail begins a trail on the link that the master knows by the given number.
 func (t *Term) NewTrail(link int64, permit *Permit, kind proof.Kinds, assured bool) *Trail {
