@@ -134,6 +134,9 @@ func finishMember(c *client, m session.Member, l *backend.Link, results []*resp.
 	case m.Op == command.Wait:
 		*result = waitInTransaction(c, m.Spec, l, *result)
 	default:
+		if m.Op.RunsScript() {
+			c.service.finished.add(args[1])
+		}
 		if own := apply(c, m.Op, m.Spec, args, l, *result); len(own) > 0 {
 			*result = own
 		}

@@ -10,8 +10,12 @@ import (
 // A client whose timeout runs out closes its connection, and many then send the command again on
 // another. If the proxy sent the copy that it held, the write would run twice.
 
-// partingTime is how soon after its commands a client closes if it never meant to wait for replies.
-const partingTime = 20 * time.Millisecond
+const (
+	// partingTime is how soon after its commands a client closes if it never meant to wait for replies.
+	partingTime = 50 * time.Millisecond
+	// bulkPatience is the shortest timeout that a client is taken to have for a bulk load.
+	bulkPatience = 2 * time.Second
+)
 
 // usualTimeouts are those that libraries have by default, or that people choose.
 var usualTimeouts = [...]time.Duration{
@@ -45,16 +49,23 @@ func (h *hold) abandoned(r *pipeline.Request) bool {
 	return c.intake.ended && c.peer.lastRead.Sub(r.Arrived) > partingTime
 }
 
+// waitedForMaster reports whether the request has waited so long that its client may have given up.
+func (h *hold) waitedForMaster(r *pipeline.Request) bool {
+	s := h.client.service
+	held := r.WasHeld || r.Failures().Replays > 0
+	if h.bulkLoad {
+		return held && s.now().Sub(r.Arrived) > bulkPatience
+	}
+	// It may also have spent the master's absence behind the client's other commands.
+	return (held || !s.lastAway.Before(r.Arrived)) && s.now().Sub(r.Arrived) > partingTime
+}
+
 // releases reports whether a request may go to the master now. A write that has been held does so only
 // if its client is still there, and will be when the reply comes.
 func (h *hold) releases(r *pipeline.Request) bool {
 	c, now := h.client, h.client.service.now()
 	h.bulkLoad = h.bulkLoad || c.queue.Full()
-	// It may have spent the master's absence behind the client's other commands.
-	if h.since.IsZero() && (h.bulkLoad || c.service.lastAway.Before(r.Arrived)) {
-		return true
-	}
-	if !r.Replayable() || h.releasedAt.Equal(now) || now.Sub(r.Arrived) <= partingTime {
+	if !h.waitedForMaster(r) || !r.Replayable() || h.releasedAt.Equal(now) {
 		return true
 	}
 	if h.abandoned(r) || !c.intake.ended && c.conn.HungUp() {

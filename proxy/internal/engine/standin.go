@@ -19,7 +19,7 @@ func (d *dispatcher) dispatchWithoutMaster(r *pipeline.Request, kind linkKind) b
 		return true
 	}
 	masterLost := s.route.Term != nil && !s.route.Hold && !s.links.MasterReachable()
-	if c.intake.ended && (masterLost || c.hold.abandoned(r)) {
+	if c.intake.ended && (masterLost || c.hold.waitedForMaster(r) && c.hold.abandoned(r)) {
 		// The client has given up, and may send the command again on another connection.
 		c.hangUp()
 		return false
