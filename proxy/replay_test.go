@@ -23,7 +23,11 @@ var writeShapes = map[string]writeShape{
 	"script":      {before: `EVAL "return redis.call('INCR','n')" 0; DEL n`, lines: incrementScript, want: "1", doubt: "-UNCERTAIN…"},
 	"whole":       {lines: "MULTI; INCR n; GET n; EXEC", want: "OK; QUEUED; QUEUED; [1 1]", doubt: "OK; QUEUED; QUEUED; -UNCERTAIN…"},
 	"interactive": {before: "MULTI; INCR n", lines: "EXEC", want: "[1]", doubt: "-UNCERTAIN…"},
-	"pinned":      {before: "CLIENT TRACKING ON", lines: "INCR n", want: "1", doubt: "-UNCERTAIN…"},
+	"pinned scripts": {
+		before: "CLIENT TRACKING ON", lines: `RPUSH l a; EVAL "return redis.call('LLEN','l')" 0; ` + incrementScript,
+		want: "1; 1; 1", doubt: times(3, "-UNCERTAIN…"),
+	},
+	"pinned": {before: "CLIENT TRACKING ON", lines: "INCR n", want: "1", doubt: "-UNCERTAIN…"},
 }
 
 func forShapes(t *testing.T, s setup, test func(*trap, *conn, writeShape)) {

@@ -29,6 +29,9 @@ type beaconer struct {
 	// batch is how the writes since that beacon are sent, and room how many more bytes may join them.
 	batch upstream.Sending
 	room  int
+	// published is the last batch with a beacon, which ends at publishedEnd in all that was queued on the link.
+	published    upstream.Sending
+	publishedEnd int64
 	// inTransactions is true once a beacon has had to go inside one. The link then prefers plain beacons:
 	// a replica that the proxy does not know may lack SPUBLISH, and would drop the whole transaction.
 	inTransactions bool
@@ -52,6 +55,7 @@ func (l *Link) enqueueWrite(caller Caller, r Request, wire []byte) upstream.Send
 		b.batch, b.room = l.WithoutBeacon(), batchSize
 		if b.batch.Trail != nil && b.trail.Kind != 0 {
 			b.batch.Beacon = b.publish()
+			b.published, b.publishedEnd = b.batch, l.socket.queued
 		}
 	}
 	b.room -= len(wire) + writeOverhead
@@ -69,6 +73,16 @@ func (l *Link) WithoutBeacon() upstream.Sending {
 	}
 	l.beaconer.renewTrail()
 	return upstream.Sending{Trail: l.beaconer.trail, Before: before}
+}
+
+// BehindLastBeacon is WithoutBeacon for a write that follows a beacon which has yet to be answered. A
+// master that lacks that beacon lacks this write too.
+func (l *Link) BehindLastBeacon() upstream.Sending {
+	b, sending := &l.beaconer, l.WithoutBeacon()
+	if !l.Idle() && l.calls.at(0).wireEnd <= b.publishedEnd && b.published.Trail == sending.Trail {
+		return b.published
+	}
+	return sending
 }
 
 // QueueBeacon adds a beacon to the transaction that is open on a private link, if it can. EXEC then has

@@ -71,7 +71,7 @@ func (p *replayer) send(r *pipeline.Request, l *backend.Link, wire []byte, mayBe
 	switch {
 	case !r.Replayable() || l.Group() == nil:
 	case !mayBeacon:
-		*r.Sending() = l.WithoutBeacon()
+		*r.Sending() = l.BehindLastBeacon()
 	case txn != nil && !txn.Whole():
 		*r.Sending() = l.QueueBeacon(txn.NoteRefusal)
 	default:
