@@ -187,6 +187,13 @@ func TestLostTailOfAnAppendOnlyFileRaisesTheAlarm(t *testing.T) {
 
 func TestDeposedMasterWithAnUnknownReplicaIsDemotedOnceNobodyWatchesIt(t *testing.T) {
 	t.Parallel()
+	for _, rule := range []string{"+pubsub", "-pubsub"} {
+		t.Run(rule, func(t *testing.T) { demoteUnwatchedMaster(t, rule) })
+	}
+}
+
+func demoteUnwatchedMaster(t *testing.T, aclRule string) {
+	t.Parallel()
 	set := redistest.Replicated(t, 1, logged()...)
 	m := startQuorum(t, set, 1)[0]
 	set.Master.Kill()
@@ -194,6 +201,7 @@ func TestDeposedMasterWithAnUnknownReplicaIsDemotedOnceNobodyWatchesIt(t *testin
 	m.halt()
 	redistest.Restart(t, set.Master)
 	redistest.WaitInSync(t, set.Master, redistest.Replica(t, set.Master.Addr))
+	mustDo(t, set.Master, "ACL", "SETUSER", "default", aclRule)
 	watcher := set.Master.Client.Subscribe(t.Context(), "__sentinel__:hello")
 	_, err := watcher.Receive(t.Context())
 	must(t, err)

@@ -49,7 +49,7 @@ func (n *node) objection() string {
 	switch {
 	case n.priority == 0 && !n.isMaster():
 		return "its replica-priority is 0"
-	case n.orderRefusal != "" && !g.c.due(n.orderRefusedAt+g.settings.FailoverTimeout):
+	case n.refusesOrders():
 		return n.orderRefusal
 	case n.refuses(cannotSave) && g.master.refusing() && !g.master.info.IsReplica && g.behindSince == 0:
 		// It is no better than a master that answers, but better than none.
@@ -203,7 +203,7 @@ func (g *group) withoutWitnesses(best *node) *node {
 }
 
 func (n *node) mayBeMaster() bool {
-	return n.unavailability() == "" && (n.priority != 0 || n.isMaster()) && n.orderRefusal == ""
+	return n.unavailability() == "" && (n.priority != 0 || n.isMaster()) && !n.refusesOrders()
 }
 
 func (g *group) objections() string {

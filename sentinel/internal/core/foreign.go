@@ -40,16 +40,18 @@ func (n *node) judgeOrigin() {
 	n.closePubSub()
 	if n.info.IsReplica {
 		n.unwatchedSince = 0
-	} else if !n.cmd.awaits(OpCountSubscribers) {
+	} else if !n.cmd.awaits(OpCountSubscribers) && !n.cmd.awaits(OpSoundSubscribers) {
 		c.send(&n.cmd, Request{Op: OpCountSubscribers})
 	}
 	n.strange, n.foreign = true, n.unwatchedSince == 0 || !c.due(n.unwatchedSince+n.group.correctionDelay(n))
 }
 
-// takeWatchers takes the number of a strange node's Sentinels. If an ACL hides that, only a former master counts
-// as unwatched.
-func (n *node) takeWatchers(reply *Reply) {
+// takeWatchers takes the number of a strange node's Sentinels. If an ACL hides that, a former master counts
+// as unwatched. Any other is sounded with PUBLISH, which every Sentinel is granted.
+func (n *node) takeWatchers(op Op, reply *Reply) {
 	switch {
+	case op == OpCountSubscribers && reply.Err != "" && n.strange && !n.deposed:
+		n.group.c.send(&n.cmd, Request{Op: OpSoundSubscribers})
 	case reply.Count > 0 || (reply.Err != "" && !n.deposed) || !n.strange:
 		n.unwatchedSince = 0
 	case n.unwatchedSince == 0:

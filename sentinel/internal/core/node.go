@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"strings"
 	"time"
 )
@@ -241,6 +242,7 @@ func (n *node) judge() {
 		n.emit(Warning, "-sdown")
 	}
 	if n.isMaster() {
+		g.awaySince = cmp.Or(g.awaySince, n.sdownSince)
 		g.record.troubled(n.liveness.silentSince, c.now)
 		g.recheck()
 	}
@@ -360,8 +362,10 @@ func (n *node) replied(l *link, asked call, reply *Reply) {
 		if n.isMaster() {
 			g.takeSubscriberCount(reply)
 		} else {
-			n.takeWatchers(reply)
+			n.takeWatchers(asked.op, reply)
 		}
+	case OpSoundSubscribers:
+		n.takeWatchers(asked.op, reply)
 	default:
 		n.orderAnswered(asked, reply)
 	}

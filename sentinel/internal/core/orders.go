@@ -115,6 +115,11 @@ func (n *node) roleOrderAnswered(reply *Reply) {
 	}
 }
 
+// refusesOrders holds for failover_timeout after a refusal. Only another try can show that it has been cured.
+func (n *node) refusesOrders() bool {
+	return n.orderRefusal != "" && !n.group.c.due(n.orderRefusedAt+n.group.settings.FailoverTimeout)
+}
+
 func (n *node) finishOrder() {
 	n.order = orderDone
 	n.unpause()

@@ -48,7 +48,9 @@ func (n *node) isWorthPromoting() bool {
 		return false
 	}
 	stillBeingFilled := n.infoAt-info.Uptime < g.upAt
-	return (!stillBeingFilled && !n.emptied()) || g.c.due(g.master.sdownSince+g.settings.FailoverTimeout)
+	// A master that dies each time that it loads its data has not come back.
+	awaySince := cmp.Or(g.awaySince, g.master.sdownSince)
+	return (!stillBeingFilled && !n.emptied()) || g.c.due(awaySince+g.settings.FailoverTimeout)
 }
 
 // isLongCutOff reports whether the node is stale and has not restarted since. Stock Sentinel passes it over too.

@@ -30,6 +30,8 @@ type trust struct {
 	restarted bool
 	// behindSince is nonzero while a replica has data that the master has come back without.
 	behindSince instant
+	// awaySince is when the master was first found down since it last passed its check, or zero.
+	awaySince instant
 	// stillEmpty is true from a restart with no keys until the master has one.
 	stillEmpty bool
 	// owedHistory, unless empty, is the history that a new master must continue, or data is lost.
@@ -89,7 +91,7 @@ func (g *group) stepTrust() {
 		return
 	}
 	g.noteLosses()
-	g.checkSince, g.restarted, master.unsynced = 0, false, false
+	g.checkSince, g.awaySince, g.restarted, master.unsynced = 0, 0, false, false
 	g.upAt, g.seen = g.c.now, true
 	g.record.troubleSince, g.doubtedIP = 0, ""
 	g.trustMasterInfo()

@@ -60,6 +60,10 @@ type node struct {
 	loaded int
 	// watchers is how many Sentinels of another deployment are on the hello channel.
 	watchers int
+	// forbidden is a request that its ACL refuses, unless that is zero.
+	forbidden core.Op
+	// loading is true while it reads its files.
+	loading bool
 	// wiped is true from an empty restart until the next sync.
 	wiped       bool
 	subscribers []*conn
@@ -192,7 +196,7 @@ func (n *node) replicate() {
 
 func (n *node) connect(source *node) {
 	now := n.w.now
-	if n.shutOut || !n.hears(source) || (!source.isMaster() && source.source == nil) {
+	if n.shutOut || !n.hears(source) || source.loading || (!source.isMaster() && source.source == nil) {
 		n.connectAt, n.syncEndsAt = now+reconnectPeriod, 0
 		return
 	}
@@ -239,7 +243,7 @@ func (n *node) info() *core.Info {
 		RunID: n.runID, Uptime: (w.now - n.startedAt).Truncate(time.Second), Keys: int64(max(0, len(n.writes)-n.deleted)), Unsaved: true,
 		LoadedKeys: int64(n.loaded),
 		History:    n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
-		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority,
+		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority, Loading: n.loading,
 	}
 	if n.offsetLost {
 		info.Offset = 0
@@ -298,6 +302,8 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	switch {
 	case c.locked:
 		return &core.Reply{Err: "NOAUTH Authentication required."}
+	case n.forbidden != 0 && request.Op == n.forbidden:
+		return &core.Reply{Err: "NOPERM this user has no permissions to run the command"}
 	case n.refusal == busy || (n.refusal == cannotSave && request.Op == core.OpPing):
 		return &core.Reply{Err: n.refusal}
 	}
@@ -313,7 +319,7 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 		}
 	case core.OpPublish:
 		return &core.Reply{Count: n.publish(request.Channel, request.Message)}
-	case core.OpCountSubscribers:
+	case core.OpCountSubscribers, core.OpSoundSubscribers:
 		return &core.Reply{Count: n.watchers + n.publish(core.HelloChannel, nil)}
 	case core.OpReplicaOf:
 		if request.Addr == (core.Addr{}) {

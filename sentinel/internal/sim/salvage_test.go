@@ -295,3 +295,47 @@ func TestMasterThatRestartsWithLessGivesWayOrRaisesTheAlarm(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyCopyIsPromotedOnceItIsGrantedTheCommand(t *testing.T) {
+	script(t, shortFailoverTimeout(1), func(p *play) {
+		p.master.kill()
+		p.first.restart(fromSnapshot)
+		p.first.forbidden = core.OpReplicaOf
+		p.within(3*downAfter, p.saw("-command-refused"))
+		p.run(time.Second)
+		p.first.forbidden = 0
+		p.keepsWhatItHas(p.first, 2*p.settings.FailoverTimeout)
+	})
+}
+
+func TestMasterThatDiesEachTimeItLoadsIsNotAwaitedForEver(t *testing.T) {
+	script(t, oneReplica, func(p *play) {
+		p.first.restart(fromSnapshot)
+		p.first.shutOut = true
+		p.run(3 * time.Second)
+		for range 4 {
+			p.master.restart(fromSnapshot)
+			p.master.loading = true
+			p.run(time.Second)
+			p.master.kill()
+			p.run(p.settings.FailoverTimeout / 3)
+		}
+		p.keepsWhatItHas(p.first, 0)
+	})
+}
+
+func TestStrangeMastersSentinelsAreCountedUnderTheMinimalACL(t *testing.T) {
+	script(t, oneReplica, func(p *play) {
+		p.failOverForGood(false)
+		p.restartVoters()
+		p.run(3 * time.Second)
+		p.master.restart(fromLog)
+		p.withNewReplica()
+		p.master.forbidden, p.master.watchers = core.OpCountSubscribers, 3
+		p.run(time.Minute)
+		p.require(p.master.isMaster(), "the other deployment's master was demoted")
+		p.master.watchers = 0
+		p.within(20*time.Second, p.oneMaster)
+		p.require(p.first.isMaster(), "the wrong node was demoted")
+	})
+}
