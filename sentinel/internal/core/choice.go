@@ -56,6 +56,8 @@ func (n *node) objection() string {
 		return "it cannot save its data"
 	case n.copiesLiveMaster():
 		return "its data comes from " + g.master.info.Master.String() + ", which is a live master"
+	case g.behindSince != 0 && n.forked() && info.History == g.master.info.History:
+		return "it has copied the master since that lost data"
 	case n.unsynced || (n.linkedAt == 0 && !n.forked() && !n.isMaster()):
 		return notSynced
 	case !n.forked() && (!info.IsReplica || !g.knows(info.History)):

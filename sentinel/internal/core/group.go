@@ -150,6 +150,10 @@ func (g *group) peer(id string) *peer {
 	return nil
 }
 
+func (g *group) hasStockPeer() bool {
+	return slices.ContainsFunc(g.peers, func(p *peer) bool { return p.kind == stockPeer })
+}
+
 func (g *group) dropNode(n *node) {
 	n.disconnect()
 	g.nodes = slices.DeleteFunc(slices.Clone(g.nodes), func(other *node) bool { return other == n })
@@ -221,6 +225,7 @@ func (g *group) setMaster(addr Addr) {
 	master.preferAddr(addr)
 	master.hastenTrial()
 	owed := g.historyAtRisk()
+	restarted := master.unsynced && (!master.tookOver || !master.wasWeighedByLeader())
 	if g.odownSince != 0 && master.unsynced {
 		g.record.lostData(c.now, lossPromotedFromDisk)
 	}
@@ -238,7 +243,7 @@ func (g *group) setMaster(addr Addr) {
 	g.switchedAt, g.urgentSince = c.now, c.now
 	g.odownSince, g.repointingSince, g.handedOverFrom, g.hint = 0, 0, "", false
 	g.candidacy, g.ownLeaseUntil = candidacy{}, 0
-	g.trust = trust{checkSince: c.now, restarted: master.unsynced, owedHistory: owed}
+	g.trust = trust{checkSince: c.now, restarted: restarted, owedHistory: owed}
 	g.configuredAt = c.now
 	g.announceSoon()
 	c.Flush()

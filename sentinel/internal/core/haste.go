@@ -25,7 +25,7 @@ func (p *progress) note(offset int64, now instant) {
 // isPremature reports whether promoting best must wait for the master's return.
 func (g *group) isPremature(best *node) bool {
 	early := g.master.foundGone() && !g.c.silentFor(&g.master.liveness, g.settings.DownAfter)
-	if !early || best.forked() {
+	if !early || best.promoted() {
 		return false
 	}
 	return best.objection() != "" || !best.hasReached(g.progress.settled)

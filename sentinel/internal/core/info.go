@@ -41,6 +41,9 @@ func (n *node) takeInfo(info *Info, askedAt instant) bool {
 	if info.IsReplica != wasReplica {
 		n.tookOver = !first && !restarted && !info.IsReplica && !n.isMaster()
 		n.noteRoleChange(!first && !restarted)
+		if n.isMaster() && !first && !info.IsReplica && n.restartedAt < g.switchedAt && n.wasWeighedByLeader() {
+			g.restarted = false
+		}
 	}
 	if info.Master != previous.Master {
 		n.misplacedSince = 0
@@ -156,16 +159,16 @@ func (g *group) discoverReplicas() {
 func (n *node) takeReplicaInfo() {
 	g, info := n.group, n.info
 	n.judgeOrigin()
+	if g.stillEmpty && !info.LinkUp && n.holdsCopy() {
+		// The master came back empty before this node did, and no client has written to it since.
+		g.stillEmpty, g.restarted = false, true
+		g.recheck()
+	}
 	if !info.IsReplica {
 		return
 	}
 	if n.follows() {
 		n.deposed = false
-	}
-	if g.stillEmpty && !info.LinkUp && n.holdsCopy() {
-		// The master came back empty before this replica did, and no client has written to it since.
-		g.stillEmpty, g.restarted = false, true
-		g.recheck()
 	}
 	if !info.LinkUp && info.LinkDownFor < 0 {
 		return

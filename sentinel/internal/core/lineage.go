@@ -101,6 +101,9 @@ func (d *masterData) placeOf(history string, offset int64) place {
 // place is unknown for a node that has come back empty, or from an append-only file, which keeps no history.
 // For one that has begun a history of its own, it is where that began.
 func (n *node) place() place {
+	if n.hasOnlyAnID() {
+		return place{}
+	}
 	if own := n.group.placeOf(n.info.History, n.info.Offset); own.known() && !n.forked() {
 		return own
 	}
@@ -129,6 +132,10 @@ func (n *node) linked() bool { return n.info.LinkUp && n.inHistory() }
 // forked reports whether the node continues the master's history under a new replication ID, because it
 // has been promoted or follows a node that has.
 func (n *node) forked() bool { return n.group.history != "" && n.info.ParentHistory == n.group.history }
+
+// promoted reports whether somebody has chosen the node, or one that it follows, to continue the master's history.
+// A restart as a master forks too, but is nobody's choice.
+func (n *node) promoted() bool { return n.tookOver || (n.forked() && !n.unsynced) }
 
 // fedAt is when the node, or an earlier process on its disk, last had the master's latest data. It is zero if
 // that is unknown.

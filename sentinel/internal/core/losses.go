@@ -44,6 +44,10 @@ func (g *group) checkHistory() bool {
 	return false
 }
 
+// wasWeighedByLeader is for a node that has restarted and was then promoted. Our own leader has compared it with
+// the others, or had an operator's word, and already sends it writes. A stock one may have overlooked a loss.
+func (n *node) wasWeighedByLeader() bool { return n.info.Keys > 0 && !n.group.hasStockPeer() }
+
 // masterEndangersData reports whether the replicas would lose data by copying the master, which must then
 // be replaced at once. Either it has restarted with less than they have. Or it was promoted in place of A
 // and has restarted as a replica of A, so it is about to copy A's older data and pass that on.
@@ -85,6 +89,9 @@ func (n *node) hasMoreThanMaster() bool {
 	case fedByMaster && g.knows(master.ParentHistory):
 		// The master's snapshot is from before the history that the replica has.
 		return true
+	case master.LoadedKeys > 0 && n.shownOffset() > 1 && g.master.isAheadOf(n):
+		// The master's snapshot is the later one, whatever the numbers of keys suggest.
+		return false
 	}
 	return (fit && n.isSaferThanMaster()) || (g.master.hasFarFewerKeysThan(n) && g.masterLostKeysOf(n))
 }

@@ -67,9 +67,12 @@ func (n *node) emptied() bool {
 
 // flushed reports whether a replica has dropped its data for a full sync that then failed. It keeps its replication
 // ID, and loses its offset.
-func (n *node) flushed() bool {
+func (n *node) flushed() bool { return n.info.LinkDownFor >= 0 && n.hasOnlyAnID() }
+
+// hasOnlyAnID reports whether a replica has neither keys nor an offset to go with its replication ID.
+func (n *node) hasOnlyAnID() bool {
 	info, before := n.info, n.group.trusted
-	return info.IsReplica && !info.LinkUp && info.LinkDownFor >= 0 && info.Offset <= 1 && info.Keys == 0 && (before == nil || before.Keys > 0)
+	return info.IsReplica && !info.LinkUp && info.Offset <= 1 && info.Keys == 0 && (before == nil || before.Keys > 0)
 }
 
 // heir returns the master that an operator has made the elected one follow. It may have taken writes since
@@ -83,7 +86,7 @@ func (g *group) heir() *node {
 	if n == nil || n.unavailability() != "" || n.info.IsReplica || n.deposed {
 		return nil
 	}
-	if n.tookOver || (n.forked() && !n.unsynced) {
+	if n.promoted() {
 		return n
 	}
 	return nil

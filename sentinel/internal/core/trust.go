@@ -143,8 +143,7 @@ func (g *group) replacementUnderWay() bool {
 
 // doubt fences the master on a sign that a stock Sentinel may be replacing it.
 func (g *group) doubt(limit time.Duration) {
-	if !g.settings.FastProbes || g.hold != nil || g.repointingSince != 0 ||
-		!slices.ContainsFunc(g.peers, func(p *peer) bool { return p.kind == stockPeer }) {
+	if !g.settings.FastProbes || g.hold != nil || g.repointingSince != 0 || !g.hasStockPeer() {
 		return
 	}
 	now := g.c.now
