@@ -47,11 +47,15 @@ func TestWriteAcksLosesNoAcknowledgedWrite(t *testing.T) {
 			reconnect()
 
 			history, tally := load.Finish()
-			requireStored(t, d.Settle(), "unreplicated", "")
 			if c.acks > 0 {
-				client.expectReply("UNCERTAIN")
+				// Its reply was still withheld, so it is replayed.
+				client.expectReply("OK")
+				requireStored(t, d.Settle(), "unreplicated", "v")
 				history.Forbid(t, "acknowledged writes lost", tally.Lost)
-			} else if len(tally.Lost) == 0 {
+				return
+			}
+			requireStored(t, d.Settle(), "unreplicated", "")
+			if len(tally.Lost) == 0 {
 				t.Error("the count of lost writes is zero where it cannot be")
 			}
 		})

@@ -59,12 +59,12 @@ func TestProxyThatMissedTheSwitchResendsTheRefusedWrite(t *testing.T) {
 	client := connect(t, deaf)
 	client.expect("1", "INCR", "counter")
 
-	reachOld := d.Network.Impair(stall, rig.Side(deaf.Member), members(old))
+	var reachOld func()
+	sent, _ := d.Ambush("INCR", func(*rig.Member) { reachOld = d.Network.Impair(stall, rig.Side(deaf.Member), members(old)) })
+	client.send("INCR", "counter")
+	redistest.WaitFor(t, "the write to be on its way to the old master", isClosed(sent))
 	reachRest := d.Network.Impair(stall, rig.Side(deaf.Member), append(members(d.Nodes[1:]...), proxyMembers(d.Proxies[1:]...)...))
 	switchOver(t, d, d.Proxies[1], old, nil)
-	sent, _ := d.Ambush("INCR", func(*rig.Member) {})
-	client.send("INCR", "counter")
-	redistest.WaitFor(t, "the write to be sent to the old master", isClosed(sent))
 	reachOld()
 	awaitHeld(d, deaf)
 	if redistest.Info(t, old.Server, "errorstat_READONLY") == "" {
