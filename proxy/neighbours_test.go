@@ -248,3 +248,99 @@ func TestClientsThatNeverReadCostLittleMemory(t *testing.T) {
 		c.await(times(30, "\x00…"))
 	}
 }
+
+// beginHugeRead returns a client that has read only the header of a huge string.
+func (d *deployment) beginHugeRead(pipeline string) *conn {
+	c := d.connect()
+	c.send(pipeline)
+	c.take(len("$40000000\r\n"))
+	return c
+}
+
+func (c *conn) finishHugeRead() {
+	c.t.Helper()
+	if body := c.take(hugeSize + 2); !bytes.HasSuffix(body, []byte("end\r\n")) {
+		c.t.Errorf("the value ends with %q", body[hugeSize-10:])
+	}
+}
+
+func TestAStreamFromAReplicaOutlastsAChangeOfMaster(t *testing.T) {
+	t.Parallel()
+	for name, change := range map[string]func(*deployment){"failover": (*deployment).failOver, "switchover": (*deployment).switchOver} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			d := deploy(t, setup{replicas: 1, configure: littleMemory})
+			d.storeHuge()
+			d.waitForSplitting(d.connect(), "STRLEN string", strconv.Itoa(hugeSize))
+			c := d.beginHugeRead("GET string; STRLEN string")
+			change(d)
+			d.connect().expect("INCR n", "1")
+			c.finishHugeRead()
+			c.await(strconv.Itoa(hugeSize))
+		})
+	}
+}
+
+func TestAStreamBehindALargeReplyIsNotRecalled(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.storeHuge()
+	d.direct(d.master, "SETRANGE large 2000000 x")
+	for range 3 {
+		first, second := d.connect(), d.connect()
+		first.expect("PING", "PONG")
+		second.expect("PING", "PONG")
+		first.expect("PING", "PONG")
+		d.master.Freeze()
+		sent := d.stats().MasterReads[traffic.NoReplica]
+		first.send("GET large")
+		d.waitUntil("the first read", func(m traffic.Master) bool { return m.MasterReads[traffic.NoReplica] == sent+1 })
+		second.send("LRANGE list 0 -1")
+		d.waitUntil("the second read", func(m traffic.Master) bool { return m.MasterReads[traffic.NoReplica] == sent+2 })
+		d.master.Thaw()
+		first.await("\x00…")
+		if got := len(second.receive()); got < hugeSize {
+			t.Errorf("the list has %d bytes", got)
+		}
+	}
+}
+
+func TestASlowReaderDoesNotHideALinkThatIsBlocked(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.storeHuge()
+	d.blockOn(t, "LOLWUT")
+	slow, blocked, other := d.beginHugeRead("GET string"), d.connect(), d.connect()
+	d.awaitAudits()
+	blocked.send("LOLWUT")
+	d.waitForInfo(d.master, "blocked_clients", 1)
+	other.expect("GET n", "nil")
+	other.expect("LPUSH go now", "1")
+	slow.finishHugeRead()
+}
+
+func TestAReadThatIsSentAgainIsNotOvertakenByWritesToOtherKeys(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, relayed: true, configure: oneLoop})
+	c, relay := d.connect(), d.relays[d.replicas[0]]
+	// Replies open the client's window.
+	c.expect(times(1000, "PING"), times(1000, "PONG"))
+	d.waitForSplitting(c, "MGET a b c d e", "[nil nil nil nil nil]")
+	relay.Stall(localredis.ToClient)
+	c.send("MGET a b c d e; " + times(900, "INCR other"))
+	redistest.WaitFor(t, "writes", func() bool { return d.direct(d.master, "GET other") != "<nil>" })
+	relay.Cut()
+	c.await("[nil nil nil nil nil]; 1")
+}
+
+func TestAReplyThatWaitsForItsTurnOutlastsTheNodesTimeout(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, configure: oneLoop})
+	d.storeHuge()
+	c := d.connect()
+	d.waitForSplitting(c, "GET string", "\x00…")
+	d.direct(d.replicas[0], "CONFIG SET timeout 2")
+	d.awaitAudits()
+	d.direct(d.master, "CLIENT PAUSE 4000 WRITE")
+	c.expect("INCR n; GET string", "1; \x00…")
+}

@@ -60,7 +60,7 @@ func (k *Keys) Overlaps(other *Keys) bool {
 	const maxPairs = 4096
 	ours, theirs := k.slots(), other.slots()
 	if k.all || other.all || len(ours)*len(theirs) > maxPairs {
-		return (k.all || len(ours) > 0) && (other.all || len(theirs) > 0)
+		return k.Digest()&other.Digest() != 0
 	}
 	return slices.ContainsFunc(ours, func(s slot) bool { return slices.Contains(theirs, s) })
 }

@@ -39,7 +39,7 @@ type jam struct {
 
 // watch is called when a client has to wait behind another.
 func (j *jam) watch() {
-	if loop := j.link.pool.loop; !j.watched && j.link.owner == nil && j.link.group != nil {
+	if loop := j.link.pool.loop; !j.watched && !j.link.Alone() && j.link.group != nil {
 		j.watched = true
 		loop.crowded = append(loop.crowded, j)
 	}
@@ -50,7 +50,7 @@ func (lp *Loop) LookForJams() {
 	if now := lp.Events.Now; len(lp.crowded) > 0 && !now.Before(lp.nextLook) {
 		lp.nextLook = now.Add(lookInterval)
 		for _, j := range lp.crowded {
-			j.watched = j.link.state == ready && !j.link.Idle()
+			j.watched = j.link.state == ready && !j.link.Idle() && !j.link.reader.streaming
 			if j.watched {
 				j.look()
 			}
@@ -97,13 +97,15 @@ func (j *jam) askNode() {
 func (j *jam) blocked() bool {
 	l := j.link
 	overtaken := j.askedAt.After(l.active) && j.answeredAt.After(j.askedAt)
-	return overtaken && l.state == ready && !l.Idle() && l.pool.now().Sub(j.answeredAt) >= lookInterval/2
+	return overtaken && l.state == ready && !l.Idle() && !l.reader.paused && l.pool.now().Sub(j.answeredAt) >= lookInterval/2
 }
 
 // leaveBlocked replaces one link at a time. While writes are paused, each new one would block too.
 func (j *jam) leaveBlocked() {
 	l := j.link
-	if g := l.group; !g.Blocked() {
+	if g := l.group; l.IsAside() {
+		l.withdraw()
+	} else if !g.Blocked() {
 		g.blocked = l
 		l.withdraw()
 		l.pool.host.LinkDrained()

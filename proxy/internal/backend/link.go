@@ -158,7 +158,7 @@ func (l *Link) closeWith(loss Loss) {
 	if before == closed {
 		return
 	}
-	if before == retiring {
+	if before == retiring && !l.ToReplica() {
 		p.retiring--
 	}
 	l.state = closed
@@ -215,7 +215,9 @@ func (l *Link) retire() {
 	case l.state == retiring:
 	case l.state == ready && expectsMore:
 		l.state = retiring
-		l.pool.retiring++
+		if !l.ToReplica() {
+			l.pool.retiring++
+		}
 		l.unlist()
 		// No fence may follow QUIT, because it would get no reply.
 		l.fencer.endTurn()

@@ -105,12 +105,17 @@ func (p *Pool) Follow(route *upstream.Route) {
 }
 
 // leave ends all links of a former term. After a switchover they may finish what they were doing.
-// After a failover they are cut, because what a deposed master acknowledges is lost.
+// After a failover they are cut, because what a deposed master acknowledges is lost. Only a reply that a
+// replica has begun to stream goes on.
 func (p *Pool) leave(former *upstream.Term) {
 	for l := range p.links {
-		if former.Lineage == p.route.Term.Lineage {
+		switch {
+		case former.Lineage == p.route.Term.Lineage:
 			l.retire()
-		} else {
+		case l.ToReplica() && l.reader.streaming:
+			l.recallBehindStream()
+			l.retire()
+		default:
 			l.Close()
 		}
 	}

@@ -52,6 +52,14 @@ func (r *reader) endStream(rest []byte) {
 	c.caller.StreamEnded(r.link, c.request, rest)
 }
 
+func (l *Link) recallBehindStream() {
+	for i := 1; i < l.calls.len(); i++ {
+		if c := l.calls.at(i); c.caller != nil {
+			l.recall(c, Cut)
+		}
+	}
+}
+
 // Pause stops or resumes the reading of a link that streams. What its client has yet to take then stays
 // with the node.
 func (l *Link) Pause(paused bool) {

@@ -31,7 +31,9 @@ func (w *watchdog) tick() {
 	l.reader.tick(w.silence() >= quietTime)
 	l.calls.shrink()
 	switch {
-	case l.state == closed, l.reader.paused:
+	case l.state == closed:
+	case l.reader.paused:
+		w.keepAlive()
 	case l.cancel == nil:
 		refuseUndialled(l)
 	case l.state == retiring:
@@ -49,7 +51,7 @@ func (w *watchdog) tick() {
 }
 
 func (w *watchdog) tickIdle() {
-	l, interval := w.link, w.link.pool.route.Nodes.Heartbeat
+	l := w.link
 	// Redis exempts subscribers from its idle timeout.
 	mayTimeOut := l.state == ready && !l.tunnelled && (l.owner == nil || !l.owner.Subscribed())
 	switch {
@@ -61,7 +63,13 @@ func (w *watchdog) tickIdle() {
 		l.Close()
 	case l.awaitsOwner() && !isClean(l) && w.silence() >= quietTime:
 		l.Clean()
-	case mayTimeOut && interval > 0 && w.silence() > interval:
+	case mayTimeOut:
+		w.keepAlive()
+	}
+}
+
+func (w *watchdog) keepAlive() {
+	if l, interval := w.link, w.link.pool.route.Nodes.Heartbeat; interval > 0 && w.silence() > interval {
 		l.Write(heartbeat)
 		l.active = l.pool.now()
 	}

@@ -75,7 +75,7 @@ func (c *client) enforceSizes() {
 func (c *client) expel(limit traffic.Limit, cause string) {
 	c.service.counters.Closed[limit]++
 	c.worker.engine.log.Warn("closing a client", "client", c.peer.addr, "cause", cause)
-	if c.out.Len() == 0 && c.queue.NothingSent() {
+	if c.out.Len() == 0 && c.queue.NothingSent() && !c.closing {
 		_, _ = c.conn.Write(reply.Error("ERR " + cause))
 	}
 	c.close()

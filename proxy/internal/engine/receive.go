@@ -17,6 +17,8 @@ type receiver struct {
 	client *client
 	// streaming is the link whose reply is being passed on in parts, or nil.
 	streaming *backend.Link
+	// streamed is how many bytes of it have been.
+	streamed int
 	// early is a link whose large reply has come before its turn, and is not read until then.
 	early *backend.Link
 }
@@ -97,7 +99,7 @@ func (v *receiver) Lost(l *backend.Link, sent backend.Request, loss backend.Loss
 	if !c.dispatcher.takeBack(r) {
 		return
 	}
-	if v.streaming == l {
+	if v.streaming == l && r == c.queue.Head() {
 		v.streaming = nil
 		c.hangUp()
 		return

@@ -25,13 +25,14 @@ func (v *receiver) Streams(l *backend.Link, sent backend.Request) bool {
 		}
 		return false
 	}
-	v.streaming = l
+	v.streaming, v.streamed = l, 0
 	c.queue.KeepPushesBehind(r)
 	return true
 }
 
 // Streamed implements backend.Caller.
 func (v *receiver) Streamed(_ *backend.Link, part []byte) {
+	v.streamed += len(part)
 	v.client.write(part)
 	v.pace()
 }
@@ -43,15 +44,16 @@ func (v *receiver) StreamEnded(l *backend.Link, sent backend.Request, rest []byt
 	if !c.dispatcher.takeBack(r) {
 		return
 	}
-	v.noteReply(r, l, backend.LargeReply, true)
+	v.noteReply(r, l, v.streamed+len(rest), true)
 	c.queue.Answer(r, nil)
 	c.deliver(r, rest)
 }
 
-// mayPause reports false if a switchover or a retry is waiting for all of the client's replies.
+// mayPause reports false if a switchover is waiting for the master's last replies, or a retry for the client's.
 func (v *receiver) mayPause(l *backend.Link) bool {
 	c := v.client
-	return l.Ready() && !c.service.route.Hold && (!c.queue.Failed() || l == v.streaming) && !c.closing
+	mayLast := l.ToReplica() && !l.Closed() || l.Ready() && !c.service.route.Hold
+	return mayLast && (!c.queue.Failed() || l == v.streaming) && !c.closing
 }
 
 // reviewEarly goes on with a reply that came early, once its turn has come.
