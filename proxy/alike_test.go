@@ -55,7 +55,11 @@ func TestHotKeysSurviveEviction(t *testing.T) {
 	redistest.WaitFor(t, "the keys to age", func() bool { return atoi(t, d.direct(d.master, fmt.Sprint("OBJECT IDLETIME cold", 10*hot-1))) >= 2 })
 	before := d.calls("get", d.replicas...)
 	c.expect(each("GET hot%d", hot), times(hot, value))
-	redistest.WaitFor(t, "the master to be told", func() bool { return atoi(t, d.direct(d.master, fmt.Sprint("OBJECT IDLETIME hot", hot-1))) < 2 })
+	// The replicas answer in any order, so the last key need not be the last to be touched.
+	const allTouched = `local cold = redis.call('OBJECT', 'IDLETIME', 'cold' .. 10 * ARGV[1] - 1)
+		for i = 0, ARGV[1] - 1 do if redis.call('OBJECT', 'IDLETIME', 'hot' .. i) >= cold then return 0 end end
+		return 1`
+	redistest.WaitFor(t, "the master to be told", func() bool { return d.master.Client.Eval(t.Context(), allTouched, nil, hot).Val() == int64(1) })
 	d.direct(d.master, fmt.Sprint("CONFIG SET maxmemory ", d.info(d.master, "used_memory")-4*hot*len(value)))
 	redistest.WaitFor(t, "keys to be evicted", func() bool { return d.info(d.master, "evicted_keys") > 2*hot })
 	survivors := atoi(t, d.direct(d.master, "EXISTS "+strings.ReplaceAll(each("hot%d", hot), "; ", " ")))
