@@ -162,8 +162,12 @@ func (g *group) masterHasItsFiles() bool {
 // been deleted, and a node that was cut off must not bring them back.
 func (g *group) masterLostKeysOf(n *node) bool {
 	before, now := g.trusted, g.master.info
+	loadedSome := now.LoadedKeys > 0 || (now.AppendOnly && now.Keys > 0)
 	switch {
 	case g.masterHasItsFiles():
+		return false
+	case loadedSome && (n.fedAt() == 0 || n.isStale()):
+		// The files may be old, but nothing shows the node's data to be newer.
 		return false
 	case before == nil:
 		return now.Keys == 0

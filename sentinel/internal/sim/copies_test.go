@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"strings"
 	"testing"
 	"time"
 )
@@ -89,4 +90,33 @@ func TestMasterThatIsStillEmptyGivesWayToItsPredecessor(t *testing.T) {
 		p.master.restart(fromLog)
 		p.keepsWhatItHas(p.master, 2*downAfter)
 	})
+}
+
+func TestStaleReplicaDoesNotReplaceAMasterWithFilesForItsKeysAlone(t *testing.T) {
+	for name, restart := range map[string]func(p *play){
+		"a snapshot from a moment with few keys": func(p *play) {
+			p.master.writes = slices.Clip(p.master.writes[:len(p.master.writes)-lostTail])
+			p.master.deleted = len(p.master.writes) - 2
+			p.master.restart(fromSnapshot)
+		},
+		"an append-only file that has just been rewritten": func(p *play) {
+			p.master.writes = slices.Clip(p.master.writes[len(p.master.writes)-2:])
+			p.master.restart(fromLog)
+		},
+	} {
+		for voters, meanwhile := range map[string]func(*play){"old voters": func(*play) {}, "new voters": (*play).restartVoters} {
+			t.Run(name+", "+voters, func(t *testing.T) {
+				script(t, oneReplica, func(p *play) {
+					p.master.appendOnly = strings.Contains(name, "append-only")
+					p.first.restart(fromLog)
+					p.first.shutOut = true
+					meanwhile(p)
+					p.run(25 * downAfter)
+					restart(p)
+					p.throughout(5*time.Second, p.noPromotion)
+					p.within(0, p.serves(p.master))
+				})
+			})
+		}
+	}
 }
