@@ -292,6 +292,7 @@ func (g *group) commit(f *failover) {
 	}
 	// The reply to the promotion is all the check that the new master needs.
 	target.unsynced, g.restarted = false, false
+	g.acceptMaster()
 	g.checkSince, g.repointingSince = target.infoAskedAt, g.c.now
 	g.stepTrust()
 }

@@ -225,7 +225,6 @@ func (g *group) setMaster(addr Addr) {
 	master.preferAddr(addr)
 	master.hastenTrial()
 	owed := g.historyAtRisk()
-	restarted := master.unsynced && (!master.tookOver || !master.wasWeighedByLeader())
 	if g.odownSince != 0 && master.unsynced {
 		g.record.lostData(c.now, lossPromotedFromDisk)
 	}
@@ -243,7 +242,7 @@ func (g *group) setMaster(addr Addr) {
 	g.switchedAt, g.urgentSince = c.now, c.now
 	g.odownSince, g.repointingSince, g.handedOverFrom, g.hint = 0, 0, "", false
 	g.candidacy, g.ownLeaseUntil = candidacy{}, 0
-	g.trust = trust{checkSince: c.now, restarted: restarted, owedHistory: owed}
+	g.trust = trust{checkSince: c.now, restarted: master.unsynced, owedHistory: owed}
 	g.configuredAt = c.now
 	g.announceSoon()
 	c.Flush()

@@ -41,9 +41,6 @@ func (n *node) takeInfo(info *Info, askedAt instant) bool {
 	if info.IsReplica != wasReplica {
 		n.tookOver = !first && !restarted && !info.IsReplica && !n.isMaster()
 		n.noteRoleChange(!first && !restarted)
-		if n.isMaster() && !first && !info.IsReplica && n.restartedAt < g.switchedAt && n.wasWeighedByLeader() {
-			g.restarted = false
-		}
 	}
 	if info.Master != previous.Master {
 		n.misplacedSince = 0
@@ -161,7 +158,7 @@ func (n *node) takeReplicaInfo() {
 	n.judgeOrigin()
 	if g.stillEmpty && !info.LinkUp && n.holdsCopy() {
 		// The master came back empty before this node did, and no client has written to it since.
-		g.stillEmpty, g.restarted = false, true
+		g.stillEmpty, g.restarted, g.reopenedRunID = false, true, g.master.info.RunID
 		g.recheck()
 	}
 	if !info.IsReplica {

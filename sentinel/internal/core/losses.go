@@ -25,28 +25,47 @@ func (g *group) checkHistory() bool {
 			return false
 		}
 	}
-	behind := slices.ContainsFunc(g.replicas(), (*node).hasMoreThanMaster)
+	behind := !g.masterIsAccepted() && slices.ContainsFunc(g.replicas(), (*node).hasMoreThanMaster)
+	if behind && g.behindSince != 0 && c.due(g.behindSince+g.settings.FailoverTimeout) {
+		// Nobody can promote the replica.
+		g.acceptMaster()
+		behind = false
+	}
 	switch {
 	case behind && g.behindSince == 0:
+		if !g.seen && !g.peersAnsweredSince(g.checkSince) {
+			// One of them may know that the master was promoted as it is.
+			return false
+		}
 		g.behindSince, g.restarted = c.now, true
 		c.report(g, Warning, "+lost-history", g.describe())
 		g.touch()
-	case behind && !c.due(g.behindSince+g.settings.FailoverTimeout):
+	case behind:
 	case g.behindSince != 0:
-		// The replicas have copied the master by now, or nobody can promote them.
 		g.behindSince = 0
-		g.trustMasterInfo()
 		g.touch()
-		return false
 	default:
 		return true
 	}
 	return false
 }
 
-// wasWeighedByLeader is for a node that has restarted and was then promoted. Our own leader has compared it with
-// the others, or had an operator's word, and already sends it writes. A stock one may have overlooked a loss.
-func (n *node) wasWeighedByLeader() bool { return n.info.Keys > 0 && !n.group.hasStockPeer() }
+// acceptMaster ends the comparison of the master's present process with the replicas.
+func (g *group) acceptMaster() { g.acceptedRunID, g.reopenedRunID = g.master.info.RunID, "" }
+
+// masterIsAccepted reports whether one of our processes has settled on the master's present process, whatever it
+// lacks, and so sends it writes. A leader has compared it with the others, or had an operator's word. A stock one
+// may have overlooked a loss, and accepts nothing.
+func (g *group) masterIsAccepted() bool {
+	runID := g.master.info.RunID
+	if runID == g.reopenedRunID {
+		return false
+	}
+	if slices.ContainsFunc(g.peers, func(p *peer) bool { return p.agrees(g.switchedAt) && p.standing.Accepted == runID }) {
+		g.acceptMaster()
+	}
+	return runID == g.acceptedRunID
+}
 
 // masterEndangersData reports whether the replicas would lose data by copying the master, which must then
 // be replaced at once. Either it has restarted with less than they have. Or it was promoted in place of A

@@ -149,6 +149,8 @@ type Standing struct {
 	Lease      time.Duration
 	// SeenAgo is the time since the peer last saw the master serve, or zero if it does not say.
 	SeenAgo time.Duration
+	// Accepted is the run ID of a master that the peer keeps whatever data it lacks, or empty.
+	Accepted string
 }
 
 // NoLeader stands in a Ballot for no vote, and in a request for no candidate.

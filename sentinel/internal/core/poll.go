@@ -166,7 +166,7 @@ func (c *Core) Answer(poll *Poll) Standing {
 		}
 	}
 	standing.Addr, standing.ConfigEpoch = c.shown(g.master.addr), g.configEpoch
-	standing.Work, standing.Unresolved = g.work(), g.unresolved()
+	standing.Work, standing.Unresolved, standing.Accepted = g.work(), g.unresolved(), g.acceptedRunID
 	return standing
 }
 

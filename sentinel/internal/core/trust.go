@@ -30,6 +30,9 @@ type trust struct {
 	restarted bool
 	// behindSince is nonzero while a replica has data that the master has come back without.
 	behindSince instant
+	// acceptedRunID is a process of the master's that is no longer compared with the replicas. reopenedRunID is one
+	// that is compared all the same, because it is still empty and a copy has turned up.
+	acceptedRunID, reopenedRunID string
 	// awaySince is when the master was first found down since it last passed its check, or zero.
 	awaySince instant
 	// stillEmpty is true from a restart with no keys until the master has one.

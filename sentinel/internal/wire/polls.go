@@ -88,7 +88,7 @@ func Exchange(c *core.Core, args []string) ([]string, error) {
 		s.Leader, strconv.FormatUint(s.Epoch, 10), s.Addr.Host, strconv.Itoa(s.Addr.Port),
 		strconv.FormatUint(s.ConfigEpoch, 10), string(s.Work), strconv.FormatInt(s.Lease.Milliseconds(), 10),
 		flagIf(s.Down, flagDown) + flagIf(s.Withheld, flagWithheld) + flagIf(s.Unresolved, flagUnresolved),
-		strconv.FormatInt(s.SeenAgo.Milliseconds(), 10),
+		strconv.FormatInt(s.SeenAgo.Milliseconds(), 10), s.Accepted,
 	}, nil
 }
 
@@ -115,6 +115,9 @@ func decodeStanding(values []resp.Value) *core.Standing {
 	// The first release sends no more.
 	if len(words) > standingWords {
 		s.SeenAgo = milliseconds(words[standingWords])
+	}
+	if len(words) > standingWords+1 {
+		s.Accepted = text(words[standingWords+1])
 	}
 	return s
 }

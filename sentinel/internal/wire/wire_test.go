@@ -109,3 +109,12 @@ func TestMalformedExchangeIsRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestStandingIsReadWhateverWordsAReleaseAdds(t *testing.T) {
+	words := []string{"*", "0", "h", "1", "2", "", "0", "", "5", someID, "later"}
+	for count, want := range map[int]string{standingWords: "", standingWords + 1: "", standingWords + 2: someID, len(words): someID} {
+		if got := decodeStanding([]resp.Value{array(words[:count]...)}); got == nil || got.ConfigEpoch != 2 || got.Accepted != want {
+			t.Errorf("%d words gave %+v", count, got)
+		}
+	}
+}

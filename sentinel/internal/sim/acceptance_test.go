@@ -1,0 +1,80 @@
+package sim
+
+import (
+	"testing"
+	"time"
+)
+
+// In these scenes a master has less data than a replica, and must be kept all the same.
+
+// promoteByCommand has the first voter promote p.first, though p.second has more and is slow to copy it.
+func (p *play) promoteByCommand(with recovery, asMaster bool) {
+	p.second.syncDelay = 5 * time.Second
+	p.master.kill()
+	if asMaster {
+		p.first.savedMaster = p.master.savedMaster
+	}
+	p.first.restart(with)
+	// The operator may choose what no leader may.
+	p.first.wiped = false
+	p.run(downAfter / 2)
+	s := p.sentinels[0]
+	s.turn(func() { p.must(s.core.Failover(p.group.name, p.first.addr())) })
+}
+
+func TestOperatorsChoiceStandsWhateverTheNodeCameBackWith(t *testing.T) {
+	for _, with := range []recovery{fromOldSnapshot, fromShortLog, empty} {
+		for role, asMaster := range map[string]bool{"as a master": true, "as a replica": false} {
+			t.Run(string(with)+", "+role, func(t *testing.T) {
+				script(t, nil, func(p *play) {
+					p.promoteByCommand(with, asMaster)
+					p.keepsWhatItHas(p.first, downAfter)
+					p.throughout(10*time.Second, p.serves(p.first))
+					p.require(p.saw("+lost-history")() != nil, "a voter doubted the choice")
+				})
+			})
+		}
+	}
+}
+
+func TestOperatorsChoiceStandsWithVotersThatRestart(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.promoteByCommand(fromOldSnapshot, true)
+		p.within(downAfter, p.serves(p.first))
+		for _, s := range p.sentinels[1:] {
+			s.crash()
+			s.start()
+		}
+		p.keepsWhatItHas(p.first, downAfter)
+		p.throughout(10*time.Second, p.serves(p.first))
+	})
+}
+
+func TestPromotedNodeIsJudgedAgainAfterItsNextRestart(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.promoteByCommand(fromOldSnapshot, true)
+		p.within(downAfter, p.serves(p.first))
+		p.when(func() bool { return p.second.source == p.first })
+		p.run(3 * time.Second)
+		p.first.restart(empty)
+		p.keepsWhatItHas(p.second, downAfter)
+	})
+}
+
+func TestMasterThatNobodyCanReplaceGetsTrafficAfterFailoverTimeout(t *testing.T) {
+	for _, with := range []recovery{fromOldSnapshot, fromShortLog, empty} {
+		t.Run(string(with), func(t *testing.T) {
+			script(t, shortFailoverTimeout(1), func(p *play) {
+				p.master.appendOnly = with == fromShortLog
+				p.run(2 * time.Second)
+				p.sentinels[1].crash()
+				p.sentinels[2].crash()
+				p.first.cutOffForGood()
+				p.master.restart(with)
+				p.within(downAfter, p.saw("+lost-history"))
+				p.within(p.settings.FailoverTimeout+downAfter, p.serves(p.master))
+				p.within(5*time.Second, p.saw("data-lost"))
+			})
+		})
+	}
+}
