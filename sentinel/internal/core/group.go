@@ -78,7 +78,7 @@ func (c *Core) Add(spec MasterSpec) {
 		c: c, name: spec.Name, noteChannel: NoteChannelPrefix + spec.Name, settings: spec.Settings,
 		configEpoch: spec.ConfigEpoch,
 		vote:        vote{epoch: spec.VotedEpoch, saved: true},
-		masterData:  masterData{history: spec.History, sighting: c.recallSighting(spec.SeenAt)},
+		masterData:  masterData{history: spec.History, savedHistory: spec.History, sighting: c.recallSighting(spec.SeenAt)},
 		following:   following{seedAddrs: spec.Seeds},
 		startup:     startup{hint: spec.Hint, named: spec.Named, remembersPeers: len(spec.Peers) > 0},
 	}

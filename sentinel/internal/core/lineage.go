@@ -15,6 +15,8 @@ type masterData struct {
 	history, parent string
 	past            []string
 	historyAt       instant
+	// savedHistory is the one that this process found in its state file.
+	savedHistory string
 	// forkOffset is where history left parent, or zero if that is unknown.
 	forkOffset int64
 	// upAt is when the master was last seen serving. Until seen is true, it is when its election became known.

@@ -129,6 +129,9 @@ func (n *node) sawMasterRestart(fit bool) bool {
 	switch {
 	case g.restarted:
 		return true
+	case master.History == g.savedHistory:
+		// A restart begins a new history, so an earlier process has already let this one serve.
+		return false
 	case master.Keys > 0 && master.Uptime > g.settings.FailoverTimeout:
 		// What the master has taken since counts for more.
 		return false

@@ -7,7 +7,7 @@ import (
 
 // In these scenes a master has less data than a replica, and must be kept all the same.
 
-// promoteByCommand has the first voter promote p.first, though p.second has more and is slow to copy it.
+// promoteByCommand has the last voter promote p.first, though p.second has more and is slow to copy it.
 func (p *play) promoteByCommand(with recovery, asMaster bool) {
 	p.second.syncDelay = 5 * time.Second
 	p.master.kill()
@@ -18,7 +18,7 @@ func (p *play) promoteByCommand(with recovery, asMaster bool) {
 	// The operator may choose what no leader may.
 	p.first.wiped = false
 	p.run(downAfter / 2)
-	s := p.sentinels[0]
+	s := p.sentinels[p.voters-1]
 	s.turn(func() { p.must(s.core.Failover(p.group.name, p.first.addr())) })
 }
 
@@ -41,7 +41,7 @@ func TestOperatorsChoiceStandsWithVotersThatRestart(t *testing.T) {
 	script(t, nil, func(p *play) {
 		p.promoteByCommand(fromOldSnapshot, true)
 		p.within(downAfter, p.serves(p.first))
-		for _, s := range p.sentinels[1:] {
+		for _, s := range p.sentinels[:2] {
 			s.crash()
 			s.start()
 		}
@@ -77,4 +77,23 @@ func TestMasterThatNobodyCanReplaceGetsTrafficAfterFailoverTimeout(t *testing.T)
 			})
 		})
 	}
+}
+
+func TestOperatorsChoiceStandsBesideAStockVoterAndAnObserver(t *testing.T) {
+	script(t, func(l *layout) { l.stockVoters, l.observers = 1, 1 }, func(p *play) {
+		p.promoteByCommand(fromOldSnapshot, false)
+		p.keepsWhatItHas(p.first, downAfter)
+		p.throughout(10*time.Second, p.serves(p.first))
+	})
+}
+
+func TestOperatorsChoiceStandsWhenAllVotersRestart(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.promoteByCommand(fromOldSnapshot, true)
+		p.within(downAfter, p.serves(p.first))
+		p.run(3 * time.Second)
+		p.restartVoters()
+		p.keepsWhatItHas(p.first, downAfter)
+		p.throughout(10*time.Second, p.serves(p.first))
+	})
 }
