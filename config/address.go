@@ -130,6 +130,14 @@ func parseEndpoint(s, defaultPort string) (e endpoint, err error) {
 }
 
 // nodeAddress and sentinelAddress only check. The URL stays whole until every key has been read.
+func announcedAddress(s string) (string, error) {
+	addr, err := hostPort(s, "")
+	if err == nil && (strings.HasPrefix(addr, ":") || strings.HasSuffix(addr, ":0")) {
+		return "", fmt.Errorf("%q needs both a host and a port", s)
+	}
+	return addr, err
+}
+
 func nodeAddress(s string) (string, error) {
 	_, err := parseEndpoint(s, redisPort)
 	return s, err

@@ -112,6 +112,9 @@ type Proxy struct {
 	// TLS secures the TCP addresses that clients connect to. Nil means plain TCP.
 	TLS *ServerTLS
 
+	// DiscoveryListen is for the program to act on: a read-only Sentinel port that names the proxy as each master.
+	DiscoveryListen string
+
 	MaxClients int
 	// MaxLinks bounds the connections to Redis that carry clients' commands.
 	MaxLinks int
@@ -132,6 +135,9 @@ type Proxy struct {
 	StalledClientTimeout time.Duration
 	// IdleTimeout closes a client that is neither blocked nor subscribed. Zero means never.
 	IdleTimeout time.Duration
+	// ShutdownDelay is for the program to act on: how long it goes on accepting once it reports that it is
+	// not ready.
+	ShutdownDelay time.Duration
 	// DrainTimeout bounds the wait for commands in flight at shutdown.
 	DrainTimeout time.Duration
 }
@@ -183,6 +189,10 @@ type Master struct {
 	// Listen holds the addresses for clients: "host:port", or the path of a Unix socket, which
 	// contains a slash. With none, the master is monitored but not proxied.
 	Listen []string
+	// ReplicaListen holds further addresses, at which the proxy calls itself a replica.
+	ReplicaListen []string
+	// Announce is the "host:port" that the discovery port gives for this master, if not where it listens.
+	Announce string
 	// Username and Password are what the process itself logs in to the nodes with.
 	// Clients always bring their own.
 	Username string

@@ -74,6 +74,8 @@ func (b *builder) proxyKeys() keys {
 		"max_memory":             size(&p.MaxMemory),
 		"stalled_client_timeout": duration(&p.StalledClientTimeout, time.Millisecond),
 		"idle_timeout":           duration(&p.IdleTimeout, 0),
+		"discovery_listen":       parsed(&p.DiscoveryListen, tcpListenAddress),
+		"shutdown_delay":         duration(&p.ShutdownDelay, 0),
 		"drain_timeout":          duration(&p.DrainTimeout, 0),
 		"tls":                    b.section("proxy.tls", func() keys { return serverTLSKeys(&p.TLS) }),
 	}
@@ -149,11 +151,13 @@ func (b *builder) masterKeys(m *Master) keys {
 		}
 	}
 	return keys{
-		"name":      text(&m.Name),
-		"address":   parsed(&m.Address, nodeAddress),
-		"sentinels": list(&m.Sentinels, sentinelAddress),
-		"listen":    list(&m.Listen, clientListenAddress),
-		"username":  named(SettingUsername, text(&m.Username)),
+		"name":           text(&m.Name),
+		"address":        parsed(&m.Address, nodeAddress),
+		"sentinels":      list(&m.Sentinels, sentinelAddress),
+		"listen":         list(&m.Listen, clientListenAddress),
+		"replica_listen": list(&m.ReplicaListen, tcpListenAddress),
+		"announce":       parsed(&m.Announce, announcedAddress),
+		"username":       named(SettingUsername, text(&m.Username)),
 
 		"quorum":                 named(SettingQuorum, integer(&m.Quorum, 0, maxCount)),
 		"down_after":             named(SettingDownAfter, duration(&m.DownAfter, time.Millisecond)),

@@ -78,6 +78,9 @@ func (b *builder) checkMaster(m *Master) {
 	case m.Address != "" && len(m.Sentinels) > 0:
 		b.fault(m.label()+"address", errors.New("is given beside sentinels; keep one of the two"))
 	}
+	if len(m.Listen) == 0 && (len(m.ReplicaListen) > 0 || m.Announce != "") {
+		b.fault(m.label()+"listen", errors.New("is missing, which replica_listen and announce need"))
+	}
 	if m.Username != "" && m.Password == "" {
 		b.fault(m.label()+"username", errors.New("needs a password"))
 	}
@@ -136,9 +139,11 @@ func (b *builder) checkListeners() {
 	}
 	claim("sentinel.listen", b.cfg.Sentinel.Listen...)
 	claim("sentinel.tls_listen", b.cfg.Sentinel.TLSListen...)
+	claim("proxy.discovery_listen", b.cfg.Proxy.DiscoveryListen)
 	claim("admin.listen", b.cfg.Admin.Listen)
 	for _, m := range b.cfg.Masters {
 		claim(m.label()+"listen", m.Listen...)
+		claim(m.label()+"replica_listen", m.ReplicaListen...)
 	}
 	for _, m := range b.cfg.Masters {
 		for _, own := range taken {

@@ -2,9 +2,9 @@ package proxy
 
 import "net"
 
-// Admit serves a connection as if the first listener had accepted it.
+// Admit serves a connection as if a listener of the master called test had accepted it.
 func (p *Proxy) Admit(conn net.Conn) {
-	if entrance := p.masters[0].listeners[0].entrance; entrance.Reserve() {
+	if entrance := p.masters["test"].entrance; entrance.Reserve() {
 		entrance.Admit(conn)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -30,11 +31,13 @@ var errMaxClients = resp.AppendError(nil, "ERR max number of clients reached")
 type listener struct {
 	socket   net.Listener
 	secure   *tls.Config
-	entrance engine.Entrance
+	entrance atomic.Pointer[engine.Entrance]
 	log      *slog.Logger
+	// stop ends serve. It is nil until that has been started.
+	stop context.CancelFunc
 }
 
-func listen(addr string, secure *tls.Config, entrance engine.Entrance, log *slog.Logger) (*listener, error) {
+func listen(addr string, secure *tls.Config, log *slog.Logger) (*listener, error) {
 	network := "tcp"
 	if strings.Contains(addr, "/") {
 		network, secure = "unix", nil
@@ -44,7 +47,17 @@ func listen(addr string, secure *tls.Config, entrance engine.Entrance, log *slog
 	if err != nil {
 		return nil, err
 	}
-	return &listener{socket: socket, secure: secure, entrance: entrance, log: log}, nil
+	return &listener{socket: socket, secure: secure, log: log}, nil
+}
+
+// leadTo says whose clients the next ones are.
+func (l *listener) leadTo(entrance engine.Entrance) { l.entrance.Store(&entrance) }
+
+func (l *listener) close() {
+	if l.stop != nil {
+		l.stop()
+	}
+	_ = l.socket.Close()
 }
 
 // removeStaleSocket removes what a process that crashed left behind, and nothing else.
@@ -65,17 +78,18 @@ func (l *listener) serve(ctx context.Context) {
 	defer l.socket.Close()
 	stop := context.AfterFunc(ctx, func() { _ = l.socket.Close() })
 	defer stop()
-	l.log.Info("accepting clients", "address", l.socket.Addr().String())
+	l.log.Info("accepting clients", "master", l.entrance.Load().Name(), "address", l.socket.Addr().String())
 	for ctx.Err() == nil {
-		switch conn, err := l.socket.Accept(); {
+		conn, err := l.socket.Accept()
+		switch entrance := l.entrance.Load(); {
 		case err != nil:
 			l.pause(ctx, err)
-		case !l.entrance.Reserve():
+		case !entrance.Reserve():
 			l.refuse(conn)
 		case l.secure == nil:
-			l.entrance.Admit(conn)
+			entrance.Admit(conn)
 		default:
-			handshakes.Go(func() { l.handshake(ctx, tls.Server(eventloop.UnderTLS(conn), l.secure)) })
+			handshakes.Go(func() { l.handshake(ctx, entrance, tls.Server(eventloop.UnderTLS(conn), l.secure)) })
 		}
 	}
 }
@@ -97,14 +111,14 @@ func (l *listener) refuse(conn net.Conn) {
 	_ = conn.Close()
 }
 
-func (l *listener) handshake(ctx context.Context, conn *tls.Conn) {
+func (l *listener) handshake(ctx context.Context, entrance *engine.Entrance, conn *tls.Conn) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	if err := conn.HandshakeContext(ctx); err != nil {
 		l.log.Info("TLS handshake failed", "client", conn.RemoteAddr().String(), "cause", err)
 		_ = conn.Close()
-		l.entrance.Release()
+		entrance.Release()
 		return
 	}
-	l.entrance.Admit(conn)
+	entrance.Admit(conn)
 }

@@ -7,9 +7,7 @@ package proxy
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"slices"
 	"sync"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -18,7 +16,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/engine"
-	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // Source says who is master. A *sentinel.Sentinel is one.
@@ -29,25 +26,34 @@ type Source interface {
 // Proxy serves the masters of one configuration that have a listen address.
 type Proxy struct {
 	log       *slog.Logger
+	source    Source
+	zone      string
 	loops     int
 	engine    *engine.Engine
 	serverTLS *tlsconf.Server
 	clientTLS *tlsconf.Client
-	masters   []*master
+
+	// mu guards what a reload changes.
+	mu        sync.Mutex
+	masters   map[string]*master
+	listeners map[address]*listener
+	// running is nil before Run.
+	running *run
 }
 
-type master struct {
-	name      string
-	listen    []string
-	upstream  *upstream.Upstream
-	listeners []*listener
+// run is the lifetime of the goroutines that Run owns. Upstreams go on following while clients drain.
+type run struct {
+	accepting, following context.Context
+	goroutines           sync.WaitGroup
 }
 
 // New binds the listen addresses. The caller must then call Run, which releases them.
 func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
-	loops := sizing.Loops(cfg)
-	p := &Proxy{log: log, loops: loops}
-	err := sizing.CheckMaxLinks(cfg, loops)
+	p := &Proxy{
+		log: log, source: source, zone: cfg.Proxy.Zone, loops: sizing.Loops(cfg),
+		masters: map[string]*master{}, listeners: map[address]*listener{},
+	}
+	err := sizing.CheckMaxLinks(cfg, p.loops)
 	if err != nil {
 		return nil, err
 	}
@@ -59,102 +65,89 @@ func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.engine = engine.New(loops, cfg.Proxy, log)
-	for _, settings := range sizing.Proxied(cfg) {
-		feed, ok := source.Feed(settings.Name)
-		if !ok {
-			p.closeListeners()
-			return nil, fmt.Errorf("master %q is not monitored", settings.Name)
-		}
-		if err := p.add(upstream.Options{
-			Settings: settings, Zone: cfg.Proxy.Zone, Feed: feed, TLS: p.clientTLS,
-			Log: log.With("master", settings.Name), Loops: loops, Notify: p.engine.Notify,
-		}); err != nil {
-			p.closeListeners()
-			return nil, fmt.Errorf("master %q: %w", settings.Name, err)
-		}
+	p.engine = engine.New(p.loops, cfg.Proxy, log)
+	first, err := p.prepare(cfg)
+	if err != nil {
+		return nil, err
 	}
+	p.adopt(cfg, first)
 	return p, nil
 }
 
-func (p *Proxy) add(options upstream.Options) error {
-	m := &master{name: options.Settings.Name, listen: options.Settings.Listen, upstream: upstream.New(options)}
-	p.masters = append(p.masters, m)
-	entrance := p.engine.Add(m.upstream)
-	for _, addr := range m.listen {
-		l, err := listen(addr, p.serverTLS.Config(), entrance, options.Log)
-		if err != nil {
-			return err
-		}
-		m.listeners = append(m.listeners, l)
-	}
-	return nil
-}
-
-func (p *Proxy) closeListeners() {
-	for _, m := range p.masters {
-		for _, l := range m.listeners {
-			_ = l.socket.Close()
-		}
-	}
-}
-
-// Run serves until ctx ends. It then takes no new client, answers the commands that it has, and
-// returns within the drain timeout. The Source must keep running until then.
+// Run serves until ctx ends. It then takes no new client, closes each that it has at a moment when it has
+// nothing in flight, and returns within the drain timeout. The Source must keep running until then.
 func (p *Proxy) Run(ctx context.Context) error {
-	var background sync.WaitGroup
-	defer background.Wait()
-	ctx, stopAccepting := context.WithCancel(ctx)
-	defer stopAccepting()
+	accepting, stopAccepting := context.WithCancel(ctx)
 	following, stopFollowing := context.WithCancel(context.WithoutCancel(ctx))
-	defer stopFollowing()
-	for _, m := range p.masters {
-		background.Go(func() { m.upstream.Run(following) })
-		for _, l := range m.listeners {
-			background.Go(func() { l.serve(ctx) })
-		}
-	}
-	return p.engine.Run(ctx, stopFollowing)
+	r := &run{accepting: accepting, following: following}
+	p.mu.Lock()
+	p.running = r
+	p.startNew()
+	p.mu.Unlock()
+	err := p.engine.Run(accepting, stopFollowing)
+	// With the lock, no reload is about to start anything.
+	p.mu.Lock()
+	stopAccepting()
+	p.mu.Unlock()
+	r.goroutines.Wait()
+	return err
 }
 
-// Reload applies new settings and certificates without dropping a connection. The listen
-// addresses, the number of threads and the zone stay as they were. After an error, so does the rest.
+// Reload applies new settings, certificates, masters and listen addresses. It closes only the clients
+// of a master that is no longer configured. The Source must know a new master already. The number of
+// threads and the zone stay as they were. After an error, so does the rest.
 func (p *Proxy) Reload(cfg config.Config) error {
-	masters := sizing.Proxied(cfg)
-	if !slices.EqualFunc(p.masters, masters, func(m *master, settings config.Master) bool {
-		return m.name == settings.Name && slices.Equal(m.listen, settings.Listen)
-	}) {
-		return errors.New("changing which masters are proxied, or where, needs a restart")
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch {
+	case p.running != nil && p.running.accepting.Err() != nil:
+		return errors.New("the proxy is stopping")
+	case p.loops == 0 && len(sizing.Proxied(cfg)) > 0:
+		return errors.New("the first address for clients needs a restart")
+	case (cfg.RedisTLS == nil) != (p.clientTLS == nil):
+		return errors.New("turning TLS towards Redis on or off needs a restart")
 	}
 	if err := sizing.CheckMaxLinks(cfg, p.loops); err != nil {
 		return err
 	}
-	// Both sets of files are tried before either is used.
-	if _, err := tlsconf.NewClient(cfg.RedisTLS); err != nil {
+	next, err := p.prepare(cfg)
+	if err != nil {
 		return err
 	}
-	if (cfg.RedisTLS == nil) != (p.clientTLS == nil) {
-		return errors.New("turning TLS towards Redis on or off needs a restart")
+	if err := p.reloadCertificates(cfg); err != nil {
+		next.abandon()
+		return err
+	}
+	p.engine.Configure(cfg.Proxy)
+	p.adopt(cfg, next)
+	return nil
+}
+
+// reloadCertificates tries both sets of files before either is used.
+func (p *Proxy) reloadCertificates(cfg config.Config) error {
+	if _, err := tlsconf.NewClient(cfg.RedisTLS); err != nil {
+		return err
 	}
 	if err := p.serverTLS.Reload(cfg.Proxy.TLS); err != nil {
 		return err
 	}
-	if err := p.clientTLS.Reload(cfg.RedisTLS); err != nil {
-		return err
-	}
-	p.engine.Configure(cfg.Proxy)
-	for i, m := range p.masters {
-		m.upstream.Configure(masters[i])
-	}
-	return nil
+	return p.clientTLS.Reload(cfg.RedisTLS)
 }
 
 // Stats reports the traffic so far. It is for the admin endpoint, and its type is no promise.
 func (p *Proxy) Stats() traffic.Stats {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	stats := p.engine.Stats()
-	for i, m := range p.masters {
-		for _, l := range m.listeners {
-			stats.Masters[i].Listen = append(stats.Masters[i].Listen, l.socket.Addr().String())
+	for i := range stats.Masters {
+		s := &stats.Masters[i]
+		m := p.masters[s.Name]
+		for n, at := range m.listen {
+			into := &s.Listen
+			if n >= len(m.upstream.Route().Settings.Listen) {
+				into = &s.ReplicaListen
+			}
+			*into = append(*into, p.listeners[at].socket.Addr().String())
 		}
 	}
 	return stats

@@ -1,7 +1,6 @@
 package proxy_test
 
 import (
-	"fmt"
 	"net"
 	"strings"
 	"testing"
@@ -9,7 +8,6 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
@@ -309,10 +307,6 @@ func TestReloadChangesTheReadMode(t *testing.T) {
 	d.config.Masters[0].Reads = config.ReadsOwnWrites
 	must(t, d.proxy.Reload(d.config))
 	c.expect("GET k", "v")
-	d.config.Masters[0].Listen = []string{redistest.FreeAddr(t)}
-	if err := d.proxy.Reload(d.config); !strings.Contains(fmt.Sprint(err), "restart") {
-		t.Errorf("moving the listener: %v", err)
-	}
 	if recent := d.stats().MasterReads[traffic.RecentWrite]; recent != 1 {
 		t.Errorf("%d reads were counted as following a write", recent)
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -86,7 +87,7 @@ func serve(ctx context.Context, source config.Source, cfg config.Config, stock *
 	for _, warning := range stock.Warnings {
 		log.Warn(warning)
 	}
-	process, err := app.New(cfg, log, buildVersion())
+	process, err := app.New(source, cfg, log, buildVersion())
 	if err != nil {
 		if cfg.Log.File != "" {
 			log.Error("cannot start", "error", err)
@@ -102,6 +103,8 @@ func serve(ctx context.Context, source config.Source, cfg config.Config, stock *
 	}
 	daemon.Ready()
 
+	rotations := time.NewTicker(app.RotationInterval)
+	defer rotations.Stop()
 	done := make(chan error)
 	go func() { done <- process.Run(ctx) }()
 	for {
@@ -110,6 +113,10 @@ func serve(ctx context.Context, source config.Source, cfg config.Config, stock *
 			return err
 		case <-hangups:
 			process.Reload(source)
+		case <-rotations.C:
+			if ctx.Err() == nil {
+				process.TakeUpRotatedFiles(source)
+			}
 		}
 	}
 }

@@ -61,7 +61,7 @@ var overrides = []family{
 	{access: Inspect, keys: firstKey, names: "hkeys hvals"},
 	// These show how one node has laid a value out.
 	{access: Inspect, keys: firstKey, names: "arinfo vinfo vlinks"},
-	{access: Inspect, names: `object xinfo memory|usage memory|stats memory|doctor role time lastsave command pubsub
+	{access: Inspect, names: `object xinfo memory|usage memory|stats memory|doctor time lastsave command pubsub
 		config|get slowlog|get slowlog|len latency|latest latency|history latency|histogram latency|doctor
 		acl|whoami acl|list acl|users acl|getuser acl|cat acl|dryrun acl|genpass script|exists function|list
 		function|dump module|list client|help cluster asking readonly readwrite pfselftest`},
@@ -71,6 +71,7 @@ var overrides = []family{
 
 	{access: Inspect, op: Ping, names: "ping echo"},
 	{access: Inspect, op: Info, names: "info"},
+	{access: Inspect, op: Role, arity: 1, names: "role"},
 	{access: Inspect, op: Scan, arity: -2, names: "scan"},
 	{access: Inspect, op: Scan, arity: -3, keys: firstKey, names: "hscan sscan zscan"},
 	{access: Inspect, op: Wait, arity: 3, names: "wait"},

@@ -52,6 +52,7 @@ const (
 
 	Ping
 	Info
+	Role
 	Scan
 	Wait
 	Monitor

@@ -165,8 +165,8 @@ type Refusal struct{ Addr, Words string }
 // Master is the traffic to one master's stable address.
 type Master struct {
 	Name string
-	// Listen holds the addresses as bound.
-	Listen []string
+	// Listen and ReplicaListen hold the addresses as bound.
+	Listen, ReplicaListen []string
 	// Started is true once a master has been found, and stays so through failovers.
 	Started bool
 	// Writable is true while commands are sent to the master and not held.

@@ -58,7 +58,8 @@ func TestReload(t *testing.T) {
 	for cause, text := range map[string]string{
 		"has no unit":     toml(first, "down_after = 9"),
 		"does not match":  toml(mismatched, `down_after = "9s"`),
-		"needs a restart": strings.Replace(toml(first, `down_after = "9s"`), "{listen}", redistest.FreeAddr(t), 1),
+		"needs a restart": strings.Replace(toml(first, `down_after = "9s"`), "{sentinel}", redistest.FreeAddr(t), 1),
+		"already in use":  strings.Replace(toml(first, `down_after = "9s"`), "{listen}", redistest.Server(t).Addr, 1),
 	} {
 		must(t, proxy.Configure(text))
 		proxy.Signal(syscall.SIGHUP)

@@ -96,7 +96,9 @@ func ownReply(c *client, op command.Op, args [][]byte, l *backend.Link, answer r
 	case command.Scan:
 		return tagCursor(answer, l.Node())
 	case command.Info:
-		return addProxyInfo(c, args, answer)
+		return poseInInfo(c, addProxyInfo(c, args, answer))
+	case command.Role:
+		return poseInRole(c, answer)
 	case command.ClientID:
 		return resp.AppendInt(nil, int64(c.id))
 	case command.ClientGetName:
@@ -121,14 +123,14 @@ func ownReply(c *client, op command.Op, args [][]byte, l *backend.Link, answer r
 	return answer
 }
 
-// ownHello has the client's id, and the master's role even where a replica answered.
+// ownHello has the client's id, and the role that it expects, whichever node answered.
 func ownHello(c *client, answer resp.Value) resp.Value {
 	return reply.ReplaceFields(answer, func(name string, value resp.Value) resp.Value {
 		switch name {
 		case "id":
 			return resp.AppendInt(nil, int64(c.id))
 		case "role":
-			return resp.AppendBulk(nil, "master")
+			return resp.AppendBulk(nil, roleFor(c))
 		default:
 			return value
 		}

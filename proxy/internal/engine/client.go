@@ -54,6 +54,8 @@ type listed struct {
 type peer struct {
 	addr, localAddr                  string
 	connected, lastRead, lastWritten time.Time
+	// expectsReplica is true if it came to an address at which the proxy poses as one.
+	expectsReplica bool
 	// lastNotified is when it was last told that the master is away.
 	lastNotified time.Time
 	lastCommand  *command.Spec
@@ -171,7 +173,7 @@ func (c *client) rewind() {
 
 // finished reports whether nothing more will or should be done in the client's name.
 func (c *client) finished() bool {
-	if !c.intake.ended && c.intake.takesCommands() || c.listed.awake {
+	if !c.intake.ended && c.intake.takesCommands() && !c.mayBeClosed() || c.listed.awake {
 		return false
 	}
 	switch r := c.queue.Head(); {
@@ -179,7 +181,7 @@ func (c *client) finished() bool {
 		return true
 	case !r.MayBlock() || r.State() > pipeline.Sent:
 		return false
-	case c.worker.draining():
+	case c.service.drain.begun():
 		return true
 	case r.State() == pipeline.Queued || !c.intake.ended:
 		return false

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,8 +19,10 @@ import (
 type Engine struct {
 	log     *slog.Logger
 	workers []*worker
-	masters []*shared
 	limits  atomic.Pointer[config.Proxy]
+
+	mu      sync.Mutex
+	masters []*shared
 
 	// revision counts calls of Notify, so that a turn need not look at every upstream.
 	revision   atomic.Uint64
@@ -44,17 +47,43 @@ func New(loops int, limits config.Proxy, log *slog.Logger) *Engine {
 // Entrance is where the clients of one master come in.
 type Entrance struct {
 	engine *Engine
-	index  int
+	master *shared
+	// asReplica is true if its clients expect to find a replica.
+	asReplica bool
 }
 
-// Add serves another master. It must be called before Run.
+// Name returns the master's.
+func (n Entrance) Name() string { return n.master.upstream.Route().Settings.Name }
+
+// PosingAsReplica returns another entrance to the same master, with that property or without.
+func (n Entrance) PosingAsReplica(poses bool) Entrance {
+	n.asReplica = poses
+	return n
+}
+
+// Add serves another master.
 func (e *Engine) Add(u *upstream.Upstream) Entrance {
 	master := &shared{upstream: u}
-	e.masters = append(e.masters, master)
 	for _, w := range e.workers {
-		w.services = append(w.services, newService(w, master))
+		w.loop.Lock()
+		s := newService(w, master)
+		// The loop may be visiting another in the middle of going through its list.
+		w.services, master.services = append(slices.Clip(w.services), s), append(master.services, s)
+		w.loop.Unlock()
 	}
-	return Entrance{e, len(e.masters) - 1}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.masters = append(e.masters, master)
+	return Entrance{engine: e, master: master}
+}
+
+// Remove takes no more commands for a master, and closes its clients once they have their replies.
+func (e *Engine) Remove(n Entrance) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.masters = slices.DeleteFunc(e.masters, func(m *shared) bool { return m == n.master })
+	n.master.removed.Store(true)
+	e.Notify()
 }
 
 // Configure changes the limits.
@@ -107,7 +136,7 @@ func (n Entrance) Reserve() bool {
 		return true
 	}
 	n.Release()
-	e.masters[n.index].refused.Add(1)
+	n.master.refused.Add(1)
 	return false
 }
 
@@ -118,13 +147,13 @@ func (n Entrance) Release() { n.engine.clients.Add(-1) }
 func (n Entrance) Admit(conn net.Conn) {
 	e := n.engine
 	w := e.workers[e.nextWorker.Add(1)%uint64(len(e.workers))]
-	e.masters[n.index].subscriptions.stirred.set(time.Now())
+	n.master.subscriptions.stirred.set(time.Now())
 	reject := func() {
 		_ = conn.Close()
 		n.Release()
 	}
 	posted := w.loop.Post(func() {
-		if !w.services[n.index].accept(conn) {
+		if !n.master.services[w.index].accept(conn, n.asReplica) {
 			reject()
 		}
 	})

@@ -77,3 +77,14 @@ func (n *notifier) announceReturn() {
 	}
 	n.told = nil
 }
+
+// announceMove tells clients to connect anew, to the same address, behind which there is another proxy.
+func (n *notifier) announceMove(s *service) {
+	n.sequence++
+	notice := reply.Moving(n.sequence, movingTime)
+	for _, c := range s.clients {
+		if c.session.WantsNotifications() {
+			c.push(notice)
+		}
+	}
+}

@@ -34,6 +34,7 @@ type service struct {
 	toucher    toucher
 	careless   carelessCommands
 	finished   finishedScripts
+	drain      drain
 	notifier   notifier
 
 	// A switchover waits until no command is on the master and no listening client lacks its link.
@@ -52,9 +53,9 @@ func newService(w *worker, master *shared) *service {
 
 func (s *service) now() time.Time { return s.worker.loop.Now }
 
-func (s *service) accept(conn net.Conn) (accepted bool) {
+func (s *service) accept(conn net.Conn, asReplica bool) (accepted bool) {
 	w := s.worker
-	if w.draining() {
+	if s.drain.begun() {
 		return false
 	}
 	s.nextClient++
@@ -64,7 +65,7 @@ func (s *service) accept(conn net.Conn) (accepted bool) {
 		w.engine.log.Warn("cannot take a client", "client", c.peer.addr, "cause", err)
 		return false
 	}
-	c.conn = adopted
+	c.conn, c.peer.expectsReplica = adopted, asReplica
 	s.clients[c.id] = c
 	s.counters.Accepted++
 	return true
@@ -86,14 +87,14 @@ func (s *service) refresh() {
 }
 
 func (s *service) wakeOnLink() {
-	drain(&s.waitingForLink, func(c *client) {
+	serveAll(&s.waitingForLink, func(c *client) {
 		c.listed.waitingForLink = false
 		c.wake()
 	})
 }
 
 func (s *service) wakeOnProgress() {
-	drain(&s.waitingForProgress, func(c *client) {
+	serveAll(&s.waitingForProgress, func(c *client) {
 		c.listed.waitingForProgress = false
 		c.wake()
 	})

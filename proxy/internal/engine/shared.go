@@ -10,6 +10,9 @@ import (
 // shared is what the services of one master have in common across the loops.
 type shared struct {
 	upstream *upstream.Upstream
+	// services has one for each loop.
+	services []*service
+	removed  atomic.Bool
 	// refused counts the clients beyond max_clients.
 	refused atomic.Uint64
 	// detachedListeners counts the subscribers that have yet to get a new link.

@@ -15,6 +15,8 @@ import (
 // Stats looks at each loop between two of its turns, so counting costs the loops no atomics.
 func (e *Engine) Stats() traffic.Stats {
 	stats := traffic.Stats{Draining: e.draining.Load(), BufferedBytes: e.buffered()}
+	e.mu.Lock()
+	defer e.mu.Unlock()
 	for _, shared := range e.masters {
 		master := describeRoute(shared.upstream.Route())
 		master.Closed[traffic.Clients], master.Refusals = shared.refused.Load(), shared.upstream.Refusals()
@@ -22,8 +24,8 @@ func (e *Engine) Stats() traffic.Stats {
 	}
 	for _, w := range e.workers {
 		w.loop.Lock()
-		for i, s := range w.services {
-			s.addTo(&stats.Masters[i])
+		for i, master := range e.masters {
+			master.services[w.index].addTo(&stats.Masters[i])
 		}
 		w.loop.Unlock()
 	}

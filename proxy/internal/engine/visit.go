@@ -1,7 +1,5 @@
 package engine
 
-import "slices"
-
 // borrow runs fn on this master's service in another loop, which is between turns meanwhile. This
 // loop's own lock is let go first, or two loops that visit each other would wait for ever. The
 // other loop may itself be in the middle of such a call, so fn must only look, push or set killed.
@@ -12,7 +10,7 @@ func (s *service) borrow(other *worker, fn func(*service)) {
 	}
 	s.worker.loop.Unlock()
 	other.loop.Lock()
-	fn(other.services[slices.Index(s.worker.services, s)])
+	fn(s.shared.services[other.index])
 	other.loop.Unlock()
 	other.loop.Wake()
 	s.worker.loop.Lock()

@@ -29,9 +29,7 @@ type worker struct {
 	revision uint64
 	nextTick time.Time
 	// alarm is when waiting clients must be looked at before the next tick, or zero.
-	alarm time.Time
-	// drainBy is zero until the process shuts down.
-	drainBy   time.Time
+	alarm     time.Time
 	sweptIdle time.Time
 	memory    memoryWatch
 	rounds    rounds
@@ -62,16 +60,16 @@ func (w *worker) EndTurn() (next time.Time, running bool) {
 	w.keepTime()
 	w.links.LookForJams()
 	for len(w.awake)+len(w.toWrite) > 0 || w.links.HasOutput() {
-		drain(&w.awake, (*client).advance)
+		serveAll(&w.awake, (*client).advance)
 		w.links.Flush()
-		drain(&w.toWrite, (*client).flush)
+		serveAll(&w.toWrite, (*client).flush)
 	}
 	for _, s := range w.services {
 		if s.route.Hold {
 			s.reportSettled()
 		}
 	}
-	if w.draining() && w.finishDrain() {
+	if w.finishDrains(); len(w.services) == 0 && w.engine.draining.Load() {
 		return w.loop.Now, false
 	}
 	if hurry {
@@ -113,6 +111,7 @@ func (w *worker) tick() {
 		s.links.Tick()
 		s.toucher.tick()
 		s.noteAbsence()
+		s.reviewDrain()
 		s.notifier.tick(s)
 	}
 	w.closeIdleClients()
@@ -126,8 +125,8 @@ func (w *worker) tick() {
 	w.memory.readPostponed()
 }
 
-// drain empties a list, to which serve may add.
-func drain[T any](list *[]*T, serve func(*T)) {
+// serveAll empties a list, to which serve may add.
+func serveAll[T any](list *[]*T, serve func(*T)) {
 	for i := 0; i < len(*list); i++ { //nolint:intrange // The list grows.
 		serve((*list)[i])
 	}
@@ -138,42 +137,16 @@ func drain[T any](list *[]*T, serve func(*T)) {
 func (w *worker) refresh() {
 	w.limits = w.engine.limits.Load()
 	w.links.MaxLinks = w.limits.MaxLinks
-	startsDraining := w.engine.draining.Load() && !w.draining()
-	if startsDraining {
-		w.drainBy = w.loop.Now.Add(w.limits.DrainTimeout)
-	}
 	for _, s := range w.services {
 		s.refresh()
-		if startsDraining {
-			for _, c := range s.clients {
-				c.wake()
-			}
-		}
 	}
+	w.beginDrains()
 }
 
 func (w *worker) wakeAt(when time.Time) {
 	if w.alarm.IsZero() || when.Before(w.alarm) {
 		w.alarm = when
 	}
-}
-
-func (w *worker) draining() bool { return !w.drainBy.IsZero() }
-
-// finishDrain closes everything once the clients are gone or their time is up.
-func (w *worker) finishDrain() (finished bool) {
-	for _, s := range w.services {
-		if len(s.clients) > 0 && w.loop.Now.Before(w.drainBy) {
-			return false
-		}
-	}
-	for _, s := range w.services {
-		for _, c := range s.clients {
-			c.close()
-		}
-		s.links.Close()
-	}
-	return true
 }
 
 // arguments splits a command into space that the next call reuses.

@@ -20,3 +20,10 @@ func FailingOver(sequence int64, longest time.Duration) resp.Value {
 func FailedOver(sequence int64) resp.Value {
 	return resp.AppendInt(resp.AppendBulk(resp.AppendHeader(nil, resp.Push, 2), "FAILED_OVER"), sequence)
 }
+
+// Moving is the push that says that the connection will be closed after the given time. It names no
+// other address.
+func Moving(sequence int64, after time.Duration) resp.Value {
+	push := resp.AppendBulk(resp.AppendHeader(nil, resp.Push, 4), "MOVING")
+	return resp.RESP3.AppendNull(resp.AppendInt(resp.AppendInt(push, sequence), int64(math.Ceil(after.Seconds()))))
+}

@@ -11,8 +11,10 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/admin"
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/discovery"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
@@ -29,16 +31,21 @@ type Process struct {
 	// proxy is nil if no master has an address for clients, and admin if the endpoint is off.
 	proxy *proxy.Proxy
 	admin *admin.Server
+	// discovery is nil if that port is off.
+	discovery    *discovery.Server
+	discoveryTLS *tlsconf.Server
 
 	cfg          atomic.Pointer[config.Config]
+	files        files
 	reloadFailed atomic.Bool
 	wasReady     atomic.Bool
 	stopping     atomic.Bool
 }
 
 // New opens every port. After an error the caller is expected to exit, which closes them.
-func New(cfg config.Config, log *logging.Log, version string) (p *Process, err error) {
+func New(source config.Source, cfg config.Config, log *logging.Log, version string) (p *Process, err error) {
 	p = &Process{log: log, version: version, started: time.Now(), resources: claimResources()}
+	p.files = files{loaded: cfg, configuration: digestOf(source.File), certificates: certificatesOf(cfg)}
 	cfg = p.resources.fit(cfg, log.Logger)
 	p.cfg.Store(&cfg)
 	if cfg.Admin.Listen != "" {
@@ -60,14 +67,30 @@ func New(cfg config.Config, log *logging.Log, version string) (p *Process, err e
 	} else {
 		useOneProcessor()
 	}
-	return p, nil
+	return p, p.openDiscovery(cfg)
 }
 
-// Run serves until ctx ends or a part stops. The proxy then drains while the Sentinel still tells
+func (p *Process) openDiscovery(cfg config.Config) (err error) {
+	if cfg.Proxy.DiscoveryListen == "" {
+		return nil
+	}
+	if p.proxy == nil {
+		return errors.New("proxy.discovery_listen needs a master with an address for clients")
+	}
+	if p.discoveryTLS, err = tlsconf.NewServer(cfg.Proxy.TLS); err != nil {
+		return err
+	}
+	// It is fitted to the limit on descriptors as the Sentinel port is.
+	most := cfg.Sentinel.MaxClients
+	p.discovery, err = discovery.Listen(cfg.Proxy.DiscoveryListen, most, p.discoveryTLS.Config(), (&directory{process: p}).masters, p.log.Logger)
+	return err
+}
+
+// Run serves until it is asked to stop or a part does. After shutdown_delay the proxy drains while the Sentinel still tells
 // it where the master is, and the admin endpoint goes last.
-func (p *Process) Run(ctx context.Context) error {
+func (p *Process) Run(asked context.Context) error {
 	p.announce()
-	ctx, stop := context.WithCancel(ctx)
+	ctx, stop := context.WithCancel(asked)
 	defer stop()
 	start := func(run func(context.Context) error) (finish func() error) {
 		own, cancel := context.WithCancel(context.WithoutCancel(ctx))
@@ -86,6 +109,10 @@ func (p *Process) Run(ctx context.Context) error {
 		}
 	}
 	var parts []func() error
+	finishDiscovery := func() error { return nil }
+	if p.discovery != nil {
+		finishDiscovery = start(p.discovery.Run)
+	}
 	if p.proxy != nil {
 		parts = append(parts, start(p.proxy.Run))
 	}
@@ -97,7 +124,11 @@ func (p *Process) Run(ctx context.Context) error {
 	<-ctx.Done()
 	p.stopping.Store(true)
 	p.log.Info("shutting down")
-	var err error
+	// Clients that ask anew should be sent elsewhere before this proxy stops accepting.
+	err := finishDiscovery()
+	if asked.Err() != nil && p.proxy != nil {
+		time.Sleep(p.cfg.Load().Proxy.ShutdownDelay)
+	}
 	for _, finish := range parts {
 		err = errors.Join(err, finish())
 	}

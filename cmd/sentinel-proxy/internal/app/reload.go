@@ -21,25 +21,61 @@ func (p *Process) Reload(source config.Source) {
 }
 
 func (p *Process) reload(source config.Source) error {
-	old := *p.cfg.Load()
+	text := digestOf(source.File)
 	next, err := source.Load()
-	if err != nil {
-		return err
+	if err == nil {
+		err = p.apply(next)
 	}
-	next = p.resources.fit(next, p.log.Logger)
+	if err == nil {
+		p.files.configuration = text
+	}
+	return err
+}
+
+func (p *Process) apply(loaded config.Config) error {
+	old, next, certificates := *p.cfg.Load(), p.resources.fit(loaded, p.log.Logger), certificatesOf(loaded)
 	if err := errors.Join(p.needsRestart(old, next), loadCertificates(next)); err != nil {
 		return err
 	}
-	// The proxy goes first because its change can be undone: the Sentinel forgets a removed master.
-	if err := p.reloadProxy(next); err != nil {
+	if err := p.reloadParts(old, next); err != nil {
 		return err
-	}
-	if err := p.sentinel.Reload(next); err != nil {
-		return errors.Join(err, p.reloadProxy(old))
 	}
 	p.log.SetLevel(next.Log.Level)
 	p.cfg.Store(&next)
+	p.files.loaded, p.files.certificates = loaded, certificates
+	return p.discoveryTLS.Reload(discoveryTLSOf(next))
+}
+
+// reloadParts removes masters from the Sentinel last, because that alone cannot be undone. It must know of
+// new ones before the proxy does.
+func (p *Process) reloadParts(old, next config.Config) error {
+	both := old
+	for _, m := range next.Masters {
+		if !slices.ContainsFunc(old.Masters, func(known config.Master) bool { return known.Name == m.Name }) {
+			both.Masters = append(slices.Clip(both.Masters), m)
+		}
+	}
+	undo := func() error { return nil }
+	if len(both.Masters) > len(old.Masters) {
+		if err := p.sentinel.Reload(both); err != nil {
+			return err
+		}
+		undo = func() error { return p.sentinel.Reload(old) }
+	}
+	if err := p.reloadProxy(next); err != nil {
+		return errors.Join(err, undo())
+	}
+	if err := p.sentinel.Reload(next); err != nil {
+		return errors.Join(err, p.reloadProxy(old), undo())
+	}
 	return nil
+}
+
+func discoveryTLSOf(cfg config.Config) *config.ServerTLS {
+	if cfg.Proxy.DiscoveryListen == "" {
+		return nil
+	}
+	return cfg.Proxy.TLS
 }
 
 func (p *Process) reloadProxy(cfg config.Config) error {
@@ -61,6 +97,8 @@ func (p *Process) needsRestart(old, next config.Config) error {
 		return errors.New("turning TLS on or off needs a restart")
 	case old.Proxy.Threads != next.Proxy.Threads || old.Proxy.Zone != next.Proxy.Zone:
 		return errors.New("a change to proxy.threads or proxy.zone needs a restart")
+	case old.Proxy.DiscoveryListen != next.Proxy.DiscoveryListen:
+		return errors.New("a change to proxy.discovery_listen needs a restart")
 	case old.Admin != next.Admin:
 		return errors.New("a change to [admin] needs a restart")
 	case old.Log != next.Log:

@@ -91,6 +91,9 @@ func (r resources) fitDescriptors(cfg *config.Config, log *slog.Logger) {
 		return
 	}
 	spare = max(1, spare-cfg.Sentinel.MaxClients)
+	if proxy.DiscoveryListen != "" {
+		spare = max(1, spare-cfg.Sentinel.MaxClients)
+	}
 	if proxy.MaxClients > spare+firstLinks-proxy.MaxLinks {
 		proxy.MaxClients = min(proxy.MaxClients, spare-min(spare/linkShare, proxy.MaxLinks))
 		proxy.MaxLinks = min(proxy.MaxLinks, spare-proxy.MaxClients+firstLinks)
