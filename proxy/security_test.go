@@ -278,3 +278,24 @@ func TestANameCannotForgeALineOrRenameALink(t *testing.T) {
 		t.Errorf("a link has the client's name:\n%s", links)
 	}
 }
+
+func TestAClientOutlastsAChangeOfItsPassword(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	d.onAll("ACL SETUSER app on >old ~* &* +@all")
+	stays, unlucky := d.connect(), d.connect()
+	stays.expect("AUTH app old; SET k v", "OK; OK")
+	unlucky.expect("AUTH app old", "OK")
+	d.onAll("ACL SETUSER app resetpass >new")
+	// Nobody has shown the new password yet.
+	unlucky.send("SUBSCRIBE c")
+	unlucky.awaitClose()
+
+	d.connect().expect("AUTH app old; AUTH app new", "-WRONGPASS…; OK")
+	stays.expect("BLPOP none 0.01; SELECT 1; SET k w; ACL WHOAMI; GET k", "nil; OK; OK; app; w")
+	d.connect().expect("AUTH app old", "-WRONGPASS…")
+
+	// This is how an operator ends the sessions of a password that has leaked.
+	d.direct(d.master, "CLIENT KILL USER app")
+	stays.awaitClose()
+}

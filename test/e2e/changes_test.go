@@ -50,8 +50,8 @@ func TestMastersAndAddressesComeAndGo(t *testing.T) {
 
 	reload(t, proxy, with(first.Addr+"x"), "reload refused")
 	reload(t, proxy, with(redistest.Server(t).Addr), "already in use")
-	if _, page := get(t, proxy, "/status"); strings.Contains(page, "orders") {
-		t.Errorf("a refused reload has left its master: %s", page)
+	if masters, err := connect(t, proxy.SentinelAddr).Do("SENTINEL", "MASTERS"); err != nil || len(masters.Elements()) != 1 {
+		t.Errorf("a refused reload has left its master: %q, %v", masters, err)
 	}
 	for range 2 {
 		reload(t, proxy, with(here), "configuration reloaded")

@@ -56,6 +56,7 @@ func TestTheDiscoveryPortNamesOnlyTheProxy(t *testing.T) {
 		announce = "redis.example.com:6379"
 		[[master]]
 		name = "unproxied"
+		listen = []
 		address = %q
 		`, other.Addr, redistest.FreeAddr(t), redistest.Server(t).Addr)
 	proxy := redistest.Proxy(t, withDiscovery(toml, discovery))

@@ -107,12 +107,15 @@ func turnedAway(l *Link, words resp.Value) {
 // command would run as another user or in another database.
 func logIn(l *Link) {
 	group := l.group
-	hello := l.Encode(l.node.Hello(group.identity.Credentials(), group.key.protocol)...)
+	credentials := group.identity.loginCredentials()
+	hello := l.Encode(l.node.Hello(credentials, group.key.protocol)...)
 	l.Ask(hello, func(answer resp.Value) {
 		l.id = answer.Field("id").Int()
 		switch {
 		case !l.ToReplica() && string(answer.Field("role").Text()) == "replica":
 			l.fail(Dropped)
+		case reply.RefusesLogin(answer) && !l.ToReplica() && group.identity.borrow(credentials):
+			l.Close()
 		case l.Accepted(answer) && group.key.database == 0:
 			loggedIn(l)
 		}
@@ -136,7 +139,7 @@ func selectAsFormerUser(l *Link, choose []byte) {
 	helloAs := func(credentials upstream.Credentials) []byte {
 		return l.Encode(credentials.Explicit().Hello(l.group.key.protocol)...)
 	}
-	back := func() { l.RunSteps(func() { loggedIn(l) }, helloAs(l.group.identity.Credentials())) }
+	back := func() { l.RunSteps(func() { loggedIn(l) }, helloAs(l.group.identity.loginCredentials())) }
 	l.RunSteps(back, helloAs(*l.group.selector), choose)
 }
 

@@ -26,6 +26,7 @@ type Identity struct {
 	// fenceKind is the cheapest fence that the user may send.
 	fenceKind fenceKind
 	publisher publisher
+	loan      loan
 }
 
 type identityKey struct {
@@ -58,6 +59,9 @@ func (p *Pool) Identity(credentials upstream.Credentials, acceptedOn *Link) *Ide
 	}
 	id := p.identities.byKey[key]
 	if id == nil {
+		if key.outage == 0 && key.unshared == nil {
+			p.upstream.NoteLogin(credentials)
+		}
 		id = &Identity{pool: p, key: key, groups: map[groupKey]*Group{}, fenceKind: echoFence}
 		p.identities.byKey[key] = id
 	}

@@ -43,6 +43,7 @@ type Upstream struct {
 	// staleCommands asks for the command table to be read again.
 	staleCommands atomic.Bool
 	refusals      refusals
+	logins        logins
 	// kills has a place for each call of KillOnReplicas that may run at once.
 	kills chan struct{}
 
