@@ -16,11 +16,13 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/engine"
 )
 
 const (
 	handshakeTimeout = 10 * time.Second
+	handshakeGrace   = time.Second
 	// acceptPause follows a failed accept, as when the process is out of descriptors.
 	acceptPause = 50 * time.Millisecond
 )
@@ -43,7 +45,7 @@ func listen(addr string, secure *tls.Config, log *slog.Logger) (*listener, error
 		network, secure = "unix", nil
 		removeStaleSocket(addr)
 	}
-	socket, err := net.Listen(network, addr)
+	socket, err := sockets.Listen(net.ListenConfig{}, network, addr)
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +114,8 @@ func (l *listener) refuse(conn net.Conn) {
 }
 
 func (l *listener) handshake(ctx context.Context, entrance *engine.Entrance, conn *tls.Conn) {
-	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	// One that has begun may finish after the listener has closed, but not hold up the drain for long.
+	ctx, cancel := outlive(ctx, handshakeGrace, handshakeTimeout)
 	defer cancel()
 	if err := conn.HandshakeContext(ctx); err != nil {
 		l.log.Info("TLS handshake failed", "client", conn.RemoteAddr().String(), "cause", err)
@@ -121,4 +124,14 @@ func (l *listener) handshake(ctx context.Context, entrance *engine.Entrance, con
 		return
 	}
 	entrance.Admit(conn)
+}
+
+// outlive returns a context that ends after the timeout, or grace after its parent.
+func outlive(parent context.Context, grace, timeout time.Duration) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(parent), timeout)
+	stop := context.AfterFunc(parent, func() { time.AfterFunc(grace, cancel) })
+	return ctx, func() {
+		stop()
+		cancel()
+	}
 }

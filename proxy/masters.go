@@ -152,7 +152,7 @@ func (p *Proxy) startNew() {
 		if l.stop == nil {
 			var ctx context.Context
 			ctx, l.stop = context.WithCancel(run.accepting)
-			run.goroutines.Go(func() { l.serve(ctx) })
+			run.listeners.Go(func() { l.serve(ctx) })
 		}
 	}
 }

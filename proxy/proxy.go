@@ -43,8 +43,8 @@ type Proxy struct {
 
 // run is the lifetime of the goroutines that Run owns. Upstreams go on following while clients drain.
 type run struct {
-	accepting, following context.Context
-	goroutines           sync.WaitGroup
+	accepting, following  context.Context
+	goroutines, listeners sync.WaitGroup
 }
 
 // New binds the listen addresses. The caller must then call Run, which releases them.
@@ -84,11 +84,18 @@ func (p *Proxy) Run(ctx context.Context) error {
 	p.running = r
 	p.startNew()
 	p.mu.Unlock()
-	err := p.engine.Run(accepting, stopFollowing)
-	// With the lock, no reload is about to start anything.
-	p.mu.Lock()
+	// The drain begins once the listeners have passed on the last clients that they accepted.
+	serving, drain := context.WithCancel(following)
+	r.goroutines.Go(func() {
+		defer drain()
+		<-accepting.Done()
+		// Once the lock has been free, no reload is about to start another.
+		p.mu.Lock()
+		p.mu.Unlock() //nolint:staticcheck // See above.
+		r.listeners.Wait()
+	})
+	err := p.engine.Run(serving, stopFollowing)
 	stopAccepting()
-	p.mu.Unlock()
 	r.goroutines.Wait()
 	return err
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/app"
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/daemon"
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/upgrade"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
@@ -32,93 +33,140 @@ master, spreads reads over the replicas, and fails over as a Sentinel, alone or 
 		Args:                       cobra.MaximumNArgs(1),
 		SuggestionsMinimumDistance: 2,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			source, err := flags.source(cmd, args)
+			predecessor, err := upgrade.FindPredecessor()
 			if err != nil {
 				return err
 			}
-			cfg, err := source.Load()
-			if errors.Is(err, fs.ErrNotExist) && len(args) == 1 {
-				if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-					return fmt.Errorf("%q is neither a file nor a command; did you mean %q?", args[0], similar[0])
-				}
-			}
-			if err != nil {
-				return err
-			}
-			if cfg.Stock != nil {
-				return daemon.ReportFailure(serveAsStock(cmd.Context(), source, cfg))
-			}
-			return serve(cmd.Context(), source, cfg, new(sentinelconf.File))
+			s := &service{launcher: upgrade.NewLauncher(), predecessor: predecessor, stock: new(sentinelconf.File)}
+			return predecessor.ReportFailure(s.start(cmd, flags, args))
 		},
 	}
 	flags.register(cmd)
 	return cmd
 }
 
-// serveAsStock first does what a sentinel.conf asks of the process itself.
-func serveAsStock(ctx context.Context, source config.Source, cfg config.Config) error {
-	stock, err := sentinelconf.Load(cfg.Sentinel.StateFile, cfg.Stock.Directives...)
+// service is the process from its command line to its exit.
+type service struct {
+	source   config.Source
+	launcher upgrade.Launcher
+	// predecessor is nil unless the process takes over from another.
+	predecessor *upgrade.Predecessor
+	// stock is empty unless the process runs on a sentinel.conf.
+	stock *sentinelconf.File
+}
+
+func (s *service) start(cmd *cobra.Command, flags *sourceFlags, args []string) (err error) {
+	s.source, err = flags.source(cmd, args)
 	if err != nil {
 		return err
 	}
-	supervised := stock.Server.Supervised != "no" && daemon.Supervised()
-	if stock.Server.Daemonize && !supervised && !daemon.Detached() {
-		return daemon.Detach()
+	cfg, err := s.source.Load()
+	if errors.Is(err, fs.ErrNotExist) && len(args) == 1 {
+		if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+			return fmt.Errorf("%q is neither a file nor a command; did you mean %q?", args[0], similar[0])
+		}
 	}
-	if err := os.Chdir(stock.Server.Dir); err != nil {
+	if err != nil {
 		return err
 	}
-	source.File, source.Directives = stock.Path, cfg.Stock.Directives
-	return serve(ctx, source, cfg, stock)
+	if cfg.Stock != nil {
+		return daemon.ReportFailure(s.serveAsStock(cmd.Context(), cfg))
+	}
+	return s.serve(cmd.Context(), cfg)
 }
 
-// serve runs until ctx ends. stock is empty unless the process runs on a sentinel.conf.
-func serve(ctx context.Context, source config.Source, cfg config.Config, stock *sentinelconf.File) error {
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
+// serveAsStock first does what a sentinel.conf asks of the process itself.
+func (s *service) serveAsStock(ctx context.Context, cfg config.Config) (err error) {
+	s.stock, err = sentinelconf.Load(cfg.Sentinel.StateFile, cfg.Stock.Directives...)
+	if err != nil {
+		return err
+	}
+	supervised := s.stock.Server.Supervised != "no" && daemon.Supervised()
+	if s.stock.Server.Daemonize && !supervised && !daemon.Detached() && s.predecessor == nil {
+		return daemon.Detach()
+	}
+	if err := os.Chdir(s.stock.Server.Dir); err != nil {
+		return err
+	}
+	s.source.File, s.source.Directives = s.stock.Path, cfg.Stock.Directives
+	return s.serve(ctx, cfg)
+}
+
+// signals are those that a running process acts on, other than the ones that end its context.
+type signals struct{ reload, upgrade chan os.Signal }
+
+func catchSignals() signals {
+	caught := signals{make(chan os.Signal, 1), make(chan os.Signal, 1)}
+	signal.Notify(caught.reload, syscall.SIGHUP)
+	signal.Notify(caught.upgrade, syscall.SIGUSR2)
 	// Whoever reads the log may go away. That must not end the process.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	return caught
+}
 
+// serve runs until ctx ends, or another process has taken over.
+func (s *service) serve(ctx context.Context, cfg config.Config) error {
+	caught := catchSignals()
 	log, err := logging.Open(cfg.Log)
 	if err != nil {
 		return err
 	}
 	defer log.Close()
-	for _, warning := range stock.Warnings {
+	for _, warning := range s.stock.Warnings {
 		log.Warn(warning)
 	}
-	process, err := app.New(source, cfg, log, buildVersion())
+	process, err := app.New(s.source, cfg, s.predecessor, log, buildVersion())
 	if err != nil {
 		if cfg.Log.File != "" {
 			log.Error("cannot start", "error", err)
 		}
 		// As with redis-sentinel, the file that the configuration names is the only one to get it.
-		if cfg.Stock != nil && cfg.Log.File != "" && isRegularFile(os.Stderr) {
+		if cfg.Stock != nil && cfg.Log.File != "" && isRegularFile(os.Stderr) && s.predecessor == nil {
 			return errLogged
 		}
 		return err
 	}
-	if stock.Server.PidFile != "" {
-		defer daemon.WritePIDFile(stock.Server.PidFile, log.Logger)()
+	defer daemon.RemovePIDFile(s.stock.Server.PidFile)
+	if s.predecessor == nil {
+		// Otherwise the predecessor does both, once it is sure of this process.
+		daemon.WritePIDFile(s.stock.Server.PidFile, os.Getpid(), log.Logger)
+		daemon.Ready()
 	}
-	daemon.Ready()
+	process.Start()
+	if successor := s.attend(ctx, process, caught); successor != 0 {
+		daemon.WritePIDFile(s.stock.Server.PidFile, successor, log.Logger)
+		daemon.NameSuccessor(successor)
+	}
+	return process.Stop()
+}
 
+// attend acts on signals until the process is to stop. It returns the ID of one that has taken over, or zero.
+func (s *service) attend(ctx context.Context, process *app.Process, caught signals) (successor int) {
 	rotations := time.NewTicker(app.RotationInterval)
 	defer rotations.Stop()
-	done := make(chan error)
-	go func() { done <- process.Run(ctx) }()
-	for {
+	for successor == 0 {
+		upgrades := caught.upgrade
+		if process.PredecessorGone() != nil {
+			// The next upgrade waits for the last to end.
+			upgrades = nil
+		}
 		select {
-		case err := <-done:
-			return err
-		case <-hangups:
-			process.Reload(source)
+		case <-ctx.Done():
+			process.Linger()
+			return 0
+		case <-process.Ended():
+			return 0
+		case <-caught.reload:
+			process.Reload(s.source)
 		case <-rotations.C:
-			if ctx.Err() == nil {
-				process.TakeUpRotatedFiles(source)
-			}
+			process.TakeUpRotatedFiles(s.source)
+		case <-process.PredecessorGone():
+			process.ForgetPredecessor()
+		case <-upgrades:
+			successor = process.Upgrade(s.launcher)
 		}
 	}
+	return successor
 }
 
 // errLogged ends the process with a failure that the log has already explained.

@@ -5,6 +5,7 @@ package eventloop
 
 import (
 	"net"
+	"os"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -31,6 +32,12 @@ type Conn interface {
 	SetReading(on bool)
 	// Close ends the connection after what was written. The handler is not called again.
 	Close()
+}
+
+// Portable is a Conn that can go to another process: a socket without TLS, on Linux.
+type Portable interface {
+	// Release is Close, but leaves the connection open in the file that it returns.
+	Release() *os.File
 }
 
 // Owner does the work that belongs to no single connection.

@@ -183,11 +183,18 @@ func (s *socket) Close() {
 	if s.fd < 0 {
 		return
 	}
-	// A child process between fork and exec could keep the registration alive past the close.
+	_ = unix.Close(s.leave())
+}
+
+func (s *socket) Release() *os.File { return os.NewFile(uintptr(s.leave()), "socket") }
+
+// leave returns the descriptor, of which the poller then knows nothing.
+func (s *socket) leave() (fd int) {
+	// Another process that has the socket, if only between fork and exec, would keep the registration alive.
 	s.watch(0)
 	s.poller.sockets[s.fd] = nil
-	_ = unix.Close(s.fd)
-	s.fd = -1
+	fd, s.fd = s.fd, -1
+	return fd
 }
 
 // watch takes a socket that wants nothing out of the set, where a hang-up would fire for ever.

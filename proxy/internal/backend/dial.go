@@ -27,8 +27,7 @@ func (p *Pool) startShared(slot **Link, node *upstream.Node, group *Group) {
 // start dials, unless the master turns connections away or there would be more than so many links.
 // The next tick then refuses the link.
 func (p *Pool) start(l *Link, most int) *Link {
-	l.pool, p.links[l], l.active = p, struct{}{}, p.now()
-	l.fencer.link, l.reader.link, l.reader.check.link, l.watchdog.link, l.beaconer.link, l.jam.link = l, l, l, l, l, l
+	p.enrol(l)
 	if words := p.refusal.inForce(p.now()); words != nil && !l.ToReplica() {
 		l.failure = words
 		return l
@@ -48,6 +47,11 @@ func (p *Pool) start(l *Link, most int) *Link {
 		}
 	})
 	return l
+}
+
+func (p *Pool) enrol(l *Link) {
+	l.pool, p.links[l], l.active = p, struct{}{}, p.now()
+	l.fencer.link, l.reader.link, l.reader.check.link, l.watchdog.link, l.beaconer.link, l.jam.link = l, l, l, l, l, l
 }
 
 // refuseUndialled gives up a link that start did not dial. That says nothing new about its node.

@@ -57,10 +57,14 @@ func (p *Pool) Identity(credentials upstream.Credentials, acceptedOn *Link) *Ide
 	if acceptedOn.Private() && (acceptedOn.tainted || acceptedOn.MaybeOutOfStep()) {
 		key.unshared = acceptedOn
 	}
+	return p.identityFor(key)
+}
+
+func (p *Pool) identityFor(key identityKey) *Identity {
 	id := p.identities.byKey[key]
 	if id == nil {
 		if key.outage == 0 && key.unshared == nil {
-			p.upstream.NoteLogin(credentials)
+			p.upstream.NoteLogin(key.credentials)
 		}
 		id = &Identity{pool: p, key: key, groups: map[groupKey]*Group{}, fenceKind: echoFence}
 		p.identities.byKey[key] = id

@@ -25,7 +25,8 @@ type client struct {
 	id      clientID
 	listed  listed
 	// killed: it must be closed at the end of the turn. closing: it closes once out is written.
-	killed, closing, closed bool
+	// leaving: it goes to another process once it is at rest.
+	killed, closing, closed, leaving bool
 
 	queue   pipeline.Queue
 	out     buffer.Output
@@ -143,6 +144,11 @@ func (c *client) advance() {
 	if c.subscribing.pending {
 		c.subscribing.review()
 	}
+	if c.leaving {
+		if c.leaveIfAtRest(); c.closed {
+			return
+		}
+	}
 	if c.finished() {
 		c.hangUp()
 	}
@@ -173,7 +179,7 @@ func (c *client) rewind() {
 
 // finished reports whether nothing more will or should be done in the client's name.
 func (c *client) finished() bool {
-	if !c.intake.ended && c.intake.takesCommands() && !c.mayBeClosed() || c.listed.awake {
+	if !c.intake.ended && c.intake.takesCommands() && !c.mayBeClosed() || c.listed.awake || c.leaving {
 		return false
 	}
 	switch r := c.queue.Head(); {
@@ -223,7 +229,7 @@ func (c *client) flush() {
 	switch {
 	case c.closing && c.out.Len() == 0:
 		c.close()
-	case wasPaused && !c.paused():
+	case wasPaused && !c.paused(), c.leaving && c.out.Len() == 0:
 		c.wake()
 	case c.out.Len() > 0:
 		c.enforceSizes()

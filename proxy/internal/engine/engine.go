@@ -11,6 +11,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/handover"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
@@ -32,6 +33,10 @@ type Engine struct {
 	heldBytes  atomic.Int64
 
 	links backend.Budget
+
+	// outbox is nil unless clients are to go to another process, which takes them while moving is true.
+	outbox atomic.Pointer[chan handover.Parcel]
+	moving atomic.Bool
 }
 
 // New returns an engine with the given number of loops.
@@ -122,6 +127,9 @@ func (e *Engine) Run(ctx context.Context, stopUpstreams func()) error {
 	}
 	<-ctx.Done()
 	loops.Wait()
+	if outbox := e.outbox.Load(); outbox != nil {
+		close(*outbox)
+	}
 	stopUpstreams()
 	e.links.Wait()
 	failures <- nil

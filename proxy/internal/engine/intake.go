@@ -43,7 +43,7 @@ func (n *intake) read() {
 // takesCommands lets a transaction that is under way finish during shutdown.
 func (n *intake) takesCommands() bool {
 	c := n.client
-	return !n.sealed && (c.service.takesCommands() || c.queue.Transaction() != nil || c.session.Watching())
+	return !n.sealed && !c.leaving && (c.service.takesCommands() || c.queue.Transaction() != nil || c.session.Watching())
 }
 
 // wantsInput pushes back on a client only while its queue is moving. One that is stuck must be read

@@ -61,7 +61,7 @@ func (n *notifier) announceAbsence(s *service) {
 
 func (n *notifier) tell(c *client) {
 	// An idle client reads nothing, so notices would pile up for it. It is told once it speaks.
-	if _, told := n.told[c]; !told && c.session.WantsNotifications() && c.peer.lastRead.After(c.peer.lastNotified) {
+	if _, told := n.told[c]; !told && !c.leaving && c.session.WantsNotifications() && c.peer.lastRead.After(c.peer.lastNotified) {
 		n.told[c], c.peer.lastNotified = struct{}{}, c.service.now()
 		c.push(reply.FailingOver(n.sequence, c.service.route.HoldTimeout()))
 	}
@@ -83,8 +83,16 @@ func (n *notifier) announceMove(s *service) {
 	n.sequence++
 	notice := reply.Moving(n.sequence, movingTime)
 	for _, c := range s.clients {
-		if c.session.WantsNotifications() {
+		if c.session.WantsNotifications() && !c.movable() {
 			c.push(notice)
 		}
+	}
+}
+
+// release pairs off a FAILING_OVER for a client that leaves. The next process tells it anew.
+func (n *notifier) release(c *client) {
+	if _, told := n.told[c]; told && (c.queue.Head() == nil || c.queue.Blocked()) {
+		delete(n.told, c)
+		c.push(reply.FailedOver(n.sequence))
 	}
 }

@@ -236,13 +236,19 @@ func (p *privateLink) Closed(l *backend.Link) {
 	if p.endsWithLink(l) {
 		c.killed = true
 	}
+	p.noteLoss(l.Node())
+}
+
+// noteLoss has the session set up again on another link. master is nil if the link led to a former one.
+func (p *privateLink) noteLoss(master *upstream.Node) {
+	c := p.client
 	c.session.LoseLink()
 	if c.session.Tracks() && !p.detached() {
 		invalidateAll(c)
 	}
 	if c.session.Listens() && !p.detached() {
 		p.setDetached(true)
-		p.lostOn = l.Node()
+		p.lostOn = master
 	}
 }
 

@@ -55,20 +55,28 @@ func (s *service) now() time.Time { return s.worker.loop.Now }
 
 func (s *service) accept(conn net.Conn, asReplica bool) (accepted bool) {
 	w := s.worker
-	if s.drain.begun() {
-		return false
-	}
 	s.nextClient++
-	c := newClient(s, clientID(s.nextClient*uint64(len(w.engine.workers))+uint64(w.index)), conn)
-	adopted, err := w.loop.Adopt(conn, c)
+	accepted = s.admit(conn, clientID(s.nextClient*uint64(len(w.engine.workers))+uint64(w.index)), asReplica) != nil
+	if accepted {
+		s.counters.Accepted++
+	}
+	return accepted
+}
+
+// admit returns nil if it cannot take the connection.
+func (s *service) admit(conn net.Conn, id clientID, asReplica bool) *client {
+	if s.drain.over {
+		return nil
+	}
+	c := newClient(s, id, conn)
+	adopted, err := s.worker.loop.Adopt(conn, c)
 	if err != nil {
-		w.engine.log.Warn("cannot take a client", "client", c.peer.addr, "cause", err)
-		return false
+		s.worker.engine.log.Warn("cannot take a client", "client", c.peer.addr, "cause", err)
+		return nil
 	}
 	c.conn, c.peer.expectsReplica = adopted, asReplica
 	s.clients[c.id] = c
-	s.counters.Accepted++
-	return true
+	return c
 }
 
 // refresh adopts the upstream's newest route.

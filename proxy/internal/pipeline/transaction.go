@@ -61,6 +61,12 @@ func (q *Queue) Begin(multi *Request, ordinary func(*Request) bool) *Transaction
 	return t
 }
 
+// Reopen is Begin for an interactive transaction that another process has begun. It may do anything.
+func (q *Queue) Reopen() {
+	q.open = &Transaction{access: command.Write, changes: true}
+	q.open.keys.AddAll()
+}
+
 // Join makes a request part of the open transaction, unless Redis would run it at once.
 func (q *Queue) Join(r *Request) {
 	t := q.open

@@ -21,6 +21,8 @@ type Transaction struct {
 	replies int
 	queued  int
 	special []Member
+	// refused are the places in replay of the commands that were not queued.
+	refused []int
 	heavy   bool
 }
 
@@ -61,6 +63,7 @@ func (t *Transaction) Queue(m Member, sent []byte) {
 
 // Refuse records a command that the node would not queue.
 func (t *Transaction) Refuse(m Member) {
+	t.refused = append(t.refused, t.replies)
 	if m.Op == command.Multi || m.Op == command.Watch {
 		// Some versions of Redis forgive these, so the next node is left to judge them too.
 		t.add(m.Raw)

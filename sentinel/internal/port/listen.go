@@ -2,7 +2,6 @@ package port
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -18,6 +17,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
 )
 
 type listener struct {
@@ -32,7 +33,7 @@ func (s *Server) Listen(address string, secure *tls.Config) error {
 	// To Go a keep-alive period of zero means its own default, and a negative one means none.
 	settings := net.ListenConfig{KeepAlive: cmp.Or(s.opts.Settings.KeepAlive, -1)}
 	settings.SetMultipathTCP(s.opts.Settings.MultipathTCP)
-	l, err := settings.Listen(context.Background(), networkOf(address), address)
+	l, err := sockets.Listen(settings, networkOf(address), address)
 	switch {
 	case err == nil:
 		s.listeners = append(s.listeners, &listener{Listener: l, tls: secure})
@@ -71,7 +72,7 @@ func (s *Server) ListenUnix(path string, mode fs.FileMode, group string) error {
 			os.Remove(path)
 		}
 	}
-	l, err := net.Listen("unix", path)
+	l, err := sockets.Listen(net.ListenConfig{}, "unix", path)
 	if err != nil {
 		return fmt.Errorf("opening the Sentinel port: %w", err)
 	}

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
 )
 
 const (
@@ -44,7 +45,7 @@ type Server struct {
 
 // Listen binds the endpoint. observe is called for each request.
 func Listen(settings config.Admin, observe func() Observation, log *slog.Logger) (*Server, error) {
-	listener, err := net.Listen("tcp", settings.Listen)
+	listener, err := sockets.Listen(net.ListenConfig{}, "tcp", settings.Listen)
 	if err != nil {
 		return nil, fmt.Errorf("admin.listen: %w", err)
 	}

@@ -3,8 +3,8 @@
 package app
 
 import (
-	"context"
 	"errors"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -12,6 +12,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/admin"
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/discovery"
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/upgrade"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
@@ -20,20 +21,27 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
 )
 
-// Process is one running sentinel-proxy.
+// Process is one running sentinel-proxy. Its exported methods are for one goroutine.
 type Process struct {
 	log       *logging.Log
 	version   string
 	started   time.Time
 	resources resources
 
-	sentinel *sentinel.Sentinel
+	// sentinel is replaced if an upgrade fails.
+	sentinel atomic.Pointer[sentinel.Sentinel]
 	// proxy is nil if no master has an address for clients, and admin if the endpoint is off.
 	proxy *proxy.Proxy
 	admin *admin.Server
 	// discovery is nil if that port is off.
 	discovery    *discovery.Server
 	discoveryTLS *tlsconf.Server
+
+	parts      parts
+	succession succession
+	// fail closes ended.
+	fail  func()
+	ended chan struct{}
 
 	cfg          atomic.Pointer[config.Config]
 	files        files
@@ -43,31 +51,51 @@ type Process struct {
 }
 
 // New opens every port. After an error the caller is expected to exit, which closes them.
-func New(source config.Source, cfg config.Config, log *logging.Log, version string) (p *Process, err error) {
-	p = &Process{log: log, version: version, started: time.Now(), resources: claimResources()}
+// predecessor is nil unless the process takes over from another.
+func New(source config.Source, cfg config.Config, predecessor *upgrade.Predecessor, log *logging.Log, version string) (p *Process, err error) {
+	p = &Process{log: log, version: version, started: time.Now(), resources: claimResources(), ended: make(chan struct{})}
+	p.fail, p.succession.predecessor = sync.OnceFunc(func() { close(p.ended) }), predecessor
 	p.files = files{loaded: cfg, configuration: digestOf(source.File), certificates: certificatesOf(cfg)}
 	cfg = p.resources.fit(cfg, log.Logger)
 	p.cfg.Store(&cfg)
+	if predecessor != nil {
+		// What can be found wrong is found while the former process still votes.
+		if err := errors.Join(predecessor.Prepare(), loadCertificates(cfg)); err != nil {
+			return nil, err
+		}
+		if err := predecessor.AwaitTurn(); err != nil {
+			return nil, err
+		}
+	}
 	if cfg.Admin.Listen != "" {
 		p.admin, err = admin.Listen(cfg.Admin, p.observe, log.Logger)
 		if err != nil {
 			return nil, err
 		}
 	}
-	p.sentinel, err = sentinel.New(cfg, log.Logger)
+	voter, err := sentinel.New(cfg, log.Logger)
 	if err != nil {
 		return nil, err
 	}
-	if len(proxiedMasters(cfg)) > 0 {
-		keepProcessorFree(cfg.Proxy.Threads)
-		p.proxy, err = proxy.New(cfg, p.sentinel, log.Logger)
-		if err != nil {
-			return nil, err
-		}
-	} else {
-		useOneProcessor()
+	p.sentinel.Store(voter)
+	p.succession.feeds = upgrade.NewFeeds(voter)
+	if err := p.openProxy(cfg); err != nil {
+		return nil, err
 	}
 	return p, p.openDiscovery(cfg)
+}
+
+func (p *Process) openProxy(cfg config.Config) (err error) {
+	if len(proxiedMasters(cfg)) == 0 {
+		useOneProcessor()
+		return nil
+	}
+	keepProcessorFree(cfg.Proxy.Threads)
+	p.proxy, err = proxy.New(p.succession.forOverlap(cfg), p.succession.feeds, p.log.Logger)
+	if predecessor := p.succession.predecessor; err == nil && predecessor != nil {
+		p.proxy.Succeed(predecessor.Offer)
+	}
+	return err
 }
 
 func (p *Process) openDiscovery(cfg config.Config) (err error) {
@@ -86,58 +114,64 @@ func (p *Process) openDiscovery(cfg config.Config) (err error) {
 	return err
 }
 
-// Run serves until it is asked to stop or a part does. After shutdown_delay the proxy drains while the Sentinel still tells
-// it where the master is, and the admin endpoint goes last.
-func (p *Process) Run(asked context.Context) error {
+// Start sets all parts going. It must be followed by Stop.
+func (p *Process) Start() {
 	p.announce()
-	ctx, stop := context.WithCancel(asked)
-	defer stop()
-	start := func(run func(context.Context) error) (finish func() error) {
-		own, cancel := context.WithCancel(context.WithoutCancel(ctx))
-		var (
-			running sync.WaitGroup
-			err     error
-		)
-		running.Go(func() {
-			defer stop()
-			err = run(own)
-		})
-		return func() error {
-			cancel()
-			running.Wait()
-			return err
-		}
-	}
-	var parts []func() error
-	finishDiscovery := func() error { return nil }
 	if p.discovery != nil {
-		finishDiscovery = start(p.discovery.Run)
+		p.parts.discovery = startPart(p.discovery.Run, p.fail)
 	}
 	if p.proxy != nil {
-		parts = append(parts, start(p.proxy.Run))
+		p.parts.proxy = startPart(p.proxy.Run, p.fail)
 	}
-	parts = append(parts, start(p.sentinel.Run))
+	p.parts.sentinel = startPart(p.sentinel.Load().Run, p.fail)
 	if p.admin != nil {
-		parts = append(parts, start(p.admin.Run))
+		p.parts.admin = startPart(p.admin.Run, p.fail)
 	}
+	if predecessor := p.succession.predecessor; predecessor != nil {
+		// Stop waits for it through Gone.
+		go p.takeOver(predecessor)
+	}
+}
 
-	<-ctx.Done()
-	p.stopping.Store(true)
-	p.log.Info("shutting down")
-	// Clients that ask anew should be sent elsewhere before this proxy stops accepting.
-	err := finishDiscovery()
-	if asked.Err() != nil && p.proxy != nil {
+// Ended is closed when a part has stopped by itself.
+func (p *Process) Ended() <-chan struct{} { return p.ended }
+
+// Linger makes /readyz fail, and serves on for shutdown_delay.
+func (p *Process) Linger() {
+	p.beginStop()
+	if p.proxy != nil {
 		time.Sleep(p.cfg.Load().Proxy.ShutdownDelay)
 	}
-	for _, finish := range parts {
-		err = errors.Join(err, finish())
+}
+
+func (p *Process) beginStop() {
+	if !p.stopping.Swap(true) {
+		p.log.Info("shutting down")
 	}
-	return err
+	// Clients that ask anew should be sent elsewhere before this proxy stops accepting.
+	_ = p.parts.discovery.finish()
+}
+
+// Stop drains the proxy while the Sentinel still tells it where the master is. The admin endpoint goes
+// last, unless a successor shares its port.
+func (p *Process) Stop() error {
+	s := &p.succession
+	if s.successor != nil {
+		_ = p.parts.admin.finish()
+		defer s.successor.Close()
+	}
+	p.beginStop()
+	if s.predecessor != nil {
+		s.predecessor.Close()
+		<-s.predecessor.Gone()
+	}
+	defer s.feeds.Close()
+	return errors.Join(p.parts.discovery.finish(), p.parts.proxy.finish(), p.parts.sentinel.finish(), p.parts.admin.finish())
 }
 
 func (p *Process) announce() {
 	cfg := p.cfg.Load()
-	p.log.Info("sentinel-proxy started", "version", p.version, "role", cfg.Sentinel.Role,
+	p.log.Info("sentinel-proxy started", "version", p.version, "pid", os.Getpid(), "role", cfg.Sentinel.Role,
 		"sentinel", strings.Join(cfg.Sentinel.Listen, ","), "state_file", cfg.Sentinel.StateFile)
 	if p.admin != nil {
 		p.log.Info("serving metrics and the live page", "url", "http://"+p.admin.Addr()+"/")
@@ -150,7 +184,7 @@ func (p *Process) observe() admin.Observation {
 		Uptime:       time.Since(p.started),
 		ReloadFailed: p.reloadFailed.Load(),
 		Config:       *p.cfg.Load(),
-		Sentinel:     p.sentinel.Status(),
+		Sentinel:     p.sentinel.Load().Status(),
 	}
 	o.NotReady = p.whyNotReady(o.Config)
 	if p.proxy != nil {
@@ -169,7 +203,7 @@ func (p *Process) whyNotReady(cfg config.Config) string {
 		return ""
 	}
 	for _, m := range proxiedMasters(cfg) {
-		if feed, ok := p.sentinel.Feed(m.Name); ok && feed.Latest().State == topology.MasterUnknown {
+		if feed, ok := p.sentinel.Load().Feed(m.Name); ok && feed.Latest().State == topology.MasterUnknown {
 			return "still finding the master of " + m.Name
 		}
 	}

@@ -33,7 +33,7 @@ func (d *directory) masters() []discovery.Master {
 
 func (d *directory) gather() (all []discovery.Master) {
 	p := d.process
-	configured, monitored := p.cfg.Load().Masters, p.sentinel.Status().Masters
+	configured, monitored := p.cfg.Load().Masters, p.sentinel.Load().Status().Masters
 	for _, served := range p.proxy.Stats().Masters {
 		m := discovery.Master{Name: served.Name, Listen: served.Listen, ReplicaListen: served.ReplicaListen}
 		if i := slices.IndexFunc(configured, func(c config.Master) bool { return c.Name == m.Name }); i >= 0 {

@@ -57,15 +57,15 @@ func (p *Process) reloadParts(old, next config.Config) error {
 	}
 	undo := func() error { return nil }
 	if len(both.Masters) > len(old.Masters) {
-		if err := p.sentinel.Reload(both); err != nil {
+		if err := p.sentinel.Load().Reload(both); err != nil {
 			return err
 		}
-		undo = func() error { return p.sentinel.Reload(old) }
+		undo = func() error { return p.sentinel.Load().Reload(old) }
 	}
 	if err := p.reloadProxy(next); err != nil {
 		return errors.Join(err, undo())
 	}
-	if err := p.sentinel.Reload(next); err != nil {
+	if err := p.sentinel.Load().Reload(next); err != nil {
 		return errors.Join(err, p.reloadProxy(old), undo())
 	}
 	return nil
@@ -82,7 +82,7 @@ func (p *Process) reloadProxy(cfg config.Config) error {
 	if p.proxy == nil {
 		return nil
 	}
-	return p.proxy.Reload(cfg)
+	return p.proxy.Reload(p.succession.forOverlap(cfg))
 }
 
 func (p *Process) needsRestart(old, next config.Config) error {

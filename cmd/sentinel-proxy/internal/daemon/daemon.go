@@ -3,6 +3,7 @@
 package daemon
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -79,9 +80,16 @@ func Supervised() bool { return os.Getenv(notifyVariable) != "" }
 // Ready tells systemd, or the process that waits in Detach, that the ports are open.
 func Ready() {
 	tellParent(readyVerdict)
+	notify("READY=1")
+}
+
+// NameSuccessor tells systemd which process is the service from now on.
+func NameSuccessor(pid int) { notify("MAINPID=" + strconv.Itoa(pid)) }
+
+func notify(state string) {
 	if Supervised() {
 		if conn, err := net.Dial("unixgram", os.Getenv(notifyVariable)); err == nil {
-			_, _ = conn.Write([]byte("READY=1"))
+			_, _ = conn.Write([]byte(state))
 			_ = conn.Close()
 		}
 	}
@@ -102,12 +110,21 @@ func tellParent(verdict string) {
 	}
 }
 
-// WritePIDFile returns a function that removes the file. As in Redis, failing to write it is only
-// worth a warning.
-func WritePIDFile(path string, log *slog.Logger) (remove func()) {
-	if err := os.WriteFile(path, []byte(strconv.Itoa(os.Getpid())+"\n"), 0o644); err != nil {
-		log.Warn("cannot write the pid file", "error", err)
-		return func() {}
+// WritePIDFile does nothing for an empty path. As in Redis, failing to write is only worth a warning.
+func WritePIDFile(path string, pid int, log *slog.Logger) {
+	if path == "" {
+		return
 	}
-	return func() { _ = os.Remove(path) }
+	if err := os.WriteFile(path, pidLine(pid), 0o644); err != nil {
+		log.Warn("cannot write the pid file", "error", err)
+	}
 }
+
+// RemovePIDFile leaves a file that names another process.
+func RemovePIDFile(path string) {
+	if content, err := os.ReadFile(path); err == nil && bytes.Equal(content, pidLine(os.Getpid())) {
+		_ = os.Remove(path)
+	}
+}
+
+func pidLine(pid int) []byte { return []byte(strconv.Itoa(pid) + "\n") }

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
 )
 
 const (
@@ -35,7 +36,7 @@ type Server struct {
 
 // Listen binds the address. Clients beyond maxClients wait to be accepted. secure is nil for plain TCP.
 func Listen(addr string, maxClients int, secure *tls.Config, masters func() []Master, log *slog.Logger) (*Server, error) {
-	l, err := net.Listen("tcp", addr)
+	l, err := sockets.Listen(net.ListenConfig{}, "tcp", addr)
 	if err != nil {
 		return nil, err
 	}
