@@ -129,11 +129,12 @@ func (s scene) crashRefusingBeacons() (heal func()) {
 	time.Sleep(doubtTime)
 	s.awaitReplicas()
 	restart := s.crashUnheard(unstall)
+	s.AwaitSuccessor(s.master, s.Proxies...)
 	return func() {
-		s.AwaitSuccessor(s.master, s.Proxies...)
 		restart()
 		for _, n := range s.Replicas(s.master) {
-			s.tell(n, "ACL", "SETUSER", "default", "+@all")
+			// One that a later fault has killed starts with its rights back.
+			_, _ = s.Ask(n.Member, "ACL", "SETUSER", "default", "+@all")
 		}
 	}
 }
