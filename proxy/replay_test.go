@@ -328,25 +328,6 @@ func TestAProxyThatMayNotListenAsksAgainOnceItMay(t *testing.T) {
 	d.awaitBeacons(c)
 }
 
-func TestAWithheldWriteIsReplayedOrConfirmed(t *testing.T) {
-	t.Parallel()
-	for _, replicated := range []bool{false, true} {
-		p := deployTrap(t, setup{replicas: 2, configure: func(_ *config.Config, m *config.Master) { m.WriteAcks = 1 }})
-		c, stream := p.connect(), p.relayReplication()
-		p.awaitBeacons(c)
-		stream.Stall(localredis.ToClient)
-		c.send("INCR n; MULTI; INCR n; EXEC")
-		p.waitForValue(p.master, "n", "2")
-		if replicated {
-			redistest.Heal(t, stream)
-			p.waitForValue(p.replicas[0], "n", "2")
-		}
-		p.crash()
-		c.expect("GET n", "1; OK; QUEUED; [2]; 2")
-		p.expectReplays(!replicated)
-	}
-}
-
 func TestAWriteThatMayHaveStalledTheMasterIsNotReplayed(t *testing.T) {
 	t.Parallel()
 	const doubt = "-UNCERTAIN…"

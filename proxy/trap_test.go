@@ -36,6 +36,8 @@ type trap struct {
 	caught chan *caughtLink
 	// muted holds the proxy's ends of the links whose replies are lost.
 	muted sync.Map
+	// While blind, the proxy gets no INFO from the master. passedJob is set once it has been sent that word.
+	blind, passedJob atomic.Bool
 }
 
 type bait struct {
@@ -96,8 +98,12 @@ func (p *trap) passCommands(node, proxy net.Conn) {
 func (p *trap) passReplies(proxy, node net.Conn) {
 	for buf := make([]byte, 32<<10); ; {
 		n, err := node.Read(buf)
+		if p.blind.Load() && bytes.Contains(buf[:n], []byte("master_repl_offset")) {
+			p.muted.Store(proxy, true)
+		}
 		if _, muted := p.muted.Load(proxy); !muted {
 			_, _ = io.Copy(proxy, bytes.NewReader(buf[:n]))
+			p.passedJob.CompareAndSwap(false, bytes.Contains(buf[:n], []byte("job")))
 		}
 		if err != nil {
 			return

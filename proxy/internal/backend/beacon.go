@@ -32,6 +32,8 @@ type beaconer struct {
 	// published is the last batch with a beacon, which ends at publishedEnd in all that was queued on the link.
 	published    upstream.Sending
 	publishedEnd int64
+	// closableAt is a place in all that was queued on a private link at which a beacon may follow.
+	closableAt int64
 	// inTransactions is true once a beacon has had to go inside one. The link then prefers plain beacons:
 	// a replica that the proxy does not know may lack SPUBLISH, and would drop the whole transaction.
 	inTransactions bool
@@ -93,7 +95,7 @@ func (l *Link) QueueBeacon(onRefusal func()) upstream.Sending {
 	sending := l.WithoutBeacon()
 	if trail := sending.Trail; trail != nil && trail.Kind == proof.Plain && !l.pool.route.Term.MayRefuseToQueue() {
 		b.last++
-		sending.Beacon = b.last
+		sending.Beacon, sending.Enclosed = b.last, true
 		l.Ask(l.pool.encodeBeacon(trail, b.last), func(answer resp.Value) {
 			if answer.IsError() {
 				b.noteRefusal(trail, answer)
@@ -131,11 +133,15 @@ func (b *beaconer) publish() (number uint64) {
 	return b.last
 }
 
+// AllowClosingBeacon says that the state of a private link lets a beacon follow what was last sent.
+func (l *Link) AllowClosingBeacon() { l.beaconer.closableAt = l.socket.queued }
+
 // endTurn is called before the link is written to. Where replies are withheld, a beacon behind the
 // batch can show that a new master has all of it, and its replies need not be thrown away.
 func (b *beaconer) endTurn() {
 	l := b.link
-	if b.batch.Beacon != 0 && b.batch.Trail == b.trail && l.owner == nil && l.state == ready && l.pool.route.Withholds() {
+	closable := l.owner == nil || b.closableAt == l.socket.queued && !l.MaybeOutOfStep()
+	if b.batch.Beacon != 0 && b.batch.Trail == b.trail && closable && l.state == ready && l.pool.route.Withholds() {
 		b.publish()
 	}
 	b.batch, b.room = upstream.Sending{}, 0

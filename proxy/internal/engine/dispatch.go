@@ -269,7 +269,7 @@ func (d *dispatcher) transmit(r *pipeline.Request, l *backend.Link, wire []byte)
 }
 
 func (d *dispatcher) beginCareless(r *pipeline.Request, l *backend.Link) {
-	// A pinned client's link may get pushes, and nothing may be written behind a call that blocks.
+	// A pinned client's link may get pushes, and a fence behind a call that blocks would be overdue.
 	if l.Private() && (r.Exclusive || d.client.session.Pinned()) {
 		l.MarkMaybeOutOfStep()
 		return

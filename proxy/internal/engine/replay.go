@@ -9,6 +9,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 const (
@@ -67,9 +68,18 @@ func (p *replayer) promisesNoWrites(r *pipeline.Request) bool {
 
 // send puts a request on the link, and if it is a write, notes what a proof will need.
 func (p *replayer) send(r *pipeline.Request, l *backend.Link, wire []byte, mayBeacon bool) {
+	p.enqueue(r, l, wire, mayBeacon)
+	if l.Private() && mayBeacon && leavesRoomForBeacon(r) {
+		l.AllowClosingBeacon()
+	}
+}
+
+func (p *replayer) enqueue(r *pipeline.Request, l *backend.Link, wire []byte, mayBeacon bool) {
 	caller, txn := &p.client.receiver, r.Transaction()
 	switch {
-	case !r.Replayable() || l.Group() == nil:
+	case r.MayBlock() && !p.client.service.route.Withholds():
+		*r.Sending() = upstream.Sending{}
+	case !r.Replayable() && !popsBlocking(r) || l.Group() == nil:
 	case !mayBeacon:
 		*r.Sending() = l.BehindLastBeacon()
 	case txn != nil && !txn.Whole():
@@ -79,6 +89,18 @@ func (p *replayer) send(r *pipeline.Request, l *backend.Link, wire []byte, mayBe
 		return
 	}
 	l.Send(caller, r, wire)
+}
+
+// popsBlocking reports whether the request is a blocking call that takes something. Its withheld reply
+// can be the only copy of that, so it goes between two beacons, of which the second runs as it is served.
+func popsBlocking(r *pipeline.Request) bool { return r.MayBlock() && r.Writes() }
+
+// leavesRoomForBeacon reports whether the request leaves a private link in the state that mayBeacon found.
+func leavesRoomForBeacon(r *pipeline.Request) bool {
+	if txn := r.Transaction(); txn != nil {
+		return txn.Whole() && r.Op == command.Exec
+	}
+	return r.Op == command.Plain || popsBlocking(r)
 }
 
 // noteReply takes the reply to a command that is not plain, and returns it without any beacon's result.
@@ -134,7 +156,7 @@ func (p *replayer) inDoubt(r *pipeline.Request) bool {
 	s, state := p.client.service, &r.Replication
 	switch r.State() {
 	case pipeline.Lost:
-		return !r.Repeatable()
+		return !r.Repeatable() && !r.MayBlock()
 	case pipeline.Withheld:
 		return r.Op != command.Interrupt && state.Term != s.route.Term && !s.confirms(state) && !s.passedOn(state)
 	default:

@@ -31,6 +31,8 @@ type Write struct {
 	// Beacon is the number that went ahead of it, or zero.
 	Beacon uint64
 	Kind   Kinds
+	// Enclosed is true if the beacon was the last command of the write's own transaction instead.
+	Enclosed bool
 	// MayHide is true of a command that can have effects which are not replicated, such as a script.
 	MayHide bool
 }
@@ -82,7 +84,7 @@ func (e *Evidence) Judge(w Write) Finding {
 		return Undone
 	case absent:
 		return Absent
-	case anyView(func(v View) bool { return v.Last > w.Beacon && v.UpTo <= end }):
+	case anyView(func(v View) bool { return v.UpTo <= end && (v.Last > w.Beacon || w.Enclosed && v.Last == w.Beacon) }):
 		return Survived
 	case reached:
 		return Reached

@@ -56,11 +56,13 @@ type Sending struct {
 	Before *Reading
 	// Beacon is the number that went ahead of the write, or zero.
 	Beacon uint64
+	// Enclosed is true if it went at the end of the write's own transaction instead.
+	Enclosed bool
 }
 
 func (s Sending) asWrite(mayHide bool) proof.Write {
 	return proof.Write{
 		History: s.Before.position.History, Offset: s.Before.position.Offset, ReadAt: s.Before.began,
-		Beacon: s.Beacon, Kind: s.Trail.Kind, MayHide: mayHide,
+		Beacon: s.Beacon, Enclosed: s.Enclosed, Kind: s.Trail.Kind, MayHide: mayHide,
 	}
 }
