@@ -135,6 +135,8 @@ type Link struct {
 	// Input is the start of a frame.
 	Input          []byte
 	MaybeOutOfStep bool
+	// BeaconFollows is true if one more reply will come behind the blocked call's.
+	BeaconFollows bool
 }
 
 // Blocked describes the first command of a client's input.

@@ -249,14 +249,25 @@ func connectOnce(t *testing.T, addr string, args ...string) (string, error) {
 
 func TestUpgradesUnderLoadGoUnnoticed(t *testing.T) {
 	t.Parallel()
-	nodes := redistest.Replicated(t, 1)
-	in := install(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient))
-	awaitHealth(t, 1, 1, in.Proxy)
-	stop := countThrough(t, in.Addr)
-	for range 5 {
-		in.upgrade()
+	for _, acks := range []string{"write_acks = 0", "write_acks = 1"} {
+		t.Run(acks, func(t *testing.T) {
+			t.Parallel()
+			nodes := redistest.Replicated(t, 1)
+			in := install(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient, acks))
+			awaitHealth(t, 1, 1, in.Proxy)
+			stop := countThrough(t, in.Addr)
+			in.upgrade()
+			blocked := dialWire(t, in.Addr, "INCR warm", ":1")
+			blocked.send("BLPOP late 0\r\n")
+			for range 3 {
+				in.upgrade()
+			}
+			stop()
+			dialWire(t, in.Addr, "RPUSH late item", ":1")
+			blocked.await("item")
+			blocked.talk("BLPOP late 0.01", "*-1", "INCR warm", ":2")
+		})
 	}
-	stop()
 }
 
 func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {

@@ -22,19 +22,26 @@ func (l *Link) Portable() bool {
 // AtRest reports whether the link has nothing under way but so many requests, which have all been written.
 func (l *Link) AtRest(requests int) bool {
 	r := &l.reader
-	return l.state == ready && l.calls.len() == requests && l.calls.requestsAmong(requests) == requests && l.socket.out.Len() == 0 &&
+	onlyThose := l.calls.len() == requests || l.calls.len() == requests+1 && beaconFollows(l)
+	return l.state == ready && onlyThose && l.calls.requestsAmong(requests) == requests && l.socket.out.Len() == 0 &&
 		r.check.fences == 0 && r.check.recovery == nil && !r.streaming && !r.dropping && !l.Rechecking()
+}
+
+// beaconFollows reports whether a beacon waits behind the link's one request. On a link that was adopted,
+// it is just a reply that nobody wants.
+func beaconFollows(l *Link) bool {
+	return l.calls.len() == 2 && l.calls.at(1).caller == nil && l.calls.at(1).onReply == nil && l.reader.check.fences == 0
 }
 
 // Release gives up the connection of a portable link that is at rest. The caller must then close the link.
 func (l *Link) Release() (*handover.Link, *os.File) {
 	l.tainted = true
-	record := &handover.Link{ID: l.id, Input: slices.Clone(l.reader.in.Bytes()), MaybeOutOfStep: l.MaybeOutOfStep()}
+	record := &handover.Link{ID: l.id, Input: slices.Clone(l.reader.in.Bytes()), MaybeOutOfStep: l.MaybeOutOfStep(), BeaconFollows: beaconFollows(l)}
 	return record, l.socket.conn.(eventloop.Portable).Release()
 }
 
 // AdoptLink takes over a private link to the master from another process, also when it fails. The owner
-// must report a request that is on it with Send, without bytes, before the loop's next turn.
+// must report what is on it with Send and Ask, without bytes, before the loop's next turn.
 func (g *Group) AdoptLink(owner Owner, record *handover.Link, conn net.Conn) (*Link, error) {
 	p := g.pool
 	l := &Link{node: p.route.Term.Master, group: g, owner: owner, id: record.ID, state: ready, tainted: true}

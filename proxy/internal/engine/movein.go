@@ -104,6 +104,9 @@ func (c *client) adoptLink(record *handover.Link, conn net.Conn) error {
 	c.private.link = l
 	if r := c.queue.Head(); c.blocked != nil {
 		l.Send(&c.receiver, r, nil)
+		if record.BeaconFollows {
+			l.Ask(nil, nil)
+		}
 		c.queue.Sent(r, traffic.ToMaster)
 		c.dispatcher.masterLink = l
 		if r.Writes() {

@@ -85,7 +85,7 @@ func (p *Process) TakeUpRotatedFiles(source config.Source) {
 }
 
 func (f *files) withNewSecrets(source config.Source) (config.Config, error) {
-	if info, err := os.Stat(source.File); source.File != "" && (err != nil || !info.Mode().IsRegular()) {
+	if source.File != "" && !isRegularFile(source.File) {
 		return f.loaded, nil
 	}
 	if f.loaded.Stock != nil || digestOf(source.File) != f.configuration {
@@ -96,4 +96,10 @@ func (f *files) withNewSecrets(source config.Source) (config.Config, error) {
 		return f.loaded, nil
 	}
 	return next, err
+}
+
+// isRegularFile is false of a pipe, which can be read only once.
+func isRegularFile(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
 }
