@@ -3,9 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net"
-	"os"
-	"path/filepath"
-	"regexp"
 	"strconv"
 	"strings"
 	"sync"
@@ -21,78 +18,8 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
 )
-
-// installation is a proxy that a supervisor has started from a link, which an upgrade can point elsewhere.
-type installation struct {
-	*localredis.Proxy
-	t    *testing.T
-	link string
-	// notices is the socket on which the supervisor is told of the main process, as systemd is.
-	notices *net.UnixConn
-	pid     int
-}
-
-func install(t *testing.T, toml string) *installation {
-	dir, err := os.MkdirTemp("", "up") //nolint:usetesting // A socket's path must be short.
-	must(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	in := &installation{t: t, link: filepath.Join(dir, "sentinel-proxy")}
-	in.point(redistest.Binary(t))
-	socket := filepath.Join(dir, "notify")
-	in.notices, err = net.ListenUnixgram("unixgram", &net.UnixAddr{Name: socket})
-	must(t, err)
-	t.Cleanup(func() { _ = in.notices.Close() })
-	// The script outlives the first process, and its end is that of all the later ones.
-	supervisor := in.script(fmt.Sprintf("NOTIFY_SOCKET=%q %q \"$@\" &\nexec sleep 3600", socket, in.link))
-	redistest.Eventually(t, func() (err error) {
-		in.Proxy, err = redistest.Group(t).StartProxy(t.Context(), supervisor, toml)
-		return err
-	})
-	if notice := in.notice(); notice != "READY=1" {
-		t.Fatalf("the supervisor was told %q", notice)
-	}
-	awaitLog(t, in.Process, "pid=")
-	in.pid, _ = strconv.Atoi(regexp.MustCompile(`pid=(\d+)`).FindStringSubmatch(in.Log())[1])
-	return in
-}
-
-func (in *installation) script(text string) string {
-	path := writeFile(in.t, "script", "#!/bin/sh\n"+text+"\n")
-	must(in.t, os.Chmod(path, 0o700))
-	return path
-}
-
-func (in *installation) point(binary string) {
-	_ = os.Remove(in.link)
-	must(in.t, os.Symlink(binary, in.link))
-}
-
-func (in *installation) notice() string {
-	must(in.t, in.notices.SetDeadline(time.Now().Add(redistest.Patience)))
-	text := make([]byte, 100)
-	n, err := in.notices.Read(text)
-	must(in.t, err)
-	return string(text[:n])
-}
-
-// beginUpgrade returns once the new process serves.
-func (in *installation) beginUpgrade() {
-	in.t.Helper()
-	must(in.t, syscall.Kill(in.pid, syscall.SIGUSR2))
-	_, err := fmt.Sscanf(in.notice(), "MAINPID=%d", &in.pid)
-	must(in.t, err)
-}
-
-func (in *installation) awaitAgain(text string, cause func()) {
-	in.t.Helper()
-	before := strings.Count(in.Log(), text)
-	cause()
-	redistest.WaitFor(in.t, text, func() bool { return strings.Count(in.Log(), text) > before })
-}
-
-// upgrade returns once the old process has gone.
-func (in *installation) upgrade() { in.awaitAgain("the upgrade is complete", in.beginUpgrade) }
 
 // wire is a client that sends and receives separately.
 type wire struct {
@@ -138,7 +65,7 @@ func TestConnectionsMoveWithTheirState(t *testing.T) {
 	for _, node := range []*localredis.Server{nodes.Master, nodes.Replicas[0]} {
 		must(t, node.Client.Do(t.Context(), "ACL", "SETUSER", "app", "on", ">p\xffw", "~*", "&*", "+@all").Err())
 	}
-	in := install(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient))
+	in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient))
 	open := func(exchanges ...string) wire { return dialWire(t, in.Addr, exchanges...) }
 	user := open(`HELLO 3 AUTH app "p\xffw" SETNAME me`, "proto", "SELECT 2", "OK", "SET k two", "OK", "SCRIPT LOAD 'return 7'", "$40")
 	user.send("CLIENT ID\r\n")
@@ -159,8 +86,8 @@ func TestConnectionsMoveWithTheirState(t *testing.T) {
 	identity, err := voter.try("SENTINEL", "MYID")
 	must(t, err)
 
-	in.upgrade()
-	in.upgrade()
+	in.Upgrade()
+	in.Upgrade()
 
 	connect(t, in.SentinelAddr).expect(identity, "SENTINEL", "MYID")
 	user.talk("ACL WHOAMI", "app", "GET k", "two", "GET none", "_", "CLIENT GETNAME", "me", "CLIENT ID", id)
@@ -253,14 +180,14 @@ func TestUpgradesUnderLoadGoUnnoticed(t *testing.T) {
 		t.Run(acks, func(t *testing.T) {
 			t.Parallel()
 			nodes := redistest.Replicated(t, 1)
-			in := install(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient, acks))
+			in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient, acks))
 			awaitHealth(t, 1, 1, in.Proxy)
 			stop := countThrough(t, in.Addr)
-			in.upgrade()
+			in.Upgrade()
 			blocked := dialWire(t, in.Addr, "INCR warm", ":1")
 			blocked.send("BLPOP late 0\r\n")
 			for range 3 {
-				in.upgrade()
+				in.Upgrade()
 			}
 			stop()
 			dialWire(t, in.Addr, "RPUSH late item", ":1")
@@ -274,21 +201,21 @@ func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
 	t.Parallel()
 	nodes := redistest.Replicated(t, 1)
 	toml := localredis.ProxyTOML(name, nodes.Master.Addr)
-	in := install(t, toml)
+	in := rig.Install(t, toml)
 	awaitHealth(t, 1, 1, in.Proxy)
 	client := connect(t, in.Addr)
 	fail := func(cause string) {
 		t.Helper()
-		in.awaitAgain("this process serves on", func() { must(t, syscall.Kill(in.pid, syscall.SIGUSR2)) })
+		in.AwaitAgain("this process serves on", func() { must(t, syscall.Kill(in.MainPID, syscall.SIGUSR2)) })
 		contains(t, in.Log()[strings.LastIndex(in.Log(), "this process serves on"):], cause)
 		client.expect("PONG", "PING")
 		connect(t, in.SentinelAddr).expect("PONG", "PING")
 	}
-	in.point("/absent")
+	in.Point("/absent")
 	fail("no such file")
-	in.point("/bin/false")
+	in.Point("/bin/false")
 	fail("it ended")
-	in.point(redistest.Binary(t))
+	in.Point(redistest.Binary(t))
 	must(t, in.Configure(toml+"down_after = 9\n"))
 	fail("has no unit")
 	// This is found only once the old Sentinel has stopped.
@@ -299,14 +226,14 @@ func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
 	nodes.Master.Kill()
 	client.expect("1", "INCR", "n")
 	must(t, in.Configure(toml))
-	in.upgrade()
+	in.Upgrade()
 	client.expect("2", "INCR", "n")
 }
 
 func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {
 	t.Parallel()
 	nodes, certificate := redistest.Replicated(t, 1), redistest.NewAuthority(t).Issue(t)
-	in := install(t, localredis.ProxyTOML(name, nodes.Master.Addr)+
+	in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr)+
 		fmt.Sprintf("[proxy]\ndrain_timeout = \"10m\"\n[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile))
 	awaitHealth(t, 1, 1, in.Proxy)
 	secure, err := tlsconf.NewClient(certificate.Client())
@@ -314,7 +241,7 @@ func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {
 	old := connectWith(t, remote.Dialer{TLS: secure}, in.Addr)
 	old.expect("1", "INCR", "n")
 
-	in.beginUpgrade()
+	in.BeginUpgrade()
 	awaitLog(t, in.Process, "shutting down")
 	awaitMaster(t, in.Proxy, func(m status.Master) bool { return m.Serving() == 1 && m.Nodes[1].NotPromotable == "" })
 	young := connectWith(t, remote.Dialer{TLS: secure}, in.Addr)
@@ -324,5 +251,5 @@ func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {
 	nodes.Master.Kill()
 	old.expect("3", "INCR", "n")
 	young.expect("4", "INCR", "n")
-	in.awaitAgain("the upgrade is complete", old.Close)
+	in.AwaitAgain("the upgrade is complete", old.Close)
 }
