@@ -187,13 +187,6 @@ func TestLostTailOfAnAppendOnlyFileRaisesTheAlarm(t *testing.T) {
 
 func TestDeposedMasterWithAnUnknownReplicaIsDemotedOnceNobodyWatchesIt(t *testing.T) {
 	t.Parallel()
-	for _, rule := range []string{"+pubsub", "-pubsub"} {
-		t.Run(rule, func(t *testing.T) { demoteUnwatchedMaster(t, rule) })
-	}
-}
-
-func demoteUnwatchedMaster(t *testing.T, aclRule string) {
-	t.Parallel()
 	set := redistest.Replicated(t, 1, logged()...)
 	m := startQuorum(t, set, 1)[0]
 	set.Master.Kill()
@@ -201,18 +194,25 @@ func demoteUnwatchedMaster(t *testing.T, aclRule string) {
 	m.halt()
 	redistest.Restart(t, set.Master)
 	redistest.WaitInSync(t, set.Master, redistest.Replica(t, set.Master.Addr))
-	mustDo(t, set.Master, "ACL", "SETUSER", "default", aclRule)
-	watcher := set.Master.Client.Subscribe(t.Context(), "__sentinel__:hello")
-	_, err := watcher.Receive(t.Context())
+	mustDo(t, set.Master, "ACL", "SETUSER", "default", "-pubsub")
+	// An application that hears every channel is no Sentinel.
+	listener := set.Master.Client.PSubscribe(t.Context(), "*")
+	defer listener.Close()
+	_, err := listener.Receive(t.Context())
 	must(t, err)
+	watcher := startMember(t, set.Master.Addr)
+	watcher.command("SENTINEL", "DEBUG", "publish-period", 50)
+	watcher.awaitReady(1, 1)
 
 	m.launch()
 	// The waits before a correction are four of these periods.
-	m.command("SENTINEL", "DEBUG", "publish-period", 100)
+	m.command("SENTINEL", "DEBUG", "publish-period", 200, "min-link-reconnect-period", 200)
 	m.awaitAlarm(topology.AlarmForeignNode)
+	hellos := redistest.Calls(t, set.Master, "publish")
+	redistest.WaitFor(t, "twice those waits", func() bool { return redistest.Calls(t, set.Master, "publish") > hellos+64 })
 	if role := redistest.Info(t, set.Master, "role"); role != "master" {
 		t.Fatalf("a master with a Sentinel of its own was made a %s", role)
 	}
-	must(t, watcher.Close())
+	watcher.halt()
 	redistest.WaitInSync(t, successor, set.Master)
 }

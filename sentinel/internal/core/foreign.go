@@ -11,7 +11,8 @@ type origin struct {
 	strange bool
 	// foreign is true while a strange node is also left alone.
 	foreign bool
-	// unwatchedSince is nonzero while a strange master has no Sentinel on its hello channel.
+	// unwatchedSince is nonzero from subscribing to a strange node until a hello is heard there. A count of the
+	// subscribers would not do: an ACL may hide it, and applications may be among them.
 	unwatchedSince instant
 }
 
@@ -32,29 +33,16 @@ func (n *node) seemsForeign() bool {
 // if it returns from an append-only file and a new replica finds it. The difference is that another
 // deployment's master has Sentinels of its own.
 func (n *node) judgeOrigin() {
-	c := n.group.c
-	if !n.seemsForeign() {
-		n.origin = origin{}
-		return
-	}
-	n.closePubSub()
-	if n.info.IsReplica {
-		n.unwatchedSince = 0
-	} else if !n.cmd.awaits(OpCountSubscribers) && !n.cmd.awaits(OpSoundSubscribers) {
-		c.send(&n.cmd, Request{Op: OpCountSubscribers})
-	}
-	n.strange, n.foreign = true, n.unwatchedSince == 0 || !c.due(n.unwatchedSince+n.group.correctionDelay(n))
+	g := n.group
+	n.setStrange(n.seemsForeign())
+	unwatched := !n.info.IsReplica && n.unwatchedSince != 0 && g.c.due(n.unwatchedSince+g.correctionDelay(n))
+	n.foreign = n.strange && !unwatched
 }
 
-// takeWatchers takes the number of a strange node's Sentinels. If an ACL hides that, a former master counts
-// as unwatched. Any other is sounded with PUBLISH, which every Sentinel is granted.
-func (n *node) takeWatchers(op Op, reply *Reply) {
-	switch {
-	case op == OpCountSubscribers && reply.Err != "" && n.strange && !n.deposed:
-		n.group.c.send(&n.cmd, Request{Op: OpSoundSubscribers})
-	case reply.Count > 0 || (reply.Err != "" && !n.deposed) || !n.strange:
-		n.unwatchedSince = 0
-	case n.unwatchedSince == 0:
-		n.unwatchedSince = n.group.c.now
+// setStrange has the pub/sub links opened afresh, because a strange node is only listened to.
+func (n *node) setStrange(strange bool) {
+	if strange != n.strange {
+		n.closePubSub()
+		n.origin = origin{strange: strange}
 	}
 }

@@ -230,7 +230,8 @@ func (g *group) setMaster(addr Addr) {
 	}
 	others := slices.DeleteFunc(slices.Clone(g.nodes), func(n *node) bool { return n == master })
 	g.master, g.nodes = master, append([]*node{master}, others...)
-	master.deposed, master.tookOver, master.origin = false, false, origin{}
+	master.deposed, master.tookOver = false, false
+	master.setStrange(false)
 	for _, n := range g.nodes {
 		n.sdownSince, n.rebootedAt, n.misplacedSince, n.repoint = 0, 0, 0, repointWaiting
 		n.lostBelow = 0

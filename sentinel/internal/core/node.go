@@ -122,16 +122,18 @@ func (n *node) keepLinks() {
 	n.keepLink(&n.cmd, "cmd")
 	// An address may have passed to another deployment, whose hellos would merge the two. So the pub/sub
 	// links are opened only after INFO has shown whose node this is.
-	if n.firstInfoAt == 0 || n.strange {
+	if n.firstInfoAt == 0 {
 		return
 	}
 	quiet := max(3*c.timers.PublishPeriod, c.timers.MinLinkReconnectPeriod)
-	if n.sub.id != 0 && c.due(max(n.sub.heardAt, n.sub.dialedAt)+quiet) {
+	if n.sub.id != 0 && n.unwatchedSince == 0 && c.due(max(n.sub.heardAt, n.sub.dialedAt)+quiet) {
 		c.report(n.group, Debug, "-pubsub-link-reconnection", n.describe()+" #no message")
 		n.closePubSub()
 	}
 	n.keepLink(&n.sub, "pubsub")
-	n.keepLink(&n.pub, "hello")
+	if !n.strange {
+		n.keepLink(&n.pub, "hello")
+	}
 }
 
 func (n *node) keepLink(l *link, purpose string) {
@@ -164,7 +166,7 @@ func (n *node) disconnect() {
 func (n *node) closePubSub() {
 	n.group.c.hangUp(&n.sub)
 	n.group.c.hangUp(&n.pub)
-	n.subscribed = false
+	n.subscribed, n.unwatchedSince = false, 0
 }
 
 func (n *node) commandLinkEnded() {
@@ -286,7 +288,9 @@ func (n *node) linkUp(l *link) {
 		c.send(l, Request{Op: OpPing})
 	case &n.sub:
 		c.send(l, Request{Op: OpSubscribe, Channel: HelloChannel})
-		c.sendFor(l, Request{Op: OpSubscribe, Channel: n.group.noteChannel}, nil, optional)
+		if !n.strange {
+			c.sendFor(l, Request{Op: OpSubscribe, Channel: n.group.noteChannel}, nil, optional)
+		}
 	default:
 		n.helloAt = 0
 	}
@@ -319,7 +323,7 @@ func (n *node) linkDown(l *link, failure Failure, wasUp bool) {
 		if n.subscribed && !n.isMaster() {
 			g.doubt(briefDoubt)
 		}
-		n.subscribed = false
+		n.subscribed, n.unwatchedSince = false, 0
 	}
 	g.touch()
 }
@@ -355,17 +359,15 @@ func (n *node) replied(l *link, asked call, reply *Reply) {
 		if !n.subscribed {
 			n.refusedCommand("SUBSCRIBE", reply.Err)
 			g.c.hangUp(l)
+		} else if n.strange {
+			n.unwatchedSince = g.c.now
 		}
 	case OpPublish:
 		g.published(n, asked.tag, reply)
 	case OpCountSubscribers:
 		if n.isMaster() {
 			g.takeSubscriberCount(reply)
-		} else {
-			n.takeWatchers(asked.op, reply)
 		}
-	case OpSoundSubscribers:
-		n.takeWatchers(asked.op, reply)
 	default:
 		n.orderAnswered(asked, reply)
 	}
@@ -386,6 +388,8 @@ func (n *node) takePong(reply *Reply) {
 
 func (n *node) heard(_ *link, message *Message) {
 	switch {
+	case n.strange:
+		n.unwatchedSince = 0
 	case message.Hello != nil:
 		n.group.c.HearHello(message.Hello)
 	case message.Note != nil:

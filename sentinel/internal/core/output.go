@@ -100,7 +100,6 @@ const (
 	OpSubscribe           // Channel
 	OpPublish             // Channel, Message; Count
 	OpCountSubscribers    // Count: the subscribers of the hello channel
-	OpSoundSubscribers    // The same by an empty message, which Sentinels ignore. Patterns count too.
 	OpScriptKill
 	OpFunctionKill
 	OpReplicaOf // Addr, which is zero for NO ONE; Info as it is afterwards

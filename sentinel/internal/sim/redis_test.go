@@ -58,8 +58,8 @@ type node struct {
 	shutOut bool
 	// loaded is how many keys its snapshot had, the expired ones too.
 	loaded int
-	// watchers is how many Sentinels of another deployment are on the hello channel.
-	watchers int
+	// watched is true while a Sentinel of another deployment says hello on it.
+	watched bool
 	// forbidden is a request that its ACL refuses, unless that is zero.
 	forbidden core.Op
 	// loading is true while it reads its files.
@@ -319,8 +319,8 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 		}
 	case core.OpPublish:
 		return &core.Reply{Count: n.publish(request.Channel, request.Message)}
-	case core.OpCountSubscribers, core.OpSoundSubscribers:
-		return &core.Reply{Count: n.watchers + n.publish(core.HelloChannel, nil)}
+	case core.OpCountSubscribers:
+		return &core.Reply{Count: n.publish(core.HelloChannel, nil)}
 	case core.OpReplicaOf:
 		if request.Addr == (core.Addr{}) {
 			n.w.checkPromotion(c.client, n)

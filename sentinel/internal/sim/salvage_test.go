@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -254,16 +255,32 @@ func TestDeposedMasterThatANewReplicaFindsFirstIsDemoted(t *testing.T) {
 	}
 }
 
+// greetAsAStranger claims the node, in a later epoch, for a group of the same name.
+func (p *play) greetAsAStranger(n *node) {
+	if n.watched {
+		n.publish(core.HelloChannel, &core.Message{Hello: &core.Hello{
+			From: core.Peer{ID: strings.Repeat("f", 40), Addr: core.Addr{Host: "10.9.9.9", Port: sentinelPort}}, Epoch: 99,
+			Master: p.group.name, MasterAddr: n.addr(), ConfigEpoch: 99,
+		}})
+		p.after(2*time.Second, func() { p.greetAsAStranger(n) })
+	}
+}
+
 func TestMasterThatOtherSentinelsWatchIsLeftAlone(t *testing.T) {
 	script(t, oneReplica, func(p *play) {
 		p.failOverForGood(false)
 		p.master.restart(fromLog)
 		p.withNewReplica()
 		p.run(5 * time.Second)
-		p.master.watchers = 3
+		p.master.watched = true
+		p.greetAsAStranger(p.master)
 		p.run(2 * p.settings.FailoverTimeout)
 		p.require(p.master.isMaster(), "the other deployment's master was demoted")
 		p.within(0, p.saw("foreign-node #"+p.master.addr().String()))
+		p.within(0, writesTo(p.sentinels[0], p.first))
+		p.master.watched = false
+		p.within(35*time.Second, p.oneMaster)
+		p.require(p.first.isMaster(), "the wrong node was demoted")
 	})
 }
 
@@ -321,21 +338,5 @@ func TestMasterThatDiesEachTimeItLoadsIsNotAwaitedForEver(t *testing.T) {
 			p.run(p.settings.FailoverTimeout / 3)
 		}
 		p.keepsWhatItHas(p.first, 0)
-	})
-}
-
-func TestStrangeMastersSentinelsAreCountedUnderTheMinimalACL(t *testing.T) {
-	script(t, oneReplica, func(p *play) {
-		p.failOverForGood(false)
-		p.restartVoters()
-		p.run(3 * time.Second)
-		p.master.restart(fromLog)
-		p.withNewReplica()
-		p.master.forbidden, p.master.watchers = core.OpCountSubscribers, 3
-		p.run(time.Minute)
-		p.require(p.master.isMaster(), "the other deployment's master was demoted")
-		p.master.watchers = 0
-		p.within(20*time.Second, p.oneMaster)
-		p.require(p.first.isMaster(), "the wrong node was demoted")
 	})
 }

@@ -55,8 +55,6 @@ func (e *Encoder) Request(r *core.Request) int {
 		e.command("PUBLISH", r.Channel, encodeMessage(r.Message))
 	case core.OpCountSubscribers:
 		e.command("PUBSUB", "NUMSUB", core.HelloChannel)
-	case core.OpSoundSubscribers:
-		e.command("PUBLISH", core.HelloChannel, "")
 	case core.OpScriptKill:
 		e.command("SCRIPT", "KILL")
 	case core.OpFunctionKill:
@@ -113,7 +111,7 @@ func Decode(op core.Op, values []resp.Value) *core.Reply {
 		if last := values[len(values)-1]; !last.IsError() {
 			reply.Info = ParseInfo(string(last.Text()))
 		}
-	case core.OpPublish, core.OpSoundSubscribers:
+	case core.OpPublish:
 		reply.Count = int(first.Int())
 	case core.OpCountSubscribers:
 		reply.Count = int(first.Field(core.HelloChannel).Int())
