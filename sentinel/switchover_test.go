@@ -3,6 +3,7 @@ package sentinel
 import (
 	"context"
 	"fmt"
+	"net"
 	"strings"
 	"testing"
 	"time"
@@ -152,4 +153,23 @@ func TestObserverRefusesToLead(t *testing.T) {
 	if err == nil || !strings.Contains(err.Error(), "ask a voter") {
 		t.Errorf("the reply is %v", err)
 	}
+}
+
+func TestMasterWhoseOwnFailoverLosesItsTargetIsPromotedAgain(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1)
+	startQuorum(t, set, 1)
+	host, port, err := net.SplitHostPort(set.Replicas[0].Addr)
+	must(t, err)
+	set.Replicas[0].Freeze()
+	fill(t, set.Master, "k", 1)
+	mustDo(t, set.Master, "FAILOVER", "TO", host, port, "FORCE", "TIMEOUT", 1)
+	redistest.WaitFor(t, "a promotion", func() bool { return redistest.Calls(t, set.Master, "slaveof") > 0 })
+	for field, want := range map[string]string{"role": "master", "master_failover_state": "no-failover"} {
+		if got := redistest.Info(t, set.Master, field); got != want {
+			t.Fatalf("%s is %s", field, got)
+		}
+	}
+	fill(t, set.Master, "late", 1)
+	requireKey(t, set.Master, "k0")
 }

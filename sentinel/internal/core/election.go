@@ -148,6 +148,9 @@ func (g *group) judgeAgreement() {
 		// switchover or a restart has left it demoted, so it is not asked to.
 		return p.answered() && (p.standing.Down || (p.kind == stockPeer && (g.masterEndangersData() || g.master.detached())))
 	})
+	if g.reportsDown() && agreeing >= g.majority() {
+		g.noteEnd(c.now)
+	}
 	switch down := g.reportsDown() && agreeing >= g.quorum(); {
 	case down && g.odownSince == 0:
 		g.odownSince = c.now

@@ -42,6 +42,9 @@ func (n *node) takeInfo(info *Info, askedAt instant) bool {
 		n.tookOver = !first && !restarted && !info.IsReplica && !n.isMaster()
 		n.noteRoleChange(!first && !restarted)
 	}
+	if previous.FailingOver && !info.FailingOver {
+		n.orderRefusal = ""
+	}
 	if info.Master != previous.Master {
 		n.misplacedSince = 0
 	}
@@ -74,6 +77,7 @@ func (n *node) noteRestart() {
 	if n.isMaster() {
 		n.rebootedAt = g.c.now
 		g.restarted, g.handedOverFrom = true, ""
+		g.noteEnd(g.c.now)
 		g.recheck()
 	}
 }

@@ -3,6 +3,7 @@ package core
 import (
 	"cmp"
 	"slices"
+	"time"
 )
 
 // maxPastHistories bounds how many restarts and promotions a node may miss and still have its data placed.
@@ -22,6 +23,9 @@ type masterData struct {
 	// upAt is when the master was last seen serving. Until seen is true, it is when its election became known.
 	upAt instant
 	seen bool
+	// unseenFor is how long the master may have served after upAt. It is zero until the master is known to have
+	// stopped, and again once one has passed its check.
+	unseenFor time.Duration
 	// sighting is what a later process will know of upAt.
 	sighting sighting
 	// The master was last seen with changes that were in no snapshot at unsavedOffset of unsavedHistory.
@@ -38,11 +42,19 @@ type masterData struct {
 // fork goes with a change of master. The old history becomes the parent, and the new one is unknown until
 // the new master, or one of its replicas, has answered INFO.
 func (d *masterData) fork(now instant) {
+	d.noteEnd(now)
 	d.parent = cmp.Or(d.history, d.parent)
 	d.remember(d.history)
 	d.history, d.forkOffset, d.historyAt, d.progress = "", 0, now, progress{}
 	d.upAt, d.seen, d.sighting = now, false, sighting{}
 	d.unsavedHistory, d.logSize = "", 0
+}
+
+// noteEnd goes with each proof that the master has stopped: a restart, a successor, or the word of a majority.
+func (d *masterData) noteEnd(now instant) {
+	if d.seen && d.unseenFor == 0 {
+		d.unseenFor = max(1, now-d.upAt)
+	}
 }
 
 func (g *group) setHistory(history, parent string, at instant) {

@@ -127,6 +127,9 @@ func (n *node) holdsCopy() bool {
 func (n *node) sawMasterRestart(fit bool) bool {
 	g, master := n.group, n.group.master.info
 	switch {
+	case master.Keys > 0 && g.unseenFor > 2*g.settings.DownAfter+uptimeRounding && !g.masterHasNoAckedWrite():
+		// This process was cut off or stalled, and the others may have let the master serve all the while.
+		return false
 	case g.restarted:
 		return true
 	case master.History == g.savedHistory:
@@ -146,7 +149,7 @@ func (n *node) sawMasterRestart(fit bool) bool {
 func (n *node) isSaferThanMaster() bool {
 	g, master := n.group, n.group.master
 	// Acknowledged writes are sure to be on a replica only until one of them has copied the master.
-	if g.settings.WriteAcks > 0 && g.countNodes(func(n *node) bool { return n.info.History == master.info.History }) == 0 {
+	if g.masterHasNoAckedWrite() {
 		return true
 	}
 	endedAt := master.infoAt - master.info.Uptime
@@ -156,6 +159,11 @@ func (n *node) isSaferThanMaster() bool {
 	fed := n.linkedAt+uptimeRounding >= endedAt && n.hasReached(g.progress.settled)
 	cameBackBare := master.hasFarFewerKeysThan(n) && !g.masterHasItsFiles()
 	return fed && (cameBackBare || g.logHasShrunk() || master.seemsForeign())
+}
+
+// masterHasNoAckedWrite reports whether write_acks has let no write be acknowledged since the master's restart.
+func (g *group) masterHasNoAckedWrite() bool {
+	return g.settings.WriteAcks > 0 && g.countNodes(func(n *node) bool { return n.info.History == g.master.info.History }) == 0
 }
 
 func (g *group) logHasShrunk() bool {

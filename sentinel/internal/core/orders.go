@@ -60,7 +60,7 @@ func (n *node) sendOrder(addr Addr, quiet bool) {
 	if !n.cmd.up {
 		n.order = orderNone
 	}
-	c.sendFor(&n.cmd, Request{Op: OpReplicaOf, Addr: addr}, nil, n.orderID)
+	c.sendFor(&n.cmd, Request{Op: OpReplicaOf, Addr: addr, AbortFailover: n.info.FailingOver}, nil, n.orderID)
 }
 
 func (n *node) abandonOrder() {
@@ -104,7 +104,7 @@ func (n *node) roleOrderAnswered(reply *Reply) {
 	switch {
 	case reply.Err != "":
 		n.order = orderRefused
-		if isForbidden(reply.Err) {
+		if isForbidden(reply.Err) || n.info.FailingOver {
 			n.orderRefusal, n.orderRefusedAt = "it refuses SLAVEOF: "+reply.Err, n.group.c.now
 		}
 		n.refusedCommand("SLAVEOF", reply.Err)

@@ -102,7 +102,7 @@ const (
 	OpCountSubscribers    // Count: the subscribers of the hello channel
 	OpScriptKill
 	OpFunctionKill
-	OpReplicaOf // Addr, which is zero for NO ONE; Info as it is afterwards
+	OpReplicaOf // Addr, which is zero for NO ONE, AbortFailover; Info as it is afterwards
 	OpPause     // Duration; Info as it is afterwards
 	OpUnpause
 	OpListClients // Clients: the IDs of all but replicas, Sentinels and proxies
@@ -123,6 +123,8 @@ type Request struct {
 	Channel  string
 	Clients  []string
 	Poll     *Poll
+	// AbortFailover first ends the node's own FAILOVER, during which it refuses SLAVEOF.
+	AbortFailover bool
 }
 
 // Reply answers a Request.
@@ -160,6 +162,8 @@ type Info struct {
 	ParentHistory string
 	ForkOffset    int64
 	Replicas      []Addr
+	// FailingOver is true while the node is handing over by Redis's own FAILOVER.
+	FailingOver bool
 
 	// The fields below are a replica's.
 

@@ -95,7 +95,7 @@ func (g *group) stepTrust() {
 	}
 	g.noteLosses()
 	g.checkSince, g.awaySince, g.restarted, master.unsynced = 0, 0, false, false
-	g.upAt, g.seen = g.c.now, true
+	g.upAt, g.seen, g.unseenFor = g.c.now, true, 0
 	g.record.troubleSince, g.doubtedIP = 0, ""
 	g.trustMasterInfo()
 	for _, n := range g.replicas() {

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"testing"
 	"time"
 )
@@ -95,5 +96,41 @@ func TestOperatorsChoiceStandsWhenAllVotersRestart(t *testing.T) {
 		p.restartVoters()
 		p.keepsWhatItHas(p.first, downAfter)
 		p.throughout(10*time.Second, p.serves(p.first))
+	})
+}
+
+func TestVoterThatWasCutOffKeepsAMasterThatRestartedMeanwhile(t *testing.T) {
+	layouts := map[string]func(*layout){
+		"beside stock voters": func(l *layout) { l.replicas, l.stockVoters = 1, 2 },
+		"with a quorum of 1":  func(l *layout) { l.replicas, l.settings.Quorum = 1, 1 },
+	}
+	for name, adjust := range layouts {
+		t.Run(name, func(t *testing.T) {
+			script(t, adjust, func(p *play) {
+				p.first.syncDelay = 5 * time.Second
+				p.first.unlink()
+				p.partition(p.sentinels[2].host, p.first.host)
+				p.master.restart(fromOldSnapshot)
+				p.run(20 * time.Second)
+				kept := slices.Clone(p.master.writes)
+				p.partition()
+				p.throughout(10*time.Second, p.noPromotion)
+				p.within(0, p.serves(p.master))
+				p.keeps(p.first, kept)
+			})
+		})
+	}
+}
+
+func TestVoterThatWasAloneStillKeepsAcknowledgedWrites(t *testing.T) {
+	script(t, func(l *layout) { l.replicas, l.settings.WriteAcks = 1, 1 }, func(p *play) {
+		p.first.syncDelay = 5 * time.Second
+		p.sentinels[0].crash()
+		p.sentinels[1].crash()
+		p.master.kill()
+		p.run(20 * time.Second)
+		p.master.restart(fromShortLog)
+		p.sentinels[0].start()
+		p.keepsWhatItHas(p.first, 4*downAfter)
 	})
 }

@@ -323,3 +323,33 @@ func TestSwitchoverWhoseLeaderDiesDoesNotWaitForALongDownAfter(t *testing.T) {
 		p.within(3500*time.Millisecond, p.serves(p.group.nodes...))
 	})
 }
+
+func TestMasterThatIsStuckInItsOwnFailoverIsPromotedOrPassedOver(t *testing.T) {
+	for name, mayNotAbort := range map[string]bool{"with all commands": false, "under the minimal ACL": true} {
+		t.Run(name, func(t *testing.T) {
+			script(t, nil, func(p *play) {
+				p.second.cutOffForGood()
+				p.run(500 * time.Millisecond)
+				p.first.kill()
+				p.master.replicaOf(p.first.addr())
+				p.master.failingOver, p.master.mayNotAbort = true, mayNotAbort
+				if !mayNotAbort {
+					p.keepsWhatItHas(p.master, 4*downAfter)
+					return
+				}
+				p.keepsWhatItHas(p.second, 4*downAfter)
+				// Once an operator has ended the FAILOVER, its refusals no longer count against the node.
+				p.master.failingOver = false
+				p.within(5*time.Second, func() error {
+					if p.master.source != p.second {
+						return errors.New("the former master follows no live one")
+					}
+					return nil
+				})
+				p.run(2 * time.Second)
+				p.second.kill()
+				p.keepsWhatItHas(p.master, 2*downAfter)
+			})
+		})
+	}
+}

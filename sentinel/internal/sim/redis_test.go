@@ -62,6 +62,8 @@ type node struct {
 	watched bool
 	// forbidden is a request that its ACL refuses, unless that is zero.
 	forbidden core.Op
+	// failingOver is true while its own FAILOVER waits for the target. mayNotAbort is an ACL without that command.
+	failingOver, mayNotAbort bool
 	// loading is true while it reads its files.
 	loading bool
 	// wiped is true from an empty restart until the next sync.
@@ -244,6 +246,7 @@ func (n *node) info() *core.Info {
 		LoadedKeys: int64(n.loaded),
 		History:    n.history, Offset: int64(len(n.writes)), ParentHistory: n.parent, ForkOffset: int64(n.forkOffset),
 		IsReplica: !n.isMaster(), Master: n.master, LinkUp: n.source != nil, Priority: n.priority, Loading: n.loading,
+		FailingOver: n.failingOver,
 	}
 	if n.offsetLost {
 		info.Offset = 0
@@ -322,6 +325,10 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	case core.OpCountSubscribers:
 		return &core.Reply{Count: n.publish(core.HelloChannel, nil)}
 	case core.OpReplicaOf:
+		if n.failingOver && (!request.AbortFailover || n.mayNotAbort) {
+			return &core.Reply{Err: "ERR REPLICAOF not allowed while failing over.", Info: n.info()}
+		}
+		n.failingOver = false
 		if request.Addr == (core.Addr{}) {
 			n.w.checkPromotion(c.client, n)
 		} else {

@@ -56,6 +56,8 @@ func readField(info *core.Info, field, value string) {
 		if !info.IsReplica {
 			info.Offset = number(value)
 		}
+	case "master_failover_state":
+		info.FailingOver = value != "no-failover"
 	case "master_host":
 		info.Master.Host = strings.Clone(value)
 	case "master_port":
