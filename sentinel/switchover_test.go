@@ -155,21 +155,21 @@ func TestObserverRefusesToLead(t *testing.T) {
 	}
 }
 
-func TestMasterWhoseOwnFailoverLosesItsTargetIsPromotedAgain(t *testing.T) {
+func TestMasterWhoseOwnFailoverLosesItsTargetTakesWritesAgain(t *testing.T) {
 	t.Parallel()
-	set := redistest.Replicated(t, 1)
-	startQuorum(t, set, 1)
-	host, port, err := net.SplitHostPort(set.Replicas[0].Addr)
-	must(t, err)
-	set.Replicas[0].Freeze()
-	fill(t, set.Master, "k", 1)
-	mustDo(t, set.Master, "FAILOVER", "TO", host, port, "FORCE", "TIMEOUT", 1)
-	redistest.WaitFor(t, "a promotion", func() bool { return redistest.Calls(t, set.Master, "slaveof") > 0 })
-	for field, want := range map[string]string{"role": "master", "master_failover_state": "no-failover"} {
-		if got := redistest.Info(t, set.Master, field); got != want {
-			t.Fatalf("%s is %s", field, got)
-		}
+	for name, options := range map[string][]any{"as it waits": nil, "after stepping down": {"FORCE", "TIMEOUT", 1}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			set := redistest.Replicated(t, 1)
+			m := startQuorum(t, set, 1)[0]
+			host, port, err := net.SplitHostPort(set.Replicas[0].Addr)
+			must(t, err)
+			set.Replicas[0].Freeze()
+			fill(t, set.Master, "k", 1)
+			mustDo(t, set.Master, append([]any{"FAILOVER", "TO", host, port}, options...)...)
+			// A promotion closes the node's clients, so the write may have to be tried again.
+			redistest.Eventually(t, func() error { return set.Master.Client.Rename(t.Context(), "k0", "k0").Err() })
+			redistest.WaitFor(t, "traffic", func() bool { return m.feed.Latest().State == topology.MasterUp })
+		})
 	}
-	fill(t, set.Master, "late", 1)
-	requireKey(t, set.Master, "k0")
 }

@@ -42,8 +42,8 @@ func (n *node) takeInfo(info *Info, askedAt instant) bool {
 		n.tookOver = !first && !restarted && !info.IsReplica && !n.isMaster()
 		n.noteRoleChange(!first && !restarted)
 	}
-	if previous.FailingOver && !info.FailingOver {
-		n.orderRefusal = ""
+	if info.FailingOver != previous.FailingOver {
+		n.failingOverSince, n.orderRefusal = c.now, ""
 	}
 	if info.Master != previous.Master {
 		n.misplacedSince = 0

@@ -31,6 +31,8 @@ type orders struct {
 	// orderRefusal is why the node last refused to change its role.
 	orderRefusal   string
 	orderRefusedAt instant
+	// failingOverSince is when the node's own FAILOVER was first seen, or last told to end.
+	failingOverSince instant
 	// reported holds the commands whose refusal has been reported.
 	reported string
 
@@ -60,7 +62,10 @@ func (n *node) sendOrder(addr Addr, quiet bool) {
 	if !n.cmd.up {
 		n.order = orderNone
 	}
-	c.sendFor(&n.cmd, Request{Op: OpReplicaOf, Addr: addr, AbortFailover: n.info.FailingOver}, nil, n.orderID)
+	if n.info.FailingOver {
+		c.send(&n.cmd, Request{Op: OpAbortFailover})
+	}
+	c.sendFor(&n.cmd, Request{Op: OpReplicaOf, Addr: addr}, nil, n.orderID)
 }
 
 func (n *node) abandonOrder() {
@@ -142,7 +147,7 @@ func (n *node) refusedExtra(op Op, err string) {
 	names := map[Op]string{
 		OpPause: "CLIENT PAUSE", OpListClients: "CLIENT LIST", OpKillClients: "CLIENT KILL",
 		OpKillAll: "CLIENT KILL", OpRewrite: "CONFIG REWRITE", OpScriptKill: "SCRIPT KILL",
-		OpFunctionKill: "FUNCTION KILL",
+		OpFunctionKill: "FUNCTION KILL", OpAbortFailover: "FAILOVER",
 	}
 	if name := names[op]; name != "" && isForbidden(err) {
 		n.refusedCommand(name, err)

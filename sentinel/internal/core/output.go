@@ -102,16 +102,17 @@ const (
 	OpCountSubscribers    // Count: the subscribers of the hello channel
 	OpScriptKill
 	OpFunctionKill
-	OpReplicaOf // Addr, which is zero for NO ONE, AbortFailover; Info as it is afterwards
+	OpReplicaOf // Addr, which is zero for NO ONE; Info as it is afterwards
 	OpPause     // Duration; Info as it is afterwards
 	OpUnpause
-	OpListClients // Clients: the IDs of all but replicas, Sentinels and proxies
-	OpKillClients // Clients
-	OpKillAll     // every normal and subscribed client
-	OpRewrite     // CONFIG REWRITE
-	OpIdentify    // Err from a stock Sentinel; Text: the Sentinel's ID, if it tells
-	OpPoll        // Poll; Standing
-	OpSurvey      // Poll.Master; Survey
+	OpAbortFailover // FAILOVER ABORT
+	OpListClients   // Clients: the IDs of all but replicas, Sentinels and proxies
+	OpKillClients   // Clients
+	OpKillAll       // every normal and subscribed client
+	OpRewrite       // CONFIG REWRITE
+	OpIdentify      // Err from a stock Sentinel; Text: the Sentinel's ID, if it tells
+	OpPoll          // Poll; Standing
+	OpSurvey        // Poll.Master; Survey
 )
 
 // Request is one question or order to a node or a peer.
@@ -123,8 +124,6 @@ type Request struct {
 	Channel  string
 	Clients  []string
 	Poll     *Poll
-	// AbortFailover first ends the node's own FAILOVER, during which it refuses SLAVEOF.
-	AbortFailover bool
 }
 
 // Reply answers a Request.
@@ -162,7 +161,8 @@ type Info struct {
 	ParentHistory string
 	ForkOffset    int64
 	Replicas      []Addr
-	// FailingOver is true while the node is handing over by Redis's own FAILOVER.
+	// FailingOver is true while the node is handing over by Redis's own FAILOVER. It then takes no write, and
+	// refuses SLAVEOF.
 	FailingOver bool
 
 	// The fields below are a replica's.

@@ -36,6 +36,7 @@ func (g *group) stepRepair() {
 	if g.hold != nil || c.tilted() || c.stopping {
 		return
 	}
+	g.endStuckFailover()
 	for _, n := range g.replicas() {
 		if n.follows() || n.foreign || !n.reachable() || n.info.Loading || n.busy() {
 			n.misplacedSince = 0
@@ -48,6 +49,22 @@ func (g *group) stepRepair() {
 			n.correct()
 		}
 	}
+}
+
+// endStuckFailover gives the master its writes back if its own FAILOVER has waited down_after for a replica.
+// One that a stock leader has ordered is left to that leader.
+func (g *group) endStuckFailover() {
+	master := g.master
+	limit := master.failingOverSince + g.settings.DownAfter
+	if !master.info.FailingOver || !g.c.due(limit) || !master.infoSince(limit) || !g.peersAnsweredSince(limit) {
+		return
+	}
+	master.failingOverSince = g.c.now
+	if !slices.ContainsFunc(g.peers, (*peer).leading) {
+		g.c.report(g, Warning, "+failover-stuck", g.describe())
+		g.c.send(&master.cmd, Request{Op: OpAbortFailover})
+	}
+	g.touch()
 }
 
 func (n *node) correct() {

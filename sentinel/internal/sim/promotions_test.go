@@ -332,11 +332,12 @@ func TestMasterThatIsStuckInItsOwnFailoverIsPromotedOrPassedOver(t *testing.T) {
 				p.run(500 * time.Millisecond)
 				p.first.kill()
 				p.master.replicaOf(p.first.addr())
-				p.master.failingOver, p.master.mayNotAbort = true, mayNotAbort
+				p.master.failingOver = true
 				if !mayNotAbort {
 					p.keepsWhatItHas(p.master, 4*downAfter)
 					return
 				}
+				p.master.forbidden = core.OpAbortFailover
 				p.keepsWhatItHas(p.second, 4*downAfter)
 				// Once an operator has ended the FAILOVER, its refusals no longer count against the node.
 				p.master.failingOver = false
@@ -352,4 +353,15 @@ func TestMasterThatIsStuckInItsOwnFailoverIsPromotedOrPassedOver(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestMastersOwnFailoverIsGivenDownAfterToEnd(t *testing.T) {
+	script(t, nil, func(p *play) {
+		p.master.failingOver = true
+		p.run(downAfter - 10*time.Millisecond)
+		p.require(p.master.failingOver, "it was ended early")
+		p.run(2 * downAfter)
+		p.require(!p.master.failingOver, "it goes on")
+		p.within(0, p.noPromotion)
+	})
 }

@@ -62,8 +62,8 @@ type node struct {
 	watched bool
 	// forbidden is a request that its ACL refuses, unless that is zero.
 	forbidden core.Op
-	// failingOver is true while its own FAILOVER waits for the target. mayNotAbort is an ACL without that command.
-	failingOver, mayNotAbort bool
+	// failingOver is true while its own FAILOVER waits for the target.
+	failingOver bool
 	// loading is true while it reads its files.
 	loading bool
 	// wiped is true from an empty restart until the next sync.
@@ -324,11 +324,15 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 		return &core.Reply{Count: n.publish(request.Channel, request.Message)}
 	case core.OpCountSubscribers:
 		return &core.Reply{Count: n.publish(core.HelloChannel, nil)}
+	case core.OpAbortFailover:
+		if n.failingOver {
+			n.failingOver = false
+			n.replicaOf(core.Addr{})
+		}
 	case core.OpReplicaOf:
-		if n.failingOver && (!request.AbortFailover || n.mayNotAbort) {
+		if n.failingOver {
 			return &core.Reply{Err: "ERR REPLICAOF not allowed while failing over.", Info: n.info()}
 		}
-		n.failingOver = false
 		if request.Addr == (core.Addr{}) {
 			n.w.checkPromotion(c.client, n)
 		} else {

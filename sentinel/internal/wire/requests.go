@@ -59,10 +59,9 @@ func (e *Encoder) Request(r *core.Request) int {
 		e.command("SCRIPT", "KILL")
 	case core.OpFunctionKill:
 		e.command("FUNCTION", "KILL")
+	case core.OpAbortFailover:
+		e.command("FAILOVER", "ABORT")
 	case core.OpReplicaOf:
-		if r.AbortFailover {
-			e.command("FAILOVER", "ABORT")
-		}
 		if r.Addr == (core.Addr{}) {
 			e.command("SLAVEOF", "NO", "ONE")
 		} else {
@@ -101,10 +100,6 @@ func (e *Encoder) Request(r *core.Request) int {
 
 // Decode reads the replies to one request. It keeps no reference to them.
 func Decode(op core.Op, values []resp.Value) *core.Reply {
-	if op == core.OpReplicaOf {
-		// Whatever came of FAILOVER ABORT shows in the reply to SLAVEOF.
-		values = values[max(0, len(values)-2):]
-	}
 	first, reply := values[0], &core.Reply{}
 	if first.IsError() {
 		reply.Err = ErrorText(first)
