@@ -23,6 +23,10 @@ func ParseInfo(text string) *core.Info {
 	if !hasRole {
 		return nil
 	}
+	if !strings.Contains(text, "rdb_last_load_keys_loaded:") {
+		// Redis 6.2 does not tell. Zero would say that a restarted master has come back without its snapshot.
+		info.LoadedKeys = info.Keys
+	}
 	return info
 }
 

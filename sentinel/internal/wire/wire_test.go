@@ -23,7 +23,7 @@ func TestParseInfo(t *testing.T) {
 		"slave2:ip=10.0.0.4,port=0\r\nmaster_replid:new\r\nmaster_replid2:old\r\nmaster_repl_offset:41\r\n" +
 		"second_repl_offset:31\r\ndb0:keys=2,expires=0\r\ndb9:keys=3,expires=1\r\n"
 	want := &core.Info{
-		Text: text, RunID: "abc", Uptime: 7 * time.Second, Keys: 5, IsReplica: true,
+		Text: text, RunID: "abc", Uptime: 7 * time.Second, Keys: 5, LoadedKeys: 5, IsReplica: true,
 		History: "new", Offset: 40, ParentHistory: "old", ForkOffset: 30,
 		Replicas: []core.Addr{{Host: "10.0.0.2", Port: 7000}, {Host: "10.0.0.3", Port: 7001}},
 		Master:   core.Addr{Host: "::1", Port: 6379}, LinkDownFor: -time.Second, Hidden: true,
@@ -33,6 +33,18 @@ func TestParseInfo(t *testing.T) {
 	}
 	if got := ParseInfo("redis_mode:sentinel\r\n"); got != nil {
 		t.Errorf("text with no role gave %+v", got)
+	}
+}
+
+func TestKeysCountAsLoadedOnlyWhereTheServerDoesNotTell(t *testing.T) {
+	for fields, want := range map[string]int64{
+		"": 5,
+		"rdb_last_load_keys_expired:0\r\nrdb_last_load_keys_loaded:0\r\n": 0,
+		"rdb_last_load_keys_expired:7\r\nrdb_last_load_keys_loaded:2\r\n": 9,
+	} {
+		if got := ParseInfo(fields + "role:master\r\ndb0:keys=5\r\n").LoadedKeys; got != want {
+			t.Errorf("%q gave %d", fields, got)
+		}
 	}
 }
 
