@@ -85,7 +85,7 @@ server:
 	@$(if $(SERVER),scripts/server.sh $(SERVER),scripts/need.sh redis-server)
 
 clients: server
-	@scripts/need.sh celery npm sidekiq phpredis $(if $(filter Linux,$(shell uname)),ip nsenter)
+	@scripts/need.sh celery npm sidekiq phpredis haproxy $(if $(filter Linux,$(shell uname)),ip nsenter)
 	cd test/clients/node && npm ci
 
 # Optimising the linter takes longer than it saves on a fresh machine.

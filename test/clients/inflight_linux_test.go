@@ -7,12 +7,12 @@ import (
 	"context"
 	"flag"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
 
 	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
@@ -32,6 +32,8 @@ const (
 	longestHold = 27 * time.Second
 )
 
+var asksForAcks = regexp.MustCompile(`^\s*write_acks\s*=\s*[1-9]`)
+
 // subject is an application. Its library has the default settings, unless timeout is set.
 type subject struct {
 	name    string
@@ -45,6 +47,10 @@ type subject struct {
 	doubt string
 	// recovery is how long a job framework may take to run a job that a fault has left behind.
 	recovery time.Duration
+	// With consumers, a library also pushes numbers to so many blocked calls. If it subscribes, it also
+	// publishes some to itself. Only go-redis, redis-py and ioredis can.
+	consumers  int
+	subscribes bool
 }
 
 func (s subject) runsJobs() bool { return s.recovery > 0 }
@@ -74,6 +80,11 @@ var frameworks = []subject{
 		tr.startService("sidekiq", "--require", "./ruby/reporting_job.rb")
 		return tr.startService("ruby", "ruby/producer.rb").write
 	}},
+}
+
+func named(name string) subject {
+	all := slices.Concat(libraries, frameworks)
+	return all[slices.IndexFunc(all, func(s subject) bool { return s.name == name })]
 }
 
 func TestLibrariesWithWritesInFlight(t *testing.T) {
@@ -137,10 +148,12 @@ func TestJobFrameworksWithWritesInFlight(t *testing.T) {
 			})
 			t.Run("proxy", func(t *testing.T) {
 				t.Parallel()
-				ours = runTrial(t, s.sized(10), s.behindProxies())
-				if got := ours.total(); got.exits > 0 || got.failed > 0 {
-					t.Errorf("there were %d exits, and %d jobs were wrongly failed", got.exits, got.failed)
+				options := s.behindProxies()
+				ours = runTrial(t, s.sized(10), options)
+				if lost := ours.total().lost; lost > 0 && slices.ContainsFunc(options.Settings, asksForAcks.MatchString) {
+					t.Errorf("%d accepted jobs were lost in spite of write_acks", lost)
 				}
+				ours.expectWorkersToCarryOn(t)
 			})
 			if *long {
 				t.Run("stock", func(t *testing.T) {
@@ -164,30 +177,9 @@ func (s subject) behindProxies() rig.SiteOptions {
 	return rig.SiteOptions{Settings: s.advice}
 }
 
-func startGoRedis(tr *trial) writer {
-	clients := make([]*redis.Client, tr.clients)
-	for i := range clients {
-		clients[i] = redis.NewClient(&redis.Options{Addr: tr.proxyAddr()})
-		context.AfterFunc(tr.running, func() { _ = clients[i].Close() })
-		within(tr.t, "connect", func(ctx context.Context) error { return clients[i].Ping(ctx).Err() })
-	}
-	return func(client, id int) error {
-		c, ctx := clients[client], tr.running
-		switch id % 3 {
-		case 0:
-			return c.RPush(ctx, listKey, id).Err()
-		case 1:
-			return c.Eval(ctx, pushScript, []string{listKey}, id).Err()
-		default:
-			_, err := c.TxPipelined(ctx, func(p redis.Pipeliner) error { return p.RPush(ctx, listKey, id).Err() })
-			return err
-		}
-	}
-}
-
 // rueidis is made to be shared, and pipelines the writes of all its callers.
 func startRueidis(tr *trial) writer {
-	c, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{tr.proxyAddr()}})
+	c, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{tr.route.addr}})
 	if err != nil {
 		tr.t.Fatal(err)
 	}

@@ -4,6 +4,7 @@ package clients_test
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"testing"
@@ -17,11 +18,14 @@ import (
 type ledger struct {
 	mu        sync.Mutex
 	current   episode
+	episodes  []episode
 	writes    []entry
 	incidents []incident
+	// dials counts the connections that the application has begun, by address.
+	dials map[string]int
 }
 
-// episode is one fault, from the rush before it until the application works again.
+// episode is one fault or change, from the rush before it until the application works again.
 type episode struct {
 	number int
 	fault  rig.Fault
@@ -30,10 +34,10 @@ type episode struct {
 type entry struct {
 	episode
 	began time.Time
-	// wait lasts until the reply or, if that is later, the first run of the job.
+	// wait lasts until the reply or, if that is later, the first run of the job or receipt of the number.
 	wait                       time.Duration
 	answered, accepted, failed bool
-	// effects is how often the number is on the list, or the job ran.
+	// effects is how often the number is on the list or was received, or the job ran.
 	effects int
 }
 
@@ -50,7 +54,26 @@ func (l *ledger) update(change func()) {
 	change()
 }
 
-func (l *ledger) enter(e episode) { l.update(func() { l.current = e }) }
+func (l *ledger) enter(fault rig.Fault) {
+	l.update(func() {
+		l.current = episode{number: len(l.episodes), fault: fault}
+		l.episodes = append(l.episodes, l.current)
+	})
+}
+
+func (l *ledger) dialled(addr string) {
+	l.update(func() {
+		if l.dials == nil {
+			l.dials = map[string]int{}
+		}
+		l.dials[addr]++
+	})
+}
+
+func (l *ledger) dialsTo(addr string) (n int) {
+	l.update(func() { n = l.dials[addr] })
+	return n
+}
 
 func (l *ledger) begin() (id int) {
 	l.update(func() {
@@ -125,7 +148,7 @@ type tally struct {
 }
 
 func (t tally) String() string {
-	return fmt.Sprintf("%d writes, %d errors, %d exits, %d lost, %d doubled, %d wrongly failed, longest wait %.1f s",
+	return fmt.Sprintf("%d writes, %d errors, %d exits, %d lost, %d doubled, %d wrongly failed, longest wait %.3f s",
 		t.writes, t.errors, t.exits, t.lost, t.doubled, t.failed, t.longestWait.Seconds())
 }
 
@@ -158,22 +181,36 @@ func oneIf(condition bool) int {
 	return 0
 }
 
-// report logs each episode, and then the sums.
+// report logs each episode that did harm, and then the sums.
 func (l *ledger) report(t *testing.T) {
 	waits, harmful := map[rig.Fault][]time.Duration{}, 0
-	for number := range l.current.number + 1 {
-		fault, sum := faultNumber(number), l.tally(func(e episode) bool { return e.number == number })
-		waits[fault] = append(waits[fault], sum.longestWait)
-		harmful += oneIf(sum.harm != harm{})
-		t.Logf("fault %d (%s): %v %q", number, fault, sum, l.textsOf(number))
-	}
-	for _, fault := range rig.Faults {
-		if sorted := slices.Sorted(slices.Values(waits[fault])); len(sorted) > 0 {
-			sum := l.tally(func(e episode) bool { return e.fault == fault })
-			t.Logf("%-9s  %v, in the median fault %.1f s", fault, sum, sorted[len(sorted)/2].Seconds())
+	for _, e := range l.episodes {
+		sum := l.tally(func(other episode) bool { return other == e })
+		waits[e.fault] = append(waits[e.fault], sum.longestWait)
+		if sum.harm != (harm{}) {
+			harmful++
+			t.Logf("episode %d (%s): %v %q", e.number, e.fault, sum, l.textsOf(e.number))
 		}
 	}
-	t.Logf("%s: %v; %d of %d faults did harm", t.Name(), l.total(), harmful, l.current.number+1)
+	for _, fault := range slices.Sorted(maps.Keys(waits)) {
+		sorted, sum := slices.Sorted(slices.Values(waits[fault])), l.tally(func(e episode) bool { return e.fault == fault })
+		t.Logf("%2d × %-9s  %v, in the median one %.3f s", len(sorted), fault, sum, sorted[len(sorted)/2].Seconds())
+	}
+	t.Logf("%s: %v; %d episodes did harm", t.Name(), l.total(), harmful)
+}
+
+func (l *ledger) expectNoHarm(t *testing.T) {
+	t.Helper()
+	if got := l.total(); got.harm != (harm{}) {
+		t.Errorf("the application came to harm: %v", got)
+	}
+}
+
+func (l *ledger) expectWorkersToCarryOn(t *testing.T) {
+	t.Helper()
+	if got := l.total(); got.exits > 0 || got.failed > 0 {
+		t.Errorf("there were %d exits, and %d jobs were wrongly failed", got.exits, got.failed)
+	}
 }
 
 // textsOf returns an episode's exits, and the first few of its errors.

@@ -27,17 +27,19 @@ var errProgramEnded = errors.New("the program ended")
 
 // service is a program in another language, which is started again whenever it exits.
 //
-// It finds the proxy in REDIS_URL, or stock Sentinels in SENTINELS. A program that writes reads
-// "<client> <id>" on standard input, with up to CLIENTS writes out at once. If TIMEOUT is not 0, it waits
-// so many seconds for a reply, never retries, and subscribes to a channel that must stay silent.
+// It asks the SENTINELS for the master, or for a REPLICA if that is 1. With none it uses REDIS_URL. A program
+// that writes reads "<client> <id>" on standard input, with up to CLIENTS writes out at once. If TIMEOUT is
+// not 0, it waits so many seconds for a reply, never retries, and subscribes to a channel that must stay
+// silent. CONSUMERS and SUBSCRIBES are those of the subject.
 // All report on descriptor 3:
 //
 //	ready                it has started
 //	accepted <id>        the write succeeded
 //	refused <id> <text>  the write met an error
-//	ran <id>             a worker has done the job
+//	ran <id>             a worker has done the job, or a consumer or subscriber has the number
 //	failed <id>          the framework calls the job failed
 //	error - <text>       the library reported an error apart from any write
+//	dialled - <address>  it has begun to connect
 type service struct {
 	trial   *trial
 	command []string
@@ -134,6 +136,8 @@ func (s *service) hear(line string) {
 		}
 	case event == "error":
 		s.trial.ledger.sawError(text)
+	case event == "dialled":
+		s.trial.ledger.dialled(text)
 	case event == "accepted" && known:
 		s.reply(id, nil)
 	case event == "refused" && known:

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -28,16 +29,32 @@ const (
 	absence = 3 * time.Second
 	// listKey is where libraries push their numbers.
 	listKey = "writes"
+	// queueKey is where their consumers wait, and newsChannel where their subscriber does.
+	queueKey    = "queue"
+	newsChannel = "news"
+	// deliveryTime is how long those two may take over the last numbers.
+	deliveryTime = 10 * time.Second
+	// opening is the episode before the first fault.
+	opening rig.Fault = "opening"
 )
 
 // writer has one of an application's clients make a write, and returns what the library said.
 type writer func(client, id int) error
 
-// trial takes one application through faults of its master.
+// route is how an application finds Redis: at addr, or else by asking sentinels.
+type route struct {
+	addr      string
+	sentinels []string
+	// wantsReplica makes it ask them for a replica, and send everything there.
+	wantsReplica bool
+}
+
+// trial takes one application through faults of its master, or changes to its proxies.
 type trial struct {
 	subject
 	t      *testing.T
 	site   *rig.Site
+	route  route
 	ledger ledger
 	random *rand.Rand
 
@@ -46,27 +63,55 @@ type trial struct {
 	rushing  atomic.Bool
 }
 
-func faultNumber(n int) rig.Fault { return rig.Faults[n%len(rig.Faults)] }
-
+// runTrial has the master undergo each kind of fault in turn.
 func runTrial(t *testing.T, s subject, options rig.SiteOptions) *ledger {
+	tr := newTrial(t, s, options)
+	tr.run(func() {
+		for range s.rounds {
+			for _, fault := range rig.Faults {
+				tr.undergo(fault)
+			}
+		}
+	})
+	if len(tr.site.Proxies) > 0 {
+		tr.expectWritesOnTheWire()
+	}
+	return &tr.ledger
+}
+
+// newTrial routes the application to the first proxy or, if there is none, to the stock Sentinels.
+func newTrial(t *testing.T, s subject, options rig.SiteOptions) *trial {
 	trialSeed := cmp.Or(*seed, rand.Uint64())
 	t.Logf("seed %d", trialSeed)
 	tr := &trial{subject: s, t: t, site: rig.StartSite(t, options), random: rand.New(rand.NewPCG(trialSeed, 0))}
+	if len(tr.site.Proxies) > 0 {
+		tr.route.addr = tr.site.Proxies[0].Addr
+		return tr
+	}
+	for _, stock := range tr.site.Stock {
+		tr.route.sentinels = append(tr.route.sentinels, stock.SentinelAddr())
+	}
+	return tr
+}
+
+// run keeps the application at work while events happen, and then completes the ledger.
+func (tr *trial) run(events func()) {
 	var stop context.CancelFunc
-	tr.running, stop = context.WithCancel(t.Context())
+	tr.running, stop = context.WithCancel(tr.t.Context())
 	var clients sync.WaitGroup
-	defer tr.ledger.report(t)
+	defer tr.ledger.report(tr.t)
 	defer clients.Wait()
 	defer tr.services.Wait()
 	defer stop()
 
-	tr.ledger.enter(episode{fault: faultNumber(0)})
-	write := s.start(tr)
+	tr.ledger.enter(opening)
+	write := tr.start(tr)
+	tr.awaitReceivers()
 	loading, endLoad := context.WithCancel(tr.running)
 	defer endLoad()
 	turns := make(chan struct{})
 	clients.Go(func() { tr.pace(loading, turns) })
-	for client := range s.clients {
+	for client := range tr.clients {
 		clients.Go(func() {
 			for range turns {
 				id := tr.ledger.begin()
@@ -75,33 +120,28 @@ func runTrial(t *testing.T, s subject, options rig.SiteOptions) *ledger {
 		})
 	}
 	tr.awaitWork()
-	for n := range s.rounds * len(rig.Faults) {
-		tr.undergo(episode{number: n, fault: faultNumber(n)})
-	}
+	events()
 	endLoad()
 	tr.closeBooks()
-	if len(tr.site.Proxies) > 0 {
-		tr.expectWritesOnTheWire()
-	}
-	return &tr.ledger
 }
 
 func (tr *trial) environment() []string {
-	env := []string{
+	return []string{
 		fmt.Sprint("CLIENTS=", tr.clients), fmt.Sprint("TIMEOUT=", tr.timeout.Seconds()),
-		"PYTHONDONTWRITEBYTECODE=1", pythonEnvironment(),
+		fmt.Sprint("CONSUMERS=", tr.consumers), fmt.Sprint("SUBSCRIBES=", oneIf(tr.subscribes)),
+		"REDIS_URL=redis://" + tr.route.addr, "SENTINELS=" + strings.Join(tr.route.sentinels, ","),
+		fmt.Sprint("REPLICA=", oneIf(tr.route.wantsReplica)), "PYTHONDONTWRITEBYTECODE=1", pythonEnvironment(),
 	}
-	if len(tr.site.Proxies) > 0 {
-		return append(env, "REDIS_URL=redis://"+tr.proxyAddr(), "SENTINELS=")
-	}
-	var sentinels []string
-	for _, stock := range tr.site.Stock {
-		sentinels = append(sentinels, stock.SentinelAddr())
-	}
-	return append(env, "SENTINELS="+strings.Join(sentinels, ","))
 }
 
-func (tr *trial) proxyAddr() string { return tr.site.Proxies[0].Addr }
+// awaitReceivers waits until a library's consumers are blocked and its subscriber listens.
+func (tr *trial) awaitReceivers() {
+	master := tr.site.Nodes[0].Server
+	redistest.WaitFor(tr.t, "the consumers and the subscriber", func() bool {
+		blocked, _ := strconv.Atoi(redistest.Info(tr.t, master, "blocked_clients"))
+		return blocked >= tr.consumers && master.Client.PubSubNumSub(tr.running, newsChannel).Val()[newsChannel] == int64(oneIf(tr.subscribes))
+	})
+}
 
 // pace gives each turn to a client that has no write out.
 func (tr *trial) pace(ctx context.Context, turns chan<- struct{}) {
@@ -117,15 +157,15 @@ func (tr *trial) pace(ctx context.Context, turns chan<- struct{}) {
 	}
 }
 
-func (tr *trial) undergo(e episode) {
+func (tr *trial) undergo(fault rig.Fault) {
 	master := tr.site.Settle()
 	// A replica that has just made a full copy gets the stream up to a second later.
 	replicas := tr.site.Replicas(master)
 	redistest.WaitInSync(tr.t, master.Server, replicas[0].Server, replicas[1].Server)
-	tr.ledger.enter(e)
+	tr.ledger.enter(fault)
 	tr.rushing.Store(true)
-	time.Sleep(rushTime + time.Duration(tr.random.Int64N(int64(rushTime))))
-	mend := tr.site.Strike(master, e.fault)
+	tr.letTimePass()
+	mend := tr.site.Strike(master, fault)
 	redistest.WaitFor(tr.t, "a write to be out", func() bool { return tr.ledger.count(0, entry.unanswered) > 0 })
 	tr.rushing.Store(false)
 
@@ -134,6 +174,11 @@ func (tr *trial) undergo(e episode) {
 	mend(successor)
 	tr.site.Settle()
 	tr.awaitWork()
+}
+
+// letTimePass makes the next event meet the load at a moment that the seed picks.
+func (tr *trial) letTimePass() {
+	time.Sleep(rushTime + time.Duration(tr.random.Int64N(int64(rushTime))))
 }
 
 // expectWritesOnTheWire fails a trial whose faults all fell between writes, since it has shown nothing.
@@ -157,7 +202,7 @@ func (tr *trial) awaitWork() {
 func (tr *trial) closeBooks() {
 	redistest.WaitFor(tr.t, "the last replies", func() bool { return tr.ledger.count(0, entry.unanswered) == 0 })
 	if tr.runsJobs() {
-		tr.awaitJobs()
+		tr.awaitMissing(tr.recovery)
 		return
 	}
 	var ids []int
@@ -167,11 +212,14 @@ func (tr *trial) closeBooks() {
 	for _, id := range ids {
 		tr.ledger.stored(id)
 	}
+	if tr.consumers > 0 || tr.subscribes {
+		tr.awaitMissing(deliveryTime)
+	}
 }
 
-// awaitJobs gives the framework its time to find the jobs that have not run. The rest count as lost.
-func (tr *trial) awaitJobs() {
-	ctx, cancel := context.WithTimeout(tr.running, tr.recovery)
+// awaitMissing gives the application its time to come by the jobs and messages that it lacks. The rest count as lost.
+func (tr *trial) awaitMissing(limit time.Duration) {
+	ctx, cancel := context.WithTimeout(tr.running, limit)
 	defer cancel()
 	_ = localredis.Poll(ctx, func() error {
 		if tr.ledger.count(0, entry.missing) > 0 {

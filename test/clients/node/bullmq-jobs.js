@@ -2,17 +2,9 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { Queue, Worker } from "bullmq";
-import { report, reportErrors, serve } from "./reports.js";
+import { addressOf, report, reportErrors, sentinelOptions, serve } from "./reports.js";
 
-function addressOf(url) {
-  const { hostname: host, port } = new URL(url);
-  return { host, port: Number(port) };
-}
-
-const { SENTINELS, REDIS_URL } = process.env;
-const connection = SENTINELS
-  ? { name: "mymaster", sentinels: SENTINELS.split(",").map((address) => addressOf(`redis://${address}`)) }
-  : addressOf(REDIS_URL);
+const connection = sentinelOptions || addressOf(process.env.REDIS_URL);
 
 async function perform(job) {
   await sleep(5);

@@ -1,8 +1,9 @@
 import Redis from "ioredis";
-import { pushScript, report, reportErrors, serve, timeout } from "./reports.js";
+import { pushScript, report, reportErrors, sentinelOptions, serve, timeout } from "./reports.js";
 
-const client = reportErrors(new Redis(process.env.REDIS_URL, timeout ? { commandTimeout: timeout } : {}));
-await client.ping();
+const options = timeout ? { commandTimeout: timeout } : {};
+const client = reportErrors(sentinelOptions ? new Redis(sentinelOptions) : new Redis(process.env.REDIS_URL, options));
+await client.ping().catch((error) => report("error -", error));
 
 if (timeout) {
   const subscriber = reportErrors(client.duplicate());
@@ -17,4 +18,24 @@ const forms = [
     if (error) throw error;
   },
 ];
+
+async function consume(consumer) {
+  for (;;) {
+    await consumer.blpop("queue", 0).then(
+      ([, id]) => report("ran", id),
+      (error) => report("error -", error),
+    );
+  }
+}
+
+const consumers = Number(process.env.CONSUMERS);
+for (let i = 0; i < consumers; i++) consume(reportErrors(client.duplicate()));
+if (consumers) forms.push((id) => client.rpush("queue", id));
+
+if (process.env.SUBSCRIBES === "1") {
+  const subscriber = reportErrors(client.duplicate());
+  await subscriber.on("message", (_, id) => report("ran", id)).subscribe("news");
+  forms.push((id) => client.publish("news", id));
+}
+
 await serve((id) => forms[id % forms.length](id));

@@ -7,10 +7,10 @@ import time
 
 from celery import Celery, signals
 
-from reports import describe, report, serve
+from reports import SENTINELS, describe, report, serve
 
-if sentinels := os.environ["SENTINELS"]:
-    url = ";".join("sentinel://" + address for address in sentinels.split(","))
+if SENTINELS:
+    url = ";".join("sentinel://" + address for address in SENTINELS)
     options = {"master_name": "mymaster"}
 else:
     url, options = os.environ["REDIS_URL"], {}

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 CLIENTS = int(os.environ["CLIENTS"])
 TIMEOUT = float(os.environ["TIMEOUT"])
+SENTINELS = [address for address in os.environ["SENTINELS"].split(",") if address]
 
 
 def report(*words):
@@ -16,6 +17,14 @@ def report(*words):
 def describe(error):
     # The repr of an error of redis-py's leaves out its text.
     return f"{type(error).__name__}: {error}"
+
+
+def report_dial(event, args):
+    if event == "socket.connect":
+        report("dialled -", "%s:%d" % args[1][:2])
+
+
+sys.addaudithook(report_dial)
 
 
 def serve(write):

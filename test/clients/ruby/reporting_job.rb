@@ -1,5 +1,6 @@
 # A Sidekiq job that makes the reports which service_linux_test.go describes.
 
+require "socket"
 require "sidekiq"
 
 Sidekiq.logger = Logger.new($stderr, level: :warn)
@@ -10,6 +11,14 @@ REPORTS = IO.new(3, "w")
 def report(*words)
   REPORTS.syswrite("#{words.join(" ").tr("\n", " ")[0, 500]}\n")
 end
+
+module ReportingSocket
+  def connect_nonblock(address, **)
+    report "dialled -", Addrinfo.new(address.respond_to?(:to_sockaddr) ? address.to_sockaddr : address).inspect_sockaddr
+    super
+  end
+end
+Socket.prepend(ReportingSocket)
 
 class ReportingJob
   include Sidekiq::Worker
@@ -24,7 +33,8 @@ sentinels = ENV.fetch("SENTINELS").split(",").map do |address|
   host, port = address.split(":")
   {host: host, port: Integer(port)}
 end
-options = sentinels.empty? ? {} : {url: "redis://mymaster", sentinels: sentinels, role: :master}
+role = ENV.fetch("REPLICA") == "1" ? :slave : :master
+options = sentinels.empty? ? {} : {url: "redis://mymaster", sentinels: sentinels, role: role}
 
 Sidekiq.configure_client { |config| config.redis = options }
 Sidekiq.configure_server do |config|

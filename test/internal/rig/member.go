@@ -57,6 +57,9 @@ func (n *Node) Wipe() error {
 type Proxy struct {
 	*Member
 	AdminAddr string
+	// These are set where SiteOptions ask for them. The Process of an Installation is its supervisor.
+	DiscoveryAddr, ReplicaAddr string
+	Installation               *Installation
 }
 
 // SentinelAddr returns the Sentinel port of a proxy or a stock Sentinel.

@@ -27,6 +27,12 @@ type SiteOptions struct {
 	Reads  config.ReadMode
 	// Settings are further lines of each proxy's master table, such as `write_acks = 1`.
 	Settings []string
+	// ShutdownDelay is the setting of that name.
+	ShutdownDelay time.Duration
+	// Discovery and ReplicaListen open those ports.
+	Discovery, ReplicaListen bool
+	// Installed makes the first proxy one that can be upgraded.
+	Installed bool
 }
 
 // Site is a deployment in which each node has a host of its own and no relay stands in between, so
@@ -54,10 +60,10 @@ func StartSite(t testing.TB, opts SiteOptions) *Site {
 		s.startPlainStock()
 	}
 	for range s.Quorum.Voters {
-		s.startPlainProxy(config.Voter, opts.Settings)
+		s.startPlainProxy(config.Voter, opts)
 	}
 	for range s.Quorum.Observers {
-		s.startPlainProxy(config.Observer, opts.Settings)
+		s.startPlainProxy(config.Observer, opts)
 	}
 	s.Settle()
 	return s
@@ -83,16 +89,41 @@ func (s *Site) startPlainStock() {
 	s.Stock = append(s.Stock, s.enrol(server.Process, server.Addr, server.Addr))
 }
 
-func (s *Site) startPlainProxy(role config.Role, settings []string) {
-	toml := localredis.ProxyTOML(MasterName, s.Nodes[0].Public, settings...)
+func (s *Site) startPlainProxy(role config.Role, opts SiteOptions) {
+	p := &Proxy{}
+	local, port := s.publicAddr()
+	sentinel := fmt.Sprintf("listen = [%q, %q]\nrole = %q\nexpected_voters = %d", net.JoinHostPort(s.lan.OwnIP(), port), local, role, s.voters())
+	toml := strings.Replace(s.configure(p, opts), `listen = "{sentinel}"`, sentinel, 1)
+	var started *localredis.Proxy
+	if opts.Installed && len(s.Proxies) == 0 {
+		p.Installation = Install(s.t, toml)
+		started = p.Installation.Proxy
+	} else {
+		started = redistest.Proxy(s.t, toml)
+	}
+	p.Member, p.AdminAddr = s.enrol(started.Process, local, local), started.AdminAddr
+	s.Proxies = append(s.Proxies, p)
+}
+
+// configure returns a proxy's configuration, and gives it the addresses of its optional ports.
+func (s *Site) configure(p *Proxy, opts SiteOptions) string {
+	toml := localredis.ProxyTOML(MasterName, s.Nodes[0].Public, opts.Settings...)
 	if s.Reads != "" {
 		toml += fmt.Sprintf("reads = %q\n", s.Reads)
 	}
-	local, port := s.publicAddr()
-	sentinel := fmt.Sprintf("listen = [%q, %q]\nrole = %q\nexpected_voters = %d", net.JoinHostPort(s.lan.OwnIP(), port), local, role, s.voters())
-	proxy := redistest.Proxy(s.t, strings.Replace(toml, `listen = "{sentinel}"`, sentinel, 1))
-	m := s.enrol(proxy.Process, local, local)
-	s.Proxies = append(s.Proxies, &Proxy{Member: m, AdminAddr: proxy.AdminAddr})
+	if opts.ReplicaListen {
+		p.ReplicaAddr = redistest.FreeAddr(s.t)
+		toml += fmt.Sprintf("replica_listen = %q\n", p.ReplicaAddr)
+	}
+	toml += "[proxy]\n"
+	if opts.Discovery {
+		p.DiscoveryAddr = redistest.FreeAddr(s.t)
+		toml += fmt.Sprintf("discovery_listen = %q\n", p.DiscoveryAddr)
+	}
+	if opts.ShutdownDelay > 0 {
+		toml += fmt.Sprintf("shutdown_delay = %q\n", opts.ShutdownDelay)
+	}
+	return toml
 }
 
 // Fault is a way in which a node fails.

@@ -1,0 +1,138 @@
+//go:build clients
+
+package clients_test
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
+)
+
+// quest is what an application asks the discovery ports for, and whether the proxies have replica_listen.
+type quest struct{ wantsReplica, replicaListen bool }
+
+var (
+	forMaster       = quest{}
+	forReplica      = quest{wantsReplica: true}
+	forReplicasPort = quest{wantsReplica: true, replicaListen: true}
+)
+
+func (q quest) String() string {
+	return map[quest]string{forMaster: "master", forReplica: "replica", forReplicasPort: "replica_listen"}[q]
+}
+
+func TestSentinelModesThroughDiscovery(t *testing.T) {
+	t.Parallel()
+	for name, quests := range map[string][]quest{
+		"go-redis": {forMaster, forReplica, forReplicasPort},
+		"redis-py": {forMaster, forReplica, forReplicasPort},
+		"ioredis":  {forMaster, forReplicasPort},
+		"Sidekiq":  {forMaster, forReplicasPort},
+		"Celery":   {forMaster},
+	} {
+		for _, q := range quests {
+			t.Run(name+"/"+q.String(), func(t *testing.T) {
+				t.Parallel()
+				s := named(name)
+				s.clients = 5
+				tr := newDiscoveryTrial(t, s, q)
+				expectNoEvents := listenForEvents(t, tr.route.sentinels)
+				tr.run(func() { tr.undergo(rig.Kill) })
+				expectNoEvents()
+				tr.expectOneProxyOnly()
+				if s.runsJobs() {
+					tr.ledger.expectWorkersToCarryOn(t)
+				} else {
+					s.expectOnlyDoubt(t, &tr.ledger)
+				}
+			})
+		}
+	}
+}
+
+// These check the role of a replica. They must fail in the open, and not find their way to a real one.
+func TestSomeLibrariesNeedReplicaListen(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		command []string
+		refusal string
+	}{
+		"ioredis":  {[]string{"node", "node/ioredis-writer.js"}, "max retries per request"},
+		"redis-rb": {[]string{"ruby", "ruby/producer.rb"}, "role mismatch"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			tr := newDiscoveryTrial(t, subject{clients: 1}, forReplica)
+			var stop context.CancelFunc
+			tr.running, stop = context.WithCancel(t.Context())
+			err := tr.startService(c.command...).write(0, tr.ledger.begin())
+			stop()
+			tr.services.Wait()
+			if err == nil || !strings.Contains(err.Error(), c.refusal) {
+				t.Errorf("got %v, want %q", err, c.refusal)
+			}
+			tr.expectOneProxyOnly()
+		})
+	}
+}
+
+func newDiscoveryTrial(t *testing.T, s subject, q quest) *trial {
+	options := s.behindProxies()
+	options.Discovery, options.ReplicaListen = true, q.replicaListen
+	tr := newTrial(t, s, options)
+	tr.route = route{wantsReplica: q.wantsReplica}
+	for _, p := range tr.site.Proxies {
+		tr.route.sentinels = append(tr.route.sentinels, p.DiscoveryAddr)
+	}
+	return tr
+}
+
+// listenForEvents subscribes to all that the Sentinels publish, until the check that it returns.
+func listenForEvents(t *testing.T, sentinels []string) (expectNone func()) {
+	var listeners []*redis.PubSub
+	expectNext := func(want string) {
+		for _, events := range listeners {
+			got, err := events.ReceiveTimeout(t.Context(), redistest.Patience)
+			if _, isEvent := got.(*redis.Message); isEvent || err != nil {
+				t.Errorf("a discovery port sent %v, %v; want %s", got, err, want)
+			}
+		}
+	}
+	for _, addr := range sentinels {
+		client := redis.NewSentinelClient(&redis.Options{Addr: addr})
+		events := client.PSubscribe(t.Context(), "*")
+		t.Cleanup(func() { _, _ = events.Close(), client.Close() })
+		listeners = append(listeners, events)
+	}
+	expectNext("a confirmation")
+	return func() {
+		for _, events := range listeners {
+			within(t, "ping", func(ctx context.Context) error { return events.Ping(ctx) })
+		}
+		expectNext("a pong")
+	}
+}
+
+// expectOneProxyOnly checks that the application has known one address besides its Sentinels, and that this is a proxy's.
+func (tr *trial) expectOneProxyOnly() {
+	tr.t.Logf("the application dialled %v", tr.ledger.dials)
+	others := slices.DeleteFunc(slices.Sorted(maps.Keys(tr.ledger.dials)), func(addr string) bool { return slices.Contains(tr.route.sentinels, addr) })
+	var offered []string
+	for _, p := range tr.site.Proxies {
+		if tr.route.wantsReplica && p.ReplicaAddr != "" {
+			offered = append(offered, p.ReplicaAddr)
+		} else {
+			offered = append(offered, p.Addr)
+		}
+	}
+	if len(others) != 1 || !slices.Contains(offered, others[0]) {
+		tr.t.Errorf("besides its Sentinels the application dialled %v; want one of %v", others, offered)
+	}
+}
