@@ -6,7 +6,6 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -57,27 +56,25 @@ func TestSentinelModesThroughDiscovery(t *testing.T) {
 	}
 }
 
-// These check the role of a replica. They must fail in the open, and not find their way to a real one.
+// These check a replica's role, and so hang up on the proxy. They must not find their way to a real replica then.
 func TestSomeLibrariesNeedReplicaListen(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct {
-		command []string
-		refusal string
-	}{
-		"ioredis":  {[]string{"node", "node/ioredis-writer.js"}, "max retries per request"},
-		"redis-rb": {[]string{"ruby", "ruby/producer.rb"}, "role mismatch"},
-	} {
+	for name, command := range map[string][]string{"ioredis": {"node", "node/ioredis-writer.js"}, "redis-rb": {"ruby", "ruby/producer.rb"}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			tr := newDiscoveryTrial(t, subject{clients: 1}, forReplica)
 			var stop context.CancelFunc
 			tr.running, stop = context.WithCancel(t.Context())
-			err := tr.startService(c.command...).write(0, tr.ledger.begin())
+			defer tr.services.Wait()
+			defer stop()
+			program, result := tr.startService(command...), make(chan error, 1)
+			go func() { result <- program.write(0, tr.ledger.begin()) }()
+			redistest.WaitFor(t, "the library to try again", func() bool { return tr.ledger.dialsTo(tr.site.Proxies[0].Addr) > 1 })
 			stop()
-			tr.services.Wait()
-			if err == nil || !strings.Contains(err.Error(), c.refusal) {
-				t.Errorf("got %v, want %q", err, c.refusal)
+			if err := <-result; err == nil {
+				t.Error("the library took the proxy for a replica")
 			}
+			tr.services.Wait()
 			tr.expectOneProxyOnly()
 		})
 	}

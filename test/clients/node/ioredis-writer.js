@@ -3,7 +3,8 @@ import { pushScript, report, reportErrors, sentinelOptions, serve, timeout } fro
 
 const options = timeout ? { commandTimeout: timeout } : {};
 const client = reportErrors(sentinelOptions ? new Redis(sentinelOptions) : new Redis(process.env.REDIS_URL, options));
-await client.ping().catch((error) => report("error -", error));
+// Sentinels may name a node that ioredis never accepts.
+if (!sentinelOptions) await client.ping();
 
 if (timeout) {
   const subscriber = reportErrors(client.duplicate());
