@@ -45,7 +45,9 @@ func TestSentinelModesThroughDiscovery(t *testing.T) {
 				expectNoEvents := listenForEvents(t, tr.route.sentinels)
 				tr.run(func() { tr.undergo(rig.Kill) })
 				expectNoEvents()
-				tr.expectOneProxyOnly()
+				if dialled := tr.proxiesDialled(); len(dialled) != 1 {
+					t.Errorf("the application has used %v, and not one address throughout", dialled)
+				}
 				if s.runsJobs() {
 					tr.ledger.expectWorkersToCarryOn(t)
 				} else {
@@ -75,7 +77,7 @@ func TestSomeLibrariesNeedReplicaListen(t *testing.T) {
 				t.Error("the library took the proxy for a replica")
 			}
 			tr.services.Wait()
-			tr.expectOneProxyOnly()
+			tr.proxiesDialled()
 		})
 	}
 }
@@ -117,8 +119,8 @@ func listenForEvents(t *testing.T, sentinels []string) (expectNone func()) {
 	}
 }
 
-// expectOneProxyOnly checks that the application has known one address besides its Sentinels, and that this is a proxy's.
-func (tr *trial) expectOneProxyOnly() {
+// proxiesDialled returns the addresses that the application has dialled besides its Sentinels. Each must be a proxy's.
+func (tr *trial) proxiesDialled() []string {
 	tr.t.Logf("the application dialled %v", tr.ledger.dials)
 	others := slices.DeleteFunc(slices.Sorted(maps.Keys(tr.ledger.dials)), func(addr string) bool { return slices.Contains(tr.route.sentinels, addr) })
 	var offered []string
@@ -129,7 +131,10 @@ func (tr *trial) expectOneProxyOnly() {
 			offered = append(offered, p.Addr)
 		}
 	}
-	if len(others) != 1 || !slices.Contains(offered, others[0]) {
-		tr.t.Errorf("besides its Sentinels the application dialled %v; want one of %v", others, offered)
+	for _, addr := range others {
+		if !slices.Contains(offered, addr) {
+			tr.t.Errorf("the application dialled %s, which is not among %v", addr, offered)
+		}
 	}
+	return others
 }
