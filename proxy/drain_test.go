@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
@@ -24,6 +25,7 @@ func TestADrainClosesEachClientWhenItHasNothingInFlight(t *testing.T) {
 	idle, told, halfway, transacting, waiting := d.connect(), d.connect(), d.connect(), d.connect(), d.connect()
 	idle.expect("PING", "PONG")
 	told.expect(askForNotifications, "{server …; OK")
+	told.do("CLIENT SETINFO lib-name node-redis")
 	halfway.sendRaw([]byte("PING\r\n*2\r\n$4\r\nECHO\r\n$2\r\na"))
 	halfway.await("PONG")
 	transacting.expect("MULTI; INCR n", "OK; QUEUED")
@@ -51,4 +53,71 @@ func TestADrainClosesEachClientWhenItHasNothingInFlight(t *testing.T) {
 	if got := d.direct(d.master, "GET m"); got != strconv.Itoa(answered) {
 		t.Errorf("%s writes ran, and %d were answered", got, answered)
 	}
+}
+
+func patientDrain() setup {
+	return limits(func(p *config.Proxy) { p.DrainTimeout = 2 * redistest.Patience })
+}
+
+// A pool checks a connection before it uses it, and takes one with an unread notice for healthy.
+func TestADrainLeavesNoUnreadNoticeOnAPooledConnection(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, patientDrain())
+	pooled, speaking := d.connect(), d.connect()
+	pooled.expect(askForNotifications, "{server …; OK")
+	speaking.expect(askForNotifications, "{server …; OK")
+	speaking.sendRaw([]byte("PING\r\nPI"))
+	speaking.await("PONG")
+
+	d.beginStop()
+	pooled.awaitClose()
+	speaking.sendRaw([]byte("NG\r\n"))
+	speaking.await(">MOVING 1 1 nil; PONG")
+	speaking.awaitClose()
+}
+
+func TestADrainDeliversWhatABlockedCallHasPopped(t *testing.T) {
+	t.Parallel()
+	s := patientDrain()
+	s.relayed = true
+	d := deploy(t, s)
+	served, unserved := d.connect(), d.connect()
+	served.send("BLPOP q 0")
+	unserved.send("BLPOP other 0")
+	d.waitForInfo(d.master, "blocked_clients", 2)
+	d.relays[d.master].Stall(localredis.ToClient)
+	d.direct(d.master, "RPUSH q item")
+	// Once the youngest client has been closed, the others have been considered too.
+	idle := d.connect()
+	d.waitUntil("the third client", func(m traffic.Master) bool { return m.Clients == 3 })
+
+	d.beginStop()
+	idle.awaitClose()
+	redistest.Heal(t, d.relays[d.master])
+	served.await("[q item]")
+	served.awaitClose()
+	unserved.awaitClose()
+}
+
+func TestADrainClosesABlockedCallThatTheMasterWillNotEnd(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, patientDrain())
+	blocked := d.connect()
+	blocked.send("BLPOP q 0")
+	d.waitForInfo(d.master, "blocked_clients", 1)
+	d.direct(d.master, "ACL SETUSER default -client|unblock")
+	d.beginStop()
+	blocked.awaitClose()
+}
+
+func TestRemovingAMasterClosesItsBlockedCalls(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, patientDrain())
+	blocked := d.connect()
+	blocked.send("BLPOP q 0")
+	d.waitForInfo(d.master, "blocked_clients", 1)
+	d.config.Masters = []config.Master{config.DefaultMaster("another", d.master.Addr)}
+	d.config.Masters[0].Listen = nil
+	must(t, d.proxy.Reload(d.config))
+	blocked.awaitClose()
 }

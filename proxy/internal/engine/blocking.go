@@ -24,6 +24,8 @@ type blockedCall struct {
 	positionUnknown bool
 	// droppedBy is a master that may have closed the call's link because of its reply.
 	droppedBy *upstream.Node
+	// unblocked is true once a drain has asked the master to end the call.
+	unblocked bool
 	// refusal replaces the reply to a WAIT whose link may not know the offset of the client's writes.
 	refusal resp.Value
 }

@@ -57,6 +57,8 @@ type peer struct {
 	connected, lastRead, lastWritten time.Time
 	// expectsReplica is true if it came to an address at which the proxy poses as one.
 	expectsReplica bool
+	// eventDriven is true if its library is known to read also while it awaits no reply.
+	eventDriven bool
 	// lastNotified is when it was last told that the master is away.
 	lastNotified time.Time
 	lastCommand  *command.Spec
@@ -117,6 +119,9 @@ func (c *client) advance() {
 	c.listed.awake = false
 	if c.closed {
 		return
+	}
+	if c.service.drain.told != nil {
+		c.service.notifier.tellToMove(c)
 	}
 	c.hold.releaseBytes()
 	c.deliverReady()
@@ -188,7 +193,7 @@ func (c *client) finished() bool {
 	case !r.MayBlock() || r.State() > pipeline.Sent:
 		return false
 	case c.service.drain.begun():
-		return true
+		return c.mayGiveUp(r)
 	case r.State() == pipeline.Queued || !c.intake.ended:
 		return false
 	default:

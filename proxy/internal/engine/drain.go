@@ -1,13 +1,20 @@
 package engine
 
 import (
+	"context"
 	"slices"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
 
 const (
-	// movingTime is how long a client that was told to move has for that. Libraries take half of it.
+	// movingTime is how long a client is told that it has to move. Libraries begin after half of it.
 	movingTime = time.Second
+	// movingGrace is how long it really has. A pool falls back on its idle connections while its busy ones
+	// move, so those must not be closed just then.
+	movingGrace = 3 * time.Second
 	// handshakeTime keeps a new connection from being closed between two steps of its set-up.
 	handshakeTime = 250 * time.Millisecond
 )
@@ -15,10 +22,14 @@ const (
 // drain ends a service, because the process is stopping or its master is no longer configured. Each client
 // is closed right behind a reply, or while it is idle. Its library finds that out before the next command.
 type drain struct {
-	// Clients are closed from firstCall on, or from movedBy if they were told to move. At lastCall no more
+	// Clients are closed from firstCall on, or from movedBy if they can be told to move. At lastCall no more
 	// commands are taken, and at deadline the rest are closed. All are zero while the service goes on.
 	firstCall, movedBy, lastCall, deadline time.Time
 	over                                   bool
+	// told says when each client was told to move. It is nil unless the process is stopping.
+	told map[*client]time.Time
+	// unblocking is true while the master is being asked to end blocked pops, and cannotUnblock if it refuses.
+	unblocking, cannotUnblock bool
 }
 
 func (d *drain) begun() bool { return !d.deadline.IsZero() }
@@ -35,8 +46,8 @@ func (s *service) beginDrain(stopping bool) {
 		// Nobody waits for this process, so those that cannot move stay for as long as they can.
 		s.drain.firstCall, s.drain.lastCall = now.Add(timeout*3/4), now.Add(timeout*7/8)
 	}
-	s.drain.movedBy = earlier(now.Add(movingTime), s.drain.lastCall)
-	s.notifier.announceMove(s)
+	s.drain.movedBy = earlier(now.Add(movingGrace), s.drain.lastCall)
+	s.drain.told = map[*client]time.Time{}
 }
 
 // takesCommands reports false once a drain has given up waiting for clients to pause by themselves.
@@ -48,8 +59,43 @@ func (c *client) mayBeClosed() bool {
 	if !s.drain.begun() || s.now().Before(s.drain.firstCall) || c.intake.in.Len() > 0 || c.queue.Transaction() != nil || c.session.Watching() {
 		return false
 	}
-	isMoving := c.session.WantsNotifications() && s.now().Before(s.drain.movedBy)
+	isMoving := c.session.WantsNotifications() && s.now().Before(later(s.drain.movedBy, s.drain.told[c].Add(movingGrace)))
 	return !isMoving && s.now().Sub(c.peer.connected) > handshakeTime
+}
+
+// mayGiveUp reports whether a drain may close a client whose blocking call has no reply. The master may
+// have popped an item for it just now, so it is asked to end such a call.
+func (c *client) mayGiveUp(r *pipeline.Request) bool {
+	return r.State() != pipeline.Sent || !r.Writes() || c.intake.ended || c.service.drain.cannotUnblock
+}
+
+// unblockPops has the master end the pops of clients that are to be closed. Each then gets its item, or
+// UNBLOCKED. A pop that had not reached the master yet is named again at the next tick.
+func (s *service) unblockPops() {
+	term := s.route.Term
+	if term == nil || s.drain.unblocking || s.drain.cannotUnblock {
+		return
+	}
+	var links []int64
+	for _, c := range s.clients {
+		due := c.queue.Blocked() && c.blocked != nil && !c.leaving && (!c.intake.takesCommands() || c.mayBeClosed())
+		if l := c.private.link; due && l != nil && l.Ready() && l.Node() == term.Master {
+			c.blocked.unblocked, links = true, append(links, l.ID())
+		}
+	}
+	if len(links) == 0 {
+		return
+	}
+	var refused bool
+	s.drain.unblocking = true
+	s.links.InBackground(func(ctx context.Context) { refused = term.Unblock(ctx, links) }, func() {
+		s.drain.unblocking, s.drain.cannotUnblock = false, refused
+	})
+}
+
+// unblockedByDrain reports whether the error is the master's answer to unblockPops.
+func (c *client) unblockedByDrain(r *pipeline.Request, answer resp.Value) bool {
+	return r.MayBlock() && c.blocked != nil && c.blocked.unblocked && answer.HasCode("UNBLOCKED")
 }
 
 func (w *worker) beginDrains() {
@@ -65,6 +111,7 @@ func (w *worker) beginDrains() {
 func (s *service) reviewDrain() {
 	if s.drain.begun() {
 		s.askToLeave()
+		s.unblockPops()
 		for _, c := range s.clients {
 			c.wake()
 		}

@@ -1,8 +1,10 @@
 package engine
 
 import (
+	"strings"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
@@ -78,15 +80,35 @@ func (n *notifier) announceReturn() {
 	n.told = nil
 }
 
-// announceMove tells clients to connect anew, to the same address, behind which there is another proxy.
-func (n *notifier) announceMove(s *service) {
-	n.sequence++
-	notice := reply.Moving(n.sequence, movingTime)
-	for _, c := range s.clients {
-		if c.session.WantsNotifications() && !c.movable() {
-			c.push(notice)
-		}
+// tellToMove has a client connect anew, to the same address, behind which there is another proxy.
+//
+// It waits until the client is sure to read that. A pool takes a connection with an unread notice for a
+// healthy one, and would send a command on it long after it was closed.
+func (n *notifier) tellToMove(c *client) {
+	told := c.service.drain.told
+	if _, done := told[c]; done || !c.session.WantsNotifications() || c.movable() {
+		return
 	}
+	if c.queue.Head() != nil || c.session.Subscribed() || c.readsWhileIdle() {
+		told[c] = c.service.now()
+		n.sequence++
+		c.push(reply.Moving(n.sequence, movingTime))
+	}
+}
+
+// noteLibrary takes its name from CLIENT SETINFO, which a node before Redis 7.2 refuses.
+func (c *client) noteLibrary(args [][]byte) {
+	if len(args) == 4 && command.Is(args[2], "lib-name") {
+		c.peer.eventDriven = isEventDriven(string(args[3]))
+	}
+}
+
+func (c *client) readsWhileIdle() bool {
+	return c.peer.eventDriven || isEventDriven(c.session.Labels().LibraryName)
+}
+
+func isEventDriven(library string) bool {
+	return strings.HasPrefix(library, "ioredis") || strings.HasPrefix(library, "node-redis")
 }
 
 // release pairs off a FAILING_OVER for a client that leaves. The next process tells it anew.

@@ -77,6 +77,9 @@ func probeFor(c *client, r *pipeline.Request, args [][]byte, l *backend.Link) []
 		return probeTopology(c, r.Spec)
 	case command.ClientSetName:
 		return resp.AppendCommand(nil, args[0], args[1], probeName(args[2]))
+	case command.ClientSetInfo:
+		c.noteLibrary(args)
+		return nil
 	case command.ClientReply:
 		return probeClientReply(args)
 	case command.ClientList:

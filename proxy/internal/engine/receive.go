@@ -138,6 +138,9 @@ func (v *receiver) interceptError(r *pipeline.Request, l *backend.Link, answer r
 		c.write(answer)
 		c.hangUp()
 		return true
+	case c.unblockedByDrain(r, answer):
+		c.hangUp()
+		return true
 	case r.Op == command.Interrupt && r.Transaction() == nil && answer.HasCode("NOTBUSY"):
 		v.killOnReplicas(r, answer)
 		return true
