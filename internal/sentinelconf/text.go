@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
@@ -58,8 +59,17 @@ func readSettled(path string) ([]byte, error) {
 // rewind reports false for what can be read only once, such as a pipe.
 func rewind(file *os.File) bool {
 	_, err := file.Seek(0, io.SeekStart)
+	if err != nil {
+		readPipe.Store(true)
+	}
 	return err == nil
 }
+
+// readPipe is global because it is the process that has used a pipe up.
+var readPipe atomic.Bool
+
+// HasReadPipe reports whether ReadText has read something that cannot be read again. Trying might never end.
+func HasReadPipe() bool { return readPipe.Load() }
 
 // Decode takes a file as an editor saved it, in UTF-8 or UTF-16, with or without a byte order
 // mark, and returns UTF-8 with "\n" line ends. Bytes that are not valid UTF-8 pass unchanged,

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 )
 
 // RotationInterval is how often TakeUpRotatedFiles should be called.
@@ -85,10 +86,7 @@ func (p *Process) TakeUpRotatedFiles(source config.Source) {
 }
 
 func (f *files) withNewSecrets(source config.Source) (config.Config, error) {
-	if source.File != "" && !isRegularFile(source.File) {
-		return f.loaded, nil
-	}
-	if f.loaded.Stock != nil || digestOf(source.File) != f.configuration {
+	if sentinelconf.HasReadPipe() || f.loaded.Stock != nil || digestOf(source.File) != f.configuration {
 		return f.loaded, nil
 	}
 	next, err := source.Load()
@@ -96,10 +94,4 @@ func (f *files) withNewSecrets(source config.Source) (config.Config, error) {
 		return f.loaded, nil
 	}
 	return next, err
-}
-
-// isRegularFile is false of a pipe, which can be read only once.
-func isRegularFile(path string) bool {
-	info, err := os.Stat(path)
-	return err == nil && info.Mode().IsRegular()
 }
