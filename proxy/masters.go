@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
@@ -19,8 +20,10 @@ type master struct {
 	upstream *upstream.Upstream
 	entrance engine.Entrance
 	listen   []address
-	// stop ends the upstream and waits for that. It is nil until the proxy runs.
-	stop func()
+	// stop ends the upstream. It is nil until the proxy runs.
+	stop context.CancelFunc
+	// awaited is the last run ID that Adopt has waited for.
+	awaited string
 }
 
 // address names a listener by its place in the configuration. Several may ask for any free port.
@@ -124,11 +127,22 @@ func (p *Proxy) add(settings config.Master, feed topology.Feed) {
 func (p *Proxy) remove(name string) {
 	m := p.masters[name]
 	delete(p.masters, name)
+	m.upstream.StopFollowing()
 	p.engine.Remove(m.entrance)
 	if m.stop != nil {
-		m.stop()
+		following := p.running.following
+		p.running.goroutines.Go(func() { m.stopWhenDrained(following) })
 	}
 	p.log.Info("no longer serving a master", "master", name)
+}
+
+// stopWhenDrained keeps the upstream for as long as withheld replies may need its readings.
+func (m *master) stopWhenDrained(ctx context.Context) {
+	const interval = 20 * time.Millisecond
+	defer m.stop()
+	for ctx.Err() == nil && !m.entrance.Drained() {
+		time.Sleep(interval)
+	}
 }
 
 // startNew starts whatever has not been, if the proxy is running.
@@ -139,17 +153,13 @@ func (p *Proxy) startNew() {
 	}
 	for _, m := range p.masters {
 		if m.stop == nil {
-			ctx, cancel := context.WithCancel(run.following)
-			done := make(chan struct{})
-			m.stop = func() { cancel(); <-done }
-			run.goroutines.Go(func() {
-				defer close(done)
-				m.upstream.Run(ctx)
-			})
+			var ctx context.Context
+			ctx, m.stop = context.WithCancel(run.following)
+			run.goroutines.Go(func() { m.upstream.Run(ctx) })
 		}
 	}
 	for _, l := range p.listeners {
-		if l.stop == nil {
+		if l.stop == nil && !p.onTrial {
 			var ctx context.Context
 			ctx, l.stop = context.WithCancel(run.accepting)
 			run.listeners.Go(func() { l.serve(ctx) })

@@ -39,6 +39,8 @@ type Proxy struct {
 	listeners map[address]*listener
 	// running is nil before Run.
 	running *run
+	// onTrial is true while a predecessor accepts the clients.
+	onTrial bool
 }
 
 // run is the lifetime of the goroutines that Run owns. Upstreams go on following while clients drain.

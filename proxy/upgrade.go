@@ -5,13 +5,22 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"os"
 	"slices"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/handover"
 )
 
 // The methods in this file are how the program passes its clients to another process. Their types are
 // internal, and no promise.
+
+const (
+	// answerLife is several times the interval at which a master is read.
+	answerLife = time.Second
+	// termPatience bounds the wait for a master that the predecessor has reached first.
+	termPatience = 500 * time.Millisecond
+)
 
 // Offer describes the proxy to its successor.
 func (p *Proxy) Offer() *handover.Offer {
@@ -20,35 +29,76 @@ func (p *Proxy) Offer() *handover.Offer {
 	return &handover.Offer{Version: handover.Version, Masters: slices.Collect(maps.Keys(p.masters)), FreeClientID: p.engine.FreeClientID()}
 }
 
-// Succeed must be called before Run, if clients are to be adopted.
-func (p *Proxy) Succeed(offer *handover.Offer) { p.engine.BeginIDsAt(offer.FreeClientID) }
+// Answering returns the run ID of each master that has just said to the proxy that it is one.
+func (p *Proxy) Answering() map[string]string {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	runIDs := map[string]string{}
+	for name, m := range p.masters {
+		if term := m.upstream.Route().Term; term != nil {
+			if _, at := term.Confirmed(); time.Since(at) < answerLife {
+				runIDs[name] = term.Master.RunID
+			}
+		}
+	}
+	return runIDs
+}
 
-// HandOver makes Run, when its context ends, send its clients to the successor instead of closing them.
-func (p *Proxy) HandOver(successor *handover.Channel) {
+// Succeed must be called before Run, if clients are to be adopted. Run then leaves new clients to the
+// predecessor until BeginAccepting.
+func (p *Proxy) Succeed(offer *handover.Offer) {
+	p.engine.BeginIDsAt(offer.FreeClientID)
+	p.onTrial = true
+}
+
+// BeginAccepting follows Succeed.
+func (p *Proxy) BeginAccepting() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.onTrial = false
+	if p.running == nil || p.running.accepting.Err() == nil {
+		p.startNew()
+	}
+}
+
+// HandOver makes Run, when its context ends, send its clients to the successor instead of closing them. Once
+// stopping is closed, those that are left are closed as usual.
+func (p *Proxy) HandOver(successor *handover.Channel, stopping <-chan struct{}) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var carried []*handover.Carried
 	for _, m := range p.masters {
 		carried = append(carried, m.upstream.RecordCarried())
 	}
-	outbox := p.engine.MoveClients()
-	p.running.goroutines.Go(func() {
-		var err error
-		for _, record := range carried {
-			err = errors.Join(err, successor.Send(handover.Message{Carried: record}))
-		}
-		for parcel := range outbox {
-			if err == nil {
-				if err = successor.Send(parcel.Message, parcel.Files...); err != nil {
-					p.log.Error("the new process takes no more clients, so the rest are closed", "error", err)
-				}
-			}
-			if err != nil {
-				p.engine.StopMoving()
-			}
-			parcel.Close()
+	outbox, run := p.engine.MoveClients(), p.running
+	run.goroutines.Go(func() {
+		select {
+		case <-stopping:
+			p.engine.StopMoving()
+		case <-run.following.Done():
 		}
 	})
+	run.goroutines.Go(func() { p.sendAll(successor, carried, outbox) })
+}
+
+func (p *Proxy) sendAll(successor *handover.Channel, carried []*handover.Carried, outbox <-chan handover.Parcel) {
+	var err error
+	send := func(m handover.Message, files ...*os.File) {
+		if err != nil {
+			return
+		}
+		if err = successor.Send(m, files...); err != nil {
+			p.log.Error("the new process takes no more clients, so the rest are closed", "error", err)
+			p.engine.StopMoving()
+		}
+	}
+	for _, record := range carried {
+		send(handover.Message{Carried: record})
+	}
+	for parcel := range outbox {
+		send(parcel.Message, parcel.Files...)
+		parcel.Close()
+	}
 }
 
 // Adopt takes what a predecessor's HandOver has sent. The caller must close the parcel afterwards.
@@ -69,11 +119,27 @@ func (p *Proxy) Adopt(parcel handover.Parcel) error {
 		m.upstream.AdoptCarried(parcel.Carried)
 		return nil
 	}
+	if parcel.Client.Link != nil {
+		m.awaitTerm(parcel.Client.MasterID)
+	}
 	conns, err := connectionsIn(parcel)
 	if err == nil {
 		m.entrance.Adopt(parcel.Client, conns)
 	}
 	return err
+}
+
+// awaitTerm keeps a link from being dropped only because this process is a moment behind. It waits once for each master.
+func (m *master) awaitTerm(runID string) {
+	if m.awaited == runID {
+		return
+	}
+	m.awaited = runID
+	for began := time.Now(); time.Since(began) < termPatience; time.Sleep(time.Millisecond) {
+		if term := m.upstream.Route().Term; term != nil && term.Master.RunID == runID {
+			return
+		}
+	}
 }
 
 func connectionsIn(parcel handover.Parcel) (conns []net.Conn, err error) {

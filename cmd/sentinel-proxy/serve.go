@@ -132,10 +132,16 @@ func (s *service) serve(ctx context.Context, cfg config.Config) error {
 		daemon.WritePIDFile(s.stock.Server.PidFile, os.Getpid(), log.Logger)
 		daemon.Ready()
 	}
-	process.Start()
+	if err := process.Start(ctx); err != nil {
+		return errors.Join(err, process.Stop())
+	}
 	if successor := s.attend(ctx, process, caught); successor != 0 {
 		daemon.WritePIDFile(s.stock.Server.PidFile, successor, log.Logger)
 		daemon.NameSuccessor(successor)
+		if ctx.Err() != nil {
+			// That came too late to undo the upgrade, and too early for its sender to know of the successor.
+			_ = syscall.Kill(successor, syscall.SIGTERM)
+		}
 	}
 	return process.Stop()
 }
@@ -163,7 +169,7 @@ func (s *service) attend(ctx context.Context, process *app.Process, caught signa
 		case <-process.PredecessorGone():
 			process.ForgetPredecessor()
 		case <-upgrades:
-			successor = process.Upgrade(s.launcher)
+			successor = process.Upgrade(ctx, s.launcher)
 		}
 	}
 	return successor

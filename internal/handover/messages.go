@@ -18,19 +18,27 @@ type Step uint8
 const (
 	// Offered comes with the Offer, and after one Listener for each listening socket.
 	Offered Step = iota + 1
-	// Prepared: the successor has found nothing wrong, and waits to start its Sentinel.
+	// Prepared comes with the successor's PID. It has found nothing wrong, and waits to start its Sentinel.
 	Prepared
 	// Yielded: the predecessor's Sentinel has stopped, and its state is on the disk.
 	Yielded
-	// Serving: the successor accepts clients. From here on there is no way back.
-	Serving
+	// Running comes with the successor's Progress, and is answered by Deferred or Confirmed.
+	Running
+	// Deferred: the successor is to report again.
+	Deferred
+	// Confirmed: the successor is to accept clients. From here on there is no way back.
+	Confirmed
+	// Stopping: the successor takes no more clients, but sends Snapshots until the predecessor has gone.
+	Stopping
 )
 
 // Message has one of its fields set, or two where Step says so.
 type Message struct {
 	Step    Step
 	Failure string
+	PID     int
 
+	Progress *Progress
 	Listener *Listener
 	Offer    *Offer
 	Carried  *Carried
@@ -50,6 +58,10 @@ type Offer struct {
 	// FreeClientID is above the ID of any client that it will ever have.
 	FreeClientID int64
 }
+
+// Progress names the masters that the successor has clients' addresses for, and those of them to which it
+// cannot send commands yet.
+type Progress struct{ Served, Unreached []string }
 
 // Snapshot is the successor's view of a master. The predecessor routes by it from when its own Sentinel stops.
 type Snapshot struct {
@@ -118,7 +130,9 @@ type Client struct {
 	// Login is nil until a node has accepted the client. Vouched is true if that was surely the master.
 	Login   *Login
 	Vouched bool
-	Session Session
+	// Selector is who chose its database, if that was another user.
+	Selector *Login
+	Session  Session
 	// Input is what it has sent that has no reply: a blocked call, later commands, and the start of one.
 	Input   []byte
 	Blocked *Blocked

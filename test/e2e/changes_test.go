@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -114,6 +115,42 @@ func TestRotatedFilesAreTakenUp(t *testing.T) {
 	redistest.Eventually(t, func() error { return dial("third", "new") })
 	_, page := get(t, proxy, "/status")
 	contains(t, page, "own-writes")
+}
+
+func TestASecretFromAPipeIsReadOnce(t *testing.T) {
+	t.Parallel()
+	nodes, authority := redistest.ReplicatedWith(t, 0, localredis.Options{Password: "secret"}), redistest.NewAuthority(t)
+	certificate, next := authority.Issue(t, "first"), authority.Issue(t, "second")
+	pipe := filepath.Join(t.TempDir(), "pipe")
+	must(t, syscall.Mkfifo(pipe, 0o600))
+	go func() { _ = os.WriteFile(pipe, []byte("secret\n"), 0o600) }()
+	proxy := redistest.Proxy(t, localredis.ProxyTOML(name, nodes.Master.Addr, fmt.Sprintf("password_file = %q", pipe))+
+		fmt.Sprintf("[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile))
+	awaitHealth(t, 1, 0, proxy)
+
+	must(t, os.Rename(next.CertFile, certificate.CertFile))
+	must(t, os.Rename(next.KeyFile, certificate.KeyFile))
+	awaitLog(t, proxy.Process, "took up changed")
+	proxy.Signal(syscall.SIGTERM)
+	awaitExit(t, proxy.Process)
+}
+
+func TestTheClientsOfARemovedMasterGetTheirWithheldReplies(t *testing.T) {
+	t.Parallel()
+	nodes, other := redistest.Replicated(t, 1), redistest.Server(t)
+	const limits = "[proxy]\ndrain_timeout = \"10m\"\n"
+	proxy := redistest.Proxy(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient, "write_acks = 1")+limits)
+	awaitHealth(t, 1, 1, proxy)
+	client := dialWire(t, proxy.Addr, "INCR n", ":1")
+	nodes.Replicas[0].Freeze()
+	client.send("INCR n\r\n")
+	redistest.WaitFor(t, "the write to run", func() bool { return nodes.Master.Client.Get(t.Context(), "n").Val() == "2" })
+
+	reload(t, proxy, localredis.ProxyTOML("other", other.Addr)+limits, "configuration reloaded")
+	nodes.Replicas[0].Thaw()
+	client.await(":2")
+	client.awaitClose()
+	redistest.WaitFor(t, "the proxy's connections to close", func() bool { return redistest.Info(t, nodes.Master, "connected_clients") == "1" })
 }
 
 func TestAStoppingProxyAcceptsUntilItsDelayIsOver(t *testing.T) {

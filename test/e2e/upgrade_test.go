@@ -1,13 +1,14 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net"
+	"os"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -30,9 +31,14 @@ type wire struct {
 func dialWire(t *testing.T, addr string, exchanges ...string) wire {
 	socket, err := net.Dial("tcp", addr)
 	must(t, err)
+	w := wireOn(t, socket)
+	w.talk(exchanges...)
+	return w
+}
+
+func wireOn(t *testing.T, socket net.Conn) wire {
 	w := wire{t, redisconn.New(socket)}
 	t.Cleanup(w.Close)
-	w.talk(exchanges...)
 	return w
 }
 
@@ -48,6 +54,14 @@ func (w wire) await(want string) string {
 		w.t.Fatalf("got %q, %v; want %q", got, err, want)
 	}
 	return got
+}
+
+func (w wire) awaitClose() {
+	w.t.Helper()
+	w.send("")
+	if frame, err := w.Receive(); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+		w.t.Fatalf("got %q, %v; want the connection closed", frame, err)
+	}
 }
 
 // talk takes inline commands, each followed by a part of its reply.
@@ -176,7 +190,7 @@ func connectOnce(t *testing.T, addr string, args ...string) (string, error) {
 
 func TestUpgradesUnderLoadGoUnnoticed(t *testing.T) {
 	t.Parallel()
-	for _, acks := range []string{"write_acks = 0", "write_acks = 1"} {
+	for _, acks := range []string{"write_acks = 0", "write_acks = 1", "write_acks = 1\nrequire_majority = true\nreads = \"all-writes\""} {
 		t.Run(acks, func(t *testing.T) {
 			t.Parallel()
 			nodes := redistest.Replicated(t, 1)
@@ -195,39 +209,6 @@ func TestUpgradesUnderLoadGoUnnoticed(t *testing.T) {
 			blocked.talk("BLPOP late 0.01", "*-1", "INCR warm", ":2")
 		})
 	}
-}
-
-func TestAFailedUpgradeLeavesTheOldProcessServing(t *testing.T) {
-	t.Parallel()
-	nodes := redistest.Replicated(t, 1)
-	toml := localredis.ProxyTOML(name, nodes.Master.Addr)
-	in := rig.Install(t, toml)
-	awaitHealth(t, 1, 1, in.Proxy)
-	client := connect(t, in.Addr)
-	fail := func(cause string) {
-		t.Helper()
-		in.AwaitAgain("this process serves on", func() { must(t, syscall.Kill(in.MainPID, syscall.SIGUSR2)) })
-		contains(t, in.Log()[strings.LastIndex(in.Log(), "this process serves on"):], cause)
-		client.expect("PONG", "PING")
-		connect(t, in.SentinelAddr).expect("PONG", "PING")
-	}
-	in.Point("/absent")
-	fail("no such file")
-	in.Point("/bin/false")
-	fail("it ended")
-	in.Point(redistest.Binary(t))
-	must(t, in.Configure(toml+"down_after = 9\n"))
-	fail("has no unit")
-	// This is found only once the old Sentinel has stopped.
-	must(t, in.Configure(strings.Replace(toml, "{listen}", redistest.Server(t).Addr, 1)))
-	fail("already in use")
-
-	awaitHealth(t, 1, 1, in.Proxy)
-	nodes.Master.Kill()
-	client.expect("1", "INCR", "n")
-	must(t, in.Configure(toml))
-	in.Upgrade()
-	client.expect("2", "INCR", "n")
 }
 
 func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {

@@ -29,6 +29,22 @@ func Binary(t testing.TB) string {
 	return path
 }
 
+// Variant builds another release of the binary, in which one text of one source file is replaced.
+func Variant(t testing.TB, file, text, replacement string) string {
+	t.Helper()
+	dir, original := t.TempDir(), filepath.Join(Root(t), file)
+	source, err := os.ReadFile(original)
+	must(t, err)
+	if !strings.Contains(string(source), text) {
+		t.Fatalf("%s lacks %q", file, text)
+	}
+	changed, overlay, path := filepath.Join(dir, "changed.go"), filepath.Join(dir, "overlay.json"), filepath.Join(dir, "sentinel-proxy")
+	must(t, os.WriteFile(changed, []byte(strings.Replace(string(source), text, replacement, 1)), 0o600))
+	must(t, os.WriteFile(overlay, fmt.Appendf(nil, `{"Replace": {%q: %q}}`, original, changed), 0o600))
+	must(t, compile(Root(t), path, "-overlay", overlay))
+	return path
+}
+
 // MainEnclosed runs a package's tests within localredis.Enclose, and exits. Call it from TestMain.
 func MainEnclosed(m *testing.M) {
 	// The build may have modules to download, and there is no network inside.
@@ -66,9 +82,9 @@ func build() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	dir, race := filepath.Join(root, "bin", "test"), "-race=false"
+	dir := filepath.Join(root, "bin", "test")
 	if hasRaceDetector() {
-		dir, race = dir+"-race", "-race"
+		dir += "-race"
 	}
 	if err := os.MkdirAll(dir, 0o750); err != nil {
 		return "", err
@@ -82,12 +98,17 @@ func build() (string, error) {
 		return "", fmt.Errorf("lock %s: %w", dir, err)
 	}
 	path := filepath.Join(dir, "sentinel-proxy")
-	cmd := exec.Command("go", "build", race, "-buildvcs=false", "-o", path, "./cmd/sentinel-proxy")
+	return path, compile(root, path)
+}
+
+func compile(root, path string, flags ...string) error {
+	usual := []string{"build", fmt.Sprintf("-race=%t", hasRaceDetector()), "-buildvcs=false", "-o", path}
+	cmd := exec.Command("go", slices.Concat(usual, flags, []string{"./cmd/sentinel-proxy"})...)
 	cmd.Dir = root
 	if output, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("go build: %w\n%s", err, output)
+		return fmt.Errorf("go build: %w\n%s", err, output)
 	}
-	return path, nil
+	return nil
 }
 
 func hasRaceDetector() bool {

@@ -27,6 +27,7 @@ type Identity struct {
 	fenceKind fenceKind
 	publisher publisher
 	loan      loan
+	trial     loginTrial
 }
 
 type identityKey struct {

@@ -62,7 +62,7 @@ func (g *Group) AdoptLink(owner Owner, record *handover.Link, conn net.Conn) (*L
 
 // Record returns what another process needs to log in for the identity's clients.
 func (id *Identity) Record() (login *handover.Login, vouched bool) {
-	return new(id.loginCredentials().Record()), id.key.outage == 0 && id.key.unshared == nil
+	return new(id.key.credentials.Record()), id.key.outage == 0 && id.key.unshared == nil
 }
 
 // AdoptIdentity undoes Record. The master judges the credentials anew as the links log in.
@@ -72,4 +72,19 @@ func (p *Pool) AdoptIdentity(login *handover.Login, vouched bool) *Identity {
 		key.outage = p.identities.outage
 	}
 	return p.identityFor(key)
+}
+
+// RecordSelector returns who has chosen the group's database, if that was another user.
+func (g *Group) RecordSelector() *handover.Login {
+	if g.selector == nil {
+		return nil
+	}
+	return new(g.selector.Record())
+}
+
+// AdoptSelector undoes RecordSelector.
+func (g *Group) AdoptSelector(login *handover.Login) {
+	if login != nil && g.selector == nil {
+		g.selector = new(upstream.CredentialsFrom(*login))
+	}
 }

@@ -27,6 +27,8 @@ type client struct {
 	// killed: it must be closed at the end of the turn. closing: it closes once out is written.
 	// leaving: it goes to another process once it is at rest.
 	killed, closing, closed, leaving bool
+	// redirectedTo is true if another client's tracking has named it.
+	redirectedTo bool
 
 	queue   pipeline.Queue
 	out     buffer.Output

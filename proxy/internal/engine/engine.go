@@ -91,6 +91,15 @@ func (e *Engine) Remove(n Entrance) {
 	e.Notify()
 }
 
+// Drained reports whether a master that was removed has no clients left.
+func (n Entrance) Drained() bool {
+	return !slices.ContainsFunc(n.master.services, func(s *service) bool {
+		s.worker.loop.Lock()
+		defer s.worker.loop.Unlock()
+		return !s.drain.over
+	})
+}
+
 // Configure changes the limits.
 func (e *Engine) Configure(limits config.Proxy) {
 	e.limits.Store(&limits)

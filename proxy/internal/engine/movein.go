@@ -5,6 +5,7 @@ import (
 	"math"
 	"net"
 
+	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/handover"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/session"
@@ -38,7 +39,9 @@ func (n Entrance) Adopt(record *handover.Client, conns []net.Conn) {
 	posted := w.loop.Post(func() {
 		// Those that are adopted have been closed or taken over by then.
 		defer reject()
-		c := n.master.services[w.index].admit(conns[0], clientID(record.ID), record.ExpectsReplica)
+		s := n.master.services[w.index]
+		s.refresh()
+		c := s.admit(conns[0], clientID(record.ID), record.ExpectsReplica)
 		if c == nil {
 			n.Release()
 		} else if err := c.unpack(record, conns[1:]); err != nil {
@@ -58,6 +61,7 @@ func (c *client) unpack(record *handover.Client, link []net.Conn) error {
 	if record.Login != nil {
 		c.login.stranger = false
 		c.login.become(s.links.AdoptIdentity(record.Login, record.Vouched))
+		c.login.group.AdoptSelector(record.Selector)
 		c.login.openLinks()
 	}
 	if record.Session.InTransaction {
@@ -71,6 +75,9 @@ func (c *client) unpack(record *handover.Client, link []net.Conn) error {
 		}
 	}
 	if len(record.Input) > 0 {
+		if record.Wrote {
+			c.writes.resumePipeline()
+		}
 		c.intake.in.Prepend(&c.worker.buffers, record.Input)
 		c.intake.parse()
 	}
@@ -118,8 +125,10 @@ func (c *client) adoptLink(record *handover.Link, conn net.Conn) error {
 
 // doWithoutLink is as at a change of master. Without a master, nothing shows that there has been one.
 func (c *client) doWithoutLink() error {
-	unknownMaster := c.service.route.Term == nil && (c.session.Subscribed() || c.session.Monitoring())
-	if unknownMaster || c.blocked != nil && !c.queue.Head().Reissuable {
+	route := c.service.route
+	unknownMaster := route.Term == nil && (c.session.Subscribed() || c.session.Monitoring())
+	staysBehind := c.session.Subscribed() && route.Settings.Subscribers != config.MoveSubscribers
+	if unknownMaster || staysBehind || c.blocked != nil && !c.queue.Head().Reissuable {
 		return errLinkLost
 	}
 	c.private.noteLoss(nil)

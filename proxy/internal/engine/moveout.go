@@ -6,6 +6,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/handover"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
 
@@ -30,7 +31,7 @@ func (e *Engine) MoveClients() <-chan handover.Parcel {
 	return outbox
 }
 
-// StopMoving is for when that process has gone.
+// StopMoving is for when that process has gone, or is stopping.
 func (e *Engine) StopMoving() { e.moving.Store(false) }
 
 // FreeClientID returns an ID above those of all clients that the engine will have.
@@ -52,12 +53,67 @@ func (s *service) askToLeave() {
 	if outbox == nil {
 		return
 	}
+	if !s.worker.engine.moving.Load() {
+		s.stopLingering()
+		return
+	}
+	s.reviewRedirects()
 	room := min(leaversPerTick, outboxSize-len(*outbox))
 	for _, c := range s.clients {
-		if room > 0 && !c.leaving && c.movable() {
+		switch {
+		case c.leaving:
+			// With all its commands answered, it may rest only once it has been allowed to send more: one that
+			// reads no reply before it has written its pipeline, or that has yet to end a doomed transaction.
+			c.leaving = c.queue.Head() != nil
+		case room > 0 && c.movable() && c.mayLogInThere():
 			c.leaving = true
 			room--
 		}
+	}
+}
+
+// stopLingering turns the drain into that of a stop, since the next process has gone or is going.
+func (s *service) stopLingering() {
+	if before := s.drain; s.now().Before(before.firstCall) {
+		s.beginDrain(true)
+		s.drain.lastCall, s.drain.deadline = earlier(s.drain.lastCall, before.lastCall), before.deadline
+	}
+}
+
+// reviewRedirects lets the targets of redirected tracking go once no client redirects any more.
+func (s *service) reviewRedirects() {
+	var targets []*client
+	for _, c := range s.clients {
+		if c.redirectedTo {
+			targets = append(targets, c)
+		}
+	}
+	if len(targets) == 0 {
+		return
+	}
+	redirects := false
+	s.visitAll(func(c *client) {
+		redirects = redirects || c.private.inbox.link != nil || c.session.Tracking().Redirect != 0
+	})
+	for _, c := range targets {
+		c.redirectedTo = redirects
+	}
+}
+
+// mayLogInThere reports false of a client that only this process's links keep logged in. Its password has been
+// changed, and one that it has borrowed must not become its own.
+func (c *client) mayLogInThere() bool {
+	if !c.login.accepted() {
+		return true
+	}
+	switch c.login.identity.TryLogin() {
+	case backend.LoginPossible:
+		return true
+	case backend.MasterSilent:
+		// The next process may not have reached that master, and could then not take its link.
+		return !c.needsItsLink()
+	default:
+		return false
 	}
 }
 
@@ -73,7 +129,7 @@ func (c *client) movable() bool {
 		return false
 	}
 	// Redirected tracking ties two clients together, who would not move at the same moment.
-	if c.session.Tunnelled() || c.session.Tracking().Redirect != 0 {
+	if c.session.Tunnelled() || c.session.Tracking().Redirect != 0 || c.redirectedTo {
 		return false
 	}
 	l := c.private.link
@@ -120,6 +176,7 @@ func (c *client) pack() handover.Parcel {
 	}
 	if c.login.accepted() {
 		record.Login, record.Vouched = c.login.identity.Record()
+		record.Selector = c.login.group.RecordSelector()
 	}
 	for r := c.queue.Head(); r != nil; r = r.Next() {
 		record.Input = append(record.Input, r.Raw()...)

@@ -49,7 +49,7 @@ func (b *inbox) probeTracking(args [][]byte) []byte {
 		return nil
 	}
 	args[redirectAt] = []byte(clientlist.Nobody)
-	if b.link != nil && b.client.service.visit(clientID(call.Redirect), func(*client) {}) {
+	if b.link != nil && b.client.service.visit(clientID(call.Redirect), func(target *client) { target.redirectedTo = true }) {
 		args[redirectAt] = strconv.AppendInt(nil, b.id(), 10)
 	}
 	return resp.AppendCommand(nil, args...)

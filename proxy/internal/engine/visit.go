@@ -2,7 +2,7 @@ package engine
 
 // borrow runs fn on this master's service in another loop, which is between turns meanwhile. This
 // loop's own lock is let go first, or two loops that visit each other would wait for ever. The
-// other loop may itself be in the middle of such a call, so fn must only look, push or set killed.
+// other loop may itself be in the middle of such a call, so fn must only look, push or set a flag.
 func (s *service) borrow(other *worker, fn func(*service)) {
 	if other == s.worker {
 		fn(s)

@@ -117,6 +117,16 @@ func (t *writeTracker) noteRecent(r *pipeline.Request) {
 // beginPipeline is called when commands arrive from a client that has been sent all its replies.
 func (t *writeTracker) beginPipeline() { t.recent = 0 }
 
+// resumePipeline is for a pipeline whose start another process has run, and which may have written any key.
+func (t *writeTracker) resumePipeline() {
+	s := t.client.service
+	if term := s.route.Term; term != nil && s.route.Settings.Reads == config.ReadsStaleOK {
+		term.Pool.Mark(&everyKey)
+		term.Pool.Settle(&everyKey)
+		t.recent, t.lastEnded = everyKey.Digest(), s.now()
+	}
+}
+
 // mustSeeMarks reports whether a read under stale-ok may be of a key that its own pipeline has
 // written, or that a client has just been told has changed.
 func (t *writeTracker) mustSeeMarks(r *pipeline.Request) bool {

@@ -58,7 +58,7 @@ func (u *Upstream) clientCredentials(client Credentials) Credentials {
 }
 
 func (u *Upstream) ownCredentials() Credentials {
-	snapshot := u.options.Feed.Latest()
+	snapshot := u.snapshot()
 	credentials := Credentials{Given: snapshot.Password != "", User: snapshot.Username, Password: snapshot.Password}
 	if credentials.User == "" {
 		credentials.User = DefaultUser

@@ -28,7 +28,7 @@ func (u *Upstream) KillOnReplicas(ctx context.Context, client Credentials, call 
 		return nil
 	}
 	// A replica that runs a script is soon taken for down, so those are asked too.
-	replicas := u.options.Feed.Latest().Replicas
+	replicas := u.snapshot().Replicas
 	answers := make(chan resp.Value)
 	for _, replica := range replicas {
 		go func() {

@@ -5,6 +5,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -40,6 +41,8 @@ type Upstream struct {
 	options      Options
 	route        atomic.Pointer[Route]
 	reconfigured chan struct{}
+	// last is nil until StopFollowing.
+	last atomic.Pointer[topology.Snapshot]
 	// staleCommands asks for the command table to be read again.
 	staleCommands atomic.Bool
 	refusals      refusals
@@ -74,6 +77,14 @@ func New(options Options) *Upstream {
 
 // Route returns the newest route.
 func (u *Upstream) Route() *Route { return u.route.Load() }
+
+// StopFollowing keeps to the nodes as they are now, for when the Sentinel is about to forget them.
+func (u *Upstream) StopFollowing() { u.last.Store(u.options.Feed.Latest()) }
+
+func (u *Upstream) snapshot() *topology.Snapshot {
+	latest := u.options.Feed.Latest()
+	return cmp.Or(u.last.Load(), latest)
+}
 
 // Suspect tells the Sentinel that a node is worth a look.
 func (u *Upstream) Suspect(node *Node) { u.options.Feed.Suspect(node.Addr) }
@@ -132,7 +143,7 @@ func (u *Upstream) Run(ctx context.Context) {
 	f.goroutines.Go(func() { u.inquirer.run(ctx) })
 	var verified *Term
 	for {
-		f.follow(ctx, u.options.Feed.Latest(), verified)
+		f.follow(ctx, u.snapshot(), verified)
 		verified = nil
 		select {
 		case <-ctx.Done():

@@ -3,6 +3,7 @@
 package app
 
 import (
+	"context"
 	"errors"
 	"os"
 	"strings"
@@ -114,23 +115,25 @@ func (p *Process) openDiscovery(cfg config.Config) (err error) {
 	return err
 }
 
-// Start sets all parts going. It must be followed by Stop.
-func (p *Process) Start() {
+// Start sets all parts going. It must be followed by Stop, also if it fails. ctx bounds only the start.
+func (p *Process) Start(ctx context.Context) error {
 	p.announce()
-	if p.discovery != nil {
-		p.parts.discovery = startPart(p.discovery.Run, p.fail)
-	}
 	if p.proxy != nil {
 		p.parts.proxy = startPart(p.proxy.Run, p.fail)
 	}
 	p.parts.sentinel = startPart(p.sentinel.Load().Run, p.fail)
+	if p.succession.predecessor != nil {
+		if err := p.takeOver(ctx); err != nil {
+			return err
+		}
+	}
+	if p.discovery != nil {
+		p.parts.discovery = startPart(p.discovery.Run, p.fail)
+	}
 	if p.admin != nil {
 		p.parts.admin = startPart(p.admin.Run, p.fail)
 	}
-	if predecessor := p.succession.predecessor; predecessor != nil {
-		// Stop waits for it through Gone.
-		go p.takeOver(predecessor)
-	}
+	return nil
 }
 
 // Ended is closed when a part has stopped by itself.
@@ -161,12 +164,15 @@ func (p *Process) Stop() error {
 		defer s.successor.Close()
 	}
 	p.beginStop()
+	awaitPredecessor := func() {}
 	if s.predecessor != nil {
-		s.predecessor.Close()
-		<-s.predecessor.Gone()
+		// Its last clients need this Sentinel too.
+		awaitPredecessor = s.predecessor.Dismiss(p.cfg.Load().Proxy.DrainTimeout)
 	}
 	defer s.feeds.Close()
-	return errors.Join(p.parts.discovery.finish(), p.parts.proxy.finish(), p.parts.sentinel.finish(), p.parts.admin.finish())
+	err := errors.Join(p.parts.discovery.finish(), p.parts.proxy.finish())
+	awaitPredecessor()
+	return errors.Join(err, p.parts.sentinel.finish(), p.parts.admin.finish())
 }
 
 func (p *Process) announce() {

@@ -1,20 +1,16 @@
 package app
 
 import (
+	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/upgrade"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/handover"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
 )
-
-// routePatience is how long a successor waits to reach its masters before it takes clients all the same.
-const routePatience = 2 * time.Second
 
 // succession is a process's part in upgrades. Each of the two is nil unless it runs beside this one.
 type succession struct {
@@ -30,7 +26,12 @@ func (s *succession) forOverlap(cfg config.Config) config.Config {
 	}
 	cfg.Masters = slices.Clone(cfg.Masters)
 	for i := range cfg.Masters {
-		if m := &cfg.Masters[i]; m.Reads == config.ReadsOwnWrites {
+		switch m := &cfg.Masters[i]; {
+		case m.Reads != config.ReadsOwnWrites:
+		case m.WriteAcks > 0 && m.RequireMajority:
+			// With all-writes these would be the linearizable mode, in which reads fail without replicas.
+			m.Reads = config.ReadsMaster
+		default:
 			m.Reads = config.ReadsAllWrites
 		}
 	}
@@ -38,10 +39,10 @@ func (s *succession) forOverlap(cfg config.Config) config.Config {
 }
 
 // Upgrade hands over to the binary that is on the disk, and returns its process ID. The process then stops
-// once its clients have gone. If that fails, it logs why, returns zero, and serves on.
-func (p *Process) Upgrade(launcher upgrade.Launcher) (pid int) {
+// once its clients have gone. If that fails or ctx ends first, it logs why, returns zero, and serves on.
+func (p *Process) Upgrade(ctx context.Context, launcher upgrade.Launcher) (pid int) {
 	p.log.Info("starting the binary on the disk to hand over to it")
-	if err := p.handOver(launcher); err != nil {
+	if err := p.handOver(ctx, launcher); err != nil {
 		p.succession.successor = nil
 		sockets.Settle(true)
 		p.log.Error("the upgrade has failed, and this process serves on", "error", errors.Join(err, p.reloadProxy(*p.cfg.Load())))
@@ -50,13 +51,13 @@ func (p *Process) Upgrade(launcher upgrade.Launcher) (pid int) {
 	sockets.Settle(false)
 	successor := p.succession.successor
 	if p.proxy != nil {
-		p.proxy.HandOver(successor.Channel)
+		p.proxy.HandOver(successor.Channel, successor.Stopping())
 	}
 	p.log.Info("handing clients over", "successor", successor.PID())
 	return successor.PID()
 }
 
-func (p *Process) handOver(launcher upgrade.Launcher) error {
+func (p *Process) handOver(ctx context.Context, launcher upgrade.Launcher) error {
 	offer := &handover.Offer{Version: handover.Version}
 	if p.proxy != nil {
 		offer = p.proxy.Offer()
@@ -69,16 +70,30 @@ func (p *Process) handOver(launcher upgrade.Launcher) error {
 	if err := p.reloadProxy(*p.cfg.Load()); err != nil {
 		return successor.Abort(err)
 	}
+	trial := newTrial(p.proxy)
 	// Two processes must never vote under one identity, so for a moment none does.
 	err = p.parts.sentinel.finish()
 	p.succession.feeds.Follow(successor)
 	if err == nil {
-		err = successor.Yield()
+		err = successor.Yield(trial.begin(ctx))
 	}
 	if err != nil {
 		return errors.Join(successor.Abort(err), p.resumeVoting())
 	}
+	p.serveOnly(trial.served)
 	return nil
+}
+
+// serveOnly gives up the masters that the successor lacks, since no Sentinel would tell of their failover.
+func (p *Process) serveOnly(names []string) {
+	cfg := *p.cfg.Load()
+	cfg.Masters = slices.DeleteFunc(slices.Clone(cfg.Masters), func(m config.Master) bool { return !slices.Contains(names, m.Name) })
+	if len(proxiedMasters(cfg)) == len(proxiedMasters(*p.cfg.Load())) {
+		return
+	}
+	if err := p.reloadProxy(cfg); err != nil {
+		p.log.Warn("cannot give up the masters that the new process lacks", "error", err)
+	}
 }
 
 // resumeVoting reads the state file anew, since the successor may have voted.
@@ -95,23 +110,34 @@ func (p *Process) resumeVoting() error {
 	return nil
 }
 
-// takeOver returns when the predecessor has gone.
-func (p *Process) takeOver(predecessor *upgrade.Predecessor) {
+// takeOver returns once this process accepts clients.
+func (p *Process) takeOver(ctx context.Context) error {
 	adopt := func(handover.Parcel) error { return errors.New("no master is served") }
 	if p.proxy != nil {
 		adopt = p.proxy.Adopt
 	}
-	predecessor.Serve(p.succession.feeds, p.awaitRoutes, adopt, p.log.Logger)
-}
-
-func (p *Process) awaitRoutes() {
-	lacking := func(m traffic.Master) bool { return !m.Writable }
-	for began := time.Now(); p.proxy != nil && time.Since(began) < routePatience; time.Sleep(time.Millisecond) {
-		if !slices.ContainsFunc(p.proxy.Stats().Masters, lacking) {
-			break
-		}
+	if err := p.succession.predecessor.TakeOver(ctx, p.succession.feeds, p.progress, adopt, p.log.Logger); err != nil {
+		p.succession.predecessor = nil
+		return err
 	}
 	sockets.Settle(true)
+	if p.proxy != nil {
+		p.proxy.BeginAccepting()
+	}
+	return nil
+}
+
+func (p *Process) progress() *handover.Progress {
+	var progress handover.Progress
+	if p.proxy != nil {
+		for _, m := range p.proxy.Stats().Masters {
+			progress.Served = append(progress.Served, m.Name)
+			if !m.Writable {
+				progress.Unreached = append(progress.Unreached, m.Name)
+			}
+		}
+	}
+	return &progress
 }
 
 // PredecessorGone is closed when the process that this one took over from has ended. It is nil if there is none.

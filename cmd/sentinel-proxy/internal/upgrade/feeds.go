@@ -29,11 +29,12 @@ func (f *Feeds) Feed(name string) (topology.Feed, bool) {
 	if !ok {
 		return nil, false
 	}
-	r := f.relays[name]
-	if r == nil {
-		r = &relay{changed: make(chan struct{}, 1), stop: func() {}}
-		f.relays[name] = r
+	// A master of that name which was removed may still be reading its own.
+	if former := f.relays[name]; former != nil {
+		former.stop()
 	}
+	r := &relay{changed: make(chan struct{}, 1), stop: func() {}}
+	f.relays[name] = r
 	r.follow(origin, true)
 	return r, true
 }

@@ -1,6 +1,7 @@
 package upgrade
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -13,6 +14,8 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
+
+const reportInterval = 2 * time.Millisecond
 
 // Predecessor is the process that has started this one to take over from it.
 type Predecessor struct {
@@ -57,17 +60,23 @@ func (p *Predecessor) Prepare() error {
 
 // AwaitTurn returns once the predecessor's Sentinel has stopped.
 func (p *Predecessor) AwaitTurn() error {
-	if err := p.channel.Send(handover.Message{Step: handover.Prepared}); err != nil {
-		return err
-	}
-	parcel, err := p.channel.Receive(time.Now().Add(stepTimeout))
-	if parcel.Close(); err == nil && parcel.Step != handover.Yielded {
+	answer, err := p.ask(handover.Message{Step: handover.Prepared, PID: os.Getpid()})
+	if err == nil && answer != handover.Yielded {
 		err = errors.New("it has said something else")
 	}
 	if err != nil {
 		return fmt.Errorf("the former process did not yield: %w", err)
 	}
 	return nil
+}
+
+func (p *Predecessor) ask(question handover.Message) (handover.Step, error) {
+	if err := p.channel.Send(question); err != nil {
+		return 0, err
+	}
+	parcel, err := p.channel.Receive(time.Now().Add(stepTimeout))
+	parcel.Close()
+	return parcel.Step, err
 }
 
 // ReportFailure tells the predecessor, if there is one, why this process cannot take over. It returns err.
@@ -78,29 +87,68 @@ func (p *Predecessor) ReportFailure(err error) error {
 	return err
 }
 
-// Gone is closed once the predecessor has no clients left, and Serve has returned.
+// Gone is closed once the predecessor has no clients left. It counts only after TakeOver has succeeded.
 func (p *Predecessor) Gone() <-chan struct{} { return p.gone }
 
-// Close makes Serve return.
+// Close ends the exchange.
 func (p *Predecessor) Close() { p.channel.Close() }
 
-// Serve keeps the predecessor informed of its masters, and passes its clients to adopt. It says that this
-// process serves once ready has returned.
-func (p *Predecessor) Serve(feeds *Feeds, ready func(), adopt func(handover.Parcel) error, log *slog.Logger) {
-	defer close(p.gone)
+// Dismiss tells the predecessor that this process is stopping. The result waits until that has stopped too, but
+// no longer than the timeout from now.
+func (p *Predecessor) Dismiss(timeout time.Duration) (await func()) {
+	_ = p.channel.Send(handover.Message{Step: handover.Stopping})
+	overdue := time.AfterFunc(timeout, p.Close)
+	return func() {
+		<-p.gone
+		overdue.Stop()
+		p.Close()
+	}
+}
+
+// TakeOver reports progress until the predecessor lets this process accept clients. Until Gone, it keeps the
+// predecessor informed of its masters, and passes its clients to adopt.
+func (p *Predecessor) TakeOver(
+	ctx context.Context, feeds *Feeds, progress func() *handover.Progress, adopt func(handover.Parcel) error, log *slog.Logger,
+) error {
 	var informers sync.WaitGroup
-	defer informers.Wait()
-	ended := make(chan struct{})
-	defer close(ended)
-	relays := map[string]*relay{}
+	ended, relays := make(chan struct{}), map[string]*relay{}
 	for _, name := range p.Offer.Masters {
 		if r := feeds.relay(name); r != nil {
 			relays[name] = r
 			informers.Go(func() { p.inform(name, r, ended) })
 		}
 	}
-	ready()
-	for err := p.channel.Send(handover.Message{Step: handover.Serving}); err == nil; {
+	end := func() {
+		close(ended)
+		informers.Wait()
+		close(p.gone)
+	}
+	if err := p.awaitConfirmation(ctx, progress); err != nil {
+		end()
+		return err
+	}
+	go func() {
+		defer end()
+		p.receive(relays, adopt, log)
+	}()
+	return nil
+}
+
+func (p *Predecessor) awaitConfirmation(ctx context.Context, progress func() *handover.Progress) error {
+	for ; ctx.Err() == nil; time.Sleep(reportInterval) {
+		answer, err := p.ask(handover.Message{Step: handover.Running, Progress: progress()})
+		if err != nil {
+			return fmt.Errorf("the former process did not confirm the handover: %w", err)
+		}
+		if answer == handover.Confirmed {
+			return nil
+		}
+	}
+	return errors.New("the new process was told to stop")
+}
+
+func (p *Predecessor) receive(relays map[string]*relay, adopt func(handover.Parcel) error, log *slog.Logger) {
+	for err := error(nil); err == nil; {
 		var parcel handover.Parcel
 		switch parcel, err = p.channel.Receive(time.Time{}); {
 		case parcel.Hint != nil && relays[parcel.Hint.Name] != nil:

@@ -1,6 +1,7 @@
 package upgrade
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -46,6 +47,7 @@ type Successor struct {
 	hints   chan *handover.Hint
 	// gone is closed when the channel has ended.
 	gone       chan struct{}
+	stopping   chan struct{}
 	goroutines sync.WaitGroup
 }
 
@@ -58,7 +60,10 @@ func (l Launcher) Start(offer *handover.Offer) (*Successor, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Successor{Channel: channel, feeds: map[string]*remoteFeed{}, hints: make(chan *handover.Hint, maxHints), gone: make(chan struct{})}
+	s := &Successor{
+		Channel: channel, feeds: map[string]*remoteFeed{}, hints: make(chan *handover.Hint, maxHints),
+		gone: make(chan struct{}), stopping: make(chan struct{}),
+	}
 	s.cmd = &exec.Cmd{
 		Path: l.binary, Args: os.Args, Dir: l.dir, Env: append(os.Environ(), channelVariable+"=1"),
 		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{other},
@@ -74,7 +79,12 @@ func (l Launcher) Start(offer *handover.Offer) (*Successor, error) {
 	}
 	// One that cannot be sent the offer has a reason, which it may have had time to give.
 	sendErr := s.sendOffer(offer)
-	if err := s.await(handover.Prepared); err != nil || sendErr != nil {
+	prepared, err := s.await(handover.Prepared)
+	if err == nil && prepared.PID != s.PID() {
+		// Abort could not end it, so two processes might vote.
+		err = errors.New("it runs behind a wrapper, which must use exec")
+	}
+	if err != nil || sendErr != nil {
 		return nil, s.Abort(errors.Join(err, sendErr))
 	}
 	return s, nil
@@ -101,9 +111,23 @@ func (s *Successor) Feed(name string) (topology.Feed, bool) {
 	return f, ok
 }
 
-// Yield must follow the end of this process's Sentinel. It returns once the successor serves.
-func (s *Successor) Yield() error {
-	if err := errors.Join(s.Channel.Send(handover.Message{Step: handover.Yielded}), s.await(handover.Serving)); err != nil {
+// Yield must follow the end of this process's Sentinel. The successor then starts its own. It takes no client until
+// fit accepts one of its reports, so that it can be ended without harm if fit or the exchange fails.
+func (s *Successor) Yield(fit func(*handover.Progress) (bool, error)) error {
+	for step := handover.Yielded; step != handover.Confirmed; {
+		sendErr := s.Channel.Send(handover.Message{Step: step})
+		report, err := s.await(handover.Running)
+		if err = cmp.Or(err, sendErr); err != nil {
+			return err
+		}
+		step = handover.Deferred
+		if confirmed, err := fit(cmp.Or(report.Progress, &handover.Progress{})); err != nil {
+			return err
+		} else if confirmed {
+			step = handover.Confirmed
+		}
+	}
+	if err := s.Channel.Send(handover.Message{Step: handover.Confirmed}); err != nil {
 		return err
 	}
 	s.goroutines.Go(s.listen)
@@ -111,17 +135,20 @@ func (s *Successor) Yield() error {
 	return nil
 }
 
-func (s *Successor) await(step handover.Step) error {
+// Stopping is closed once the successor takes no more clients, or has gone.
+func (s *Successor) Stopping() <-chan struct{} { return s.stopping }
+
+func (s *Successor) await(step handover.Step) (handover.Message, error) {
 	for deadline := time.Now().Add(stepTimeout); ; {
 		switch m, err := s.receive(deadline); {
 		case errors.Is(err, os.ErrDeadlineExceeded):
-			return fmt.Errorf("it was not ready within %v", stepTimeout)
+			return m, fmt.Errorf("it was not ready within %v", stepTimeout)
 		case err != nil:
-			return errors.New("it ended, or is a release that cannot take over")
+			return m, errors.New("it ended, or is a release that cannot take over")
 		case m.Failure != "":
-			return errors.New(m.Failure)
+			return m, errors.New(m.Failure)
 		case m.Step == step:
-			return nil
+			return m, nil
 		}
 	}
 }
@@ -137,8 +164,13 @@ func (s *Successor) receive(deadline time.Time) (handover.Message, error) {
 
 func (s *Successor) listen() {
 	defer close(s.gone)
+	stop := sync.OnceFunc(func() { close(s.stopping) })
+	defer stop()
 	for err := error(nil); err == nil; {
-		_, err = s.receive(time.Time{})
+		var m handover.Message
+		if m, err = s.receive(time.Time{}); m.Step == handover.Stopping {
+			stop()
+		}
 	}
 	for _, f := range s.feeds {
 		f.orphan()
