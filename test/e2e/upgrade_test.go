@@ -194,8 +194,13 @@ func TestUpgradesUnderLoadGoUnnoticed(t *testing.T) {
 		t.Run(acks, func(t *testing.T) {
 			t.Parallel()
 			nodes := redistest.Replicated(t, 1)
-			in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient, acks))
-			awaitHealth(t, 1, 1, in.Proxy)
+			toml := localredis.ProxyTOML(name, nodes.Master.Addr, patient, acks)
+			in := rig.Install(t, toml)
+			voters := []*localredis.Proxy{in.Proxy}
+			if strings.Contains(acks, "require_majority") {
+				voters = append(voters, redistest.Proxy(t, toml), redistest.Proxy(t, toml))
+			}
+			awaitHealth(t, len(voters), 1, voters...)
 			stop := countThrough(t, in.Addr)
 			in.Upgrade()
 			blocked := dialWire(t, in.Addr, "INCR warm", ":1")
