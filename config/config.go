@@ -77,6 +77,8 @@ type Admin struct {
 	Listen string
 	// Pprof serves Go's profiles under /debug/pprof/.
 	Pprof bool
+	// Top keeps sketches of who makes the load, and serves them under /top. They hold users' keys.
+	Top bool
 }
 
 // LogFormat is the shape of a log line.

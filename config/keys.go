@@ -85,6 +85,7 @@ func (b *builder) adminKeys() keys {
 	return keys{
 		"listen": parsed(&b.cfg.Admin.Listen, tcpListenAddress),
 		"pprof":  boolean(&b.cfg.Admin.Pprof),
+		"top":    boolean(&b.cfg.Admin.Top),
 	}
 }
 

@@ -68,6 +68,7 @@ func New(cfg config.Config, source Source, log *slog.Logger) (*Proxy, error) {
 		return nil, err
 	}
 	p.engine = engine.New(p.loops, cfg.Proxy, log)
+	p.engine.RecordTop(cfg.Admin.Top)
 	first, err := p.prepare(cfg)
 	if err != nil {
 		return nil, err
@@ -128,6 +129,7 @@ func (p *Proxy) Reload(cfg config.Config) error {
 		return err
 	}
 	p.engine.Configure(cfg.Proxy)
+	p.engine.RecordTop(cfg.Admin.Top)
 	p.adopt(cfg, next)
 	return nil
 }
@@ -161,3 +163,6 @@ func (p *Proxy) Stats() traffic.Stats {
 	}
 	return stats
 }
+
+// Top reports who has lately made the load, if admin.top is on. It is for the admin endpoint, and its type is no promise.
+func (p *Proxy) Top() []traffic.Top { return p.engine.Top() }

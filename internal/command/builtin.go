@@ -62,7 +62,7 @@ var overrides = []family{
 	// These show how one node has laid a value out.
 	{access: Inspect, keys: firstKey, names: "arinfo vinfo vlinks"},
 	{access: Inspect, names: `object xinfo memory|usage memory|stats memory|doctor time lastsave command pubsub
-		config|get slowlog|get slowlog|len latency|latest latency|history latency|histogram latency|doctor
+		config|get latency|latest latency|history latency|histogram latency|doctor
 		acl|whoami acl|list acl|users acl|getuser acl|cat acl|dryrun acl|genpass script|exists function|list
 		function|dump module|list client|help cluster asking readonly readwrite pfselftest`},
 	{access: Write, names: "cluster|flushslot"},
@@ -77,6 +77,8 @@ var overrides = []family{
 	{access: Inspect, op: Wait, arity: 3, names: "wait"},
 	{access: Inspect, op: Wait, arity: 4, names: "waitaof"},
 	{access: Inspect, op: Monitor, arity: 1, names: "monitor"},
+	{access: Inspect, op: Slowlog, names: "slowlog|get slowlog|len commandlog|get commandlog|len"},
+	{access: Act, op: Slowlog, names: "slowlog|reset commandlog|reset"},
 	{access: Inspect, op: Subscription, arity: -2, names: "subscribe psubscribe ssubscribe"},
 	{access: Inspect, op: Subscription, names: "unsubscribe punsubscribe sunsubscribe"},
 	{access: Act, op: ConfigSet, arity: -4, names: "config|set"},
@@ -158,10 +160,11 @@ func (t *Table) addFamilies(families []family) {
 // add replaces a command, but keeps the subcommands that it has.
 func (t *Table) add(spec Spec) {
 	spec.traits |= builtinTraits(spec.Name)
+	spec.Number = numberOf(spec.Name)
 	name, subcommand, nested := strings.Cut(spec.Name, "|")
 	container := t.commands[name]
 	if container == nil {
-		container = &Spec{Name: name}
+		container = &Spec{Name: name, Number: numberOf(name)}
 		t.commands[name] = container
 		t.short.add(name, container)
 	}

@@ -56,6 +56,7 @@ const (
 	Scan
 	Wait
 	Monitor
+	Slowlog
 	Subscription
 	ConfigSet
 	ACLChange
@@ -101,12 +102,16 @@ const (
 // RunsScript reports whether the reply, even an error, is of a user's making.
 func (o Op) RunsScript() bool { return o == Eval || o == EvalSHA || o == FunctionCall }
 
+// ConsultsReplicas reports whether the command may have to be sent to them too.
+func (o Op) ConsultsReplicas() bool { return o == Interrupt || o == Slowlog }
+
 // Spec describes one command or subcommand. It is never changed once it is in a Table.
 type Spec struct {
 	// Name is in lower case, with a bar before a subcommand: "client|list".
 	Name   string
 	Access Access
 	Op     Op
+	Number Number
 
 	traits Trait
 	// arity counts the name too. A negative one is a minimum, and zero accepts anything.

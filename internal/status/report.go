@@ -1,5 +1,5 @@
-// Package status is the document served at /status, which the live page and the terminal both show.
-// It owns the document's JSON names and its text form, and knows neither the Sentinel nor the proxy.
+// Package status is the documents served at /status and /top, which the live page and the terminal both show.
+// It owns their JSON names and their text form, and knows neither the Sentinel nor the proxy.
 package status
 
 import (
@@ -27,6 +27,8 @@ type Report struct {
 	Epoch         uint64   `json:"epoch"`
 	Tilt          bool     `json:"tilt"`
 	Masters       []Master `json:"masters"`
+	// Top is true if /top is served.
+	Top bool `json:"top"`
 	// Events are oldest first.
 	Events []Event `json:"events"`
 }
@@ -111,13 +113,16 @@ type Event struct {
 
 // Fetch asks the admin endpoint at addr, which is "host:port" or a URL.
 func Fetch(ctx context.Context, addr string) (Report, error) {
+	return fetch[Report](ctx, addr, "status")
+}
+
+func fetch[T Report | Top](ctx context.Context, addr, path string) (report T, err error) {
 	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
 	defer cancel()
 	if !strings.Contains(addr, "://") {
 		addr = "http://" + addr
 	}
-	var report Report
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, strings.TrimSuffix(addr, "/")+"/status", nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, strings.TrimSuffix(addr, "/")+"/"+path, nil)
 	if err != nil {
 		return report, err
 	}
@@ -127,11 +132,14 @@ func Fetch(ctx context.Context, addr string) (Report, error) {
 		return report, fmt.Errorf("no admin endpoint answers: %w", err)
 	}
 	defer response.Body.Close()
+	if response.StatusCode == http.StatusForbidden && path == "top" {
+		return report, ErrTopOff
+	}
 	if response.StatusCode != http.StatusOK {
 		return report, fmt.Errorf("%s answered %s", request.URL.Redacted(), response.Status)
 	}
 	if err := json.NewDecoder(io.LimitReader(response.Body, maxReportSize)).Decode(&report); err != nil {
-		return report, fmt.Errorf("%s sent no status: %w", request.URL.Redacted(), err)
+		return report, fmt.Errorf("%s sent no %s: %w", request.URL.Redacted(), path, err)
 	}
 	return report, nil
 }

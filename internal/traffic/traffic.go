@@ -1,10 +1,12 @@
 // Package traffic is what the data path reports of itself, for metrics and status pages.
-// It has only types, and calls no other package.
+// It has only types.
 package traffic
 
 import (
 	"math/bits"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 )
 
 // Route says who answered a command.
@@ -121,6 +123,8 @@ type Counters struct {
 	Replayed, Recovered uint64
 	Accepted            uint64
 	Closed              [LimitCount]uint64
+	// Commands counts the answered ones by their command.Number.
+	Commands [command.NumberLimit]uint64
 }
 
 // Add adds other to c.
@@ -131,6 +135,7 @@ func (c *Counters) Add(other *Counters) {
 	}
 	addEach(c.MasterReads[:], other.MasterReads[:])
 	addEach(c.Closed[:], other.Closed[:])
+	addEach(c.Commands[:], other.Commands[:])
 	c.Held += other.Held
 	c.Retried += other.Retried
 	c.Replayed += other.Replayed

@@ -193,3 +193,10 @@ func chooseFenceKind(l *Link, kind fenceKind, done func()) {
 func refusesFenceForGood(answer resp.Value) bool {
 	return answer.IsError() && !answer.HasCode("BUSY") && !reply.SaysNotMaster(answer)
 }
+
+// Label sends a text that does nothing but show in MONITOR, if the link's user may.
+func (l *Link) Label(text string) {
+	if kind := l.group.identity.fenceKind; kind != sureFence {
+		l.Ask(l.Encode(fenceCommands[kind][0], text), nil)
+	}
+}

@@ -81,6 +81,8 @@ func apply(c *client, op command.Op, spec *command.Spec, args [][]byte, l *backe
 		c.service.noteInvalidation(nil)
 		// The node remembers the keys that a connection has read, even once its tracking is off.
 		l.Taint()
+	case command.Monitor:
+		c.service.monitors.viewOf(c)
 	case command.ClientKill:
 		return killClients(c, args, l.Node(), answer)
 	default:

@@ -274,6 +274,7 @@ func (c *client) close() {
 
 // resetSession makes the connection as new, as RESET does.
 func (c *client) resetSession() {
+	c.service.monitors.forget(c)
 	c.private.leave()
 	c.login.reset()
 	c.queue.EndTransaction()

@@ -64,7 +64,7 @@ func (c *client) deliver(r *pipeline.Request, answer resp.Value) {
 		c.write(pushes)
 	}
 	if !r.ChecksLogin {
-		c.service.counters.Latency[r.Route()].Observe(c.service.now().Sub(r.Arrived))
+		count(c, r, len(answer))
 	}
 	if c.blocked != nil {
 		c.blocked = nil
@@ -73,6 +73,17 @@ func (c *client) deliver(r *pipeline.Request, answer resp.Value) {
 	if c.queue.Head() == nil {
 		c.hold.end()
 		c.hold.bulkLoad = false
+	}
+}
+
+// count takes a request whose reply, or the end of one that was streamed, has just been written.
+func count(c *client, r *pipeline.Request, written int) {
+	s := c.service
+	took := s.now().Sub(r.Arrived)
+	s.counters.Latency[r.Route()].Observe(took)
+	s.counters.Commands[r.Spec.Number]++
+	if s.top != nil {
+		recordInTop(c, r, c.receiver.streamed+written, took)
 	}
 }
 

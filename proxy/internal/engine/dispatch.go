@@ -216,6 +216,9 @@ func (d *dispatcher) offer(r *pipeline.Request, l *backend.Link) bool {
 // send puts a request on a ready link.
 func (d *dispatcher) send(r *pipeline.Request, l *backend.Link) {
 	c, wire := d.client, r.Raw()
+	if c.service.shared.reads.Watched() {
+		showToMonitors(c, r, l)
+	}
 	if r.Op != command.Plain || r.Transaction() != nil || l.Private() {
 		wire = d.prepare(r, l)
 		if wire == nil {

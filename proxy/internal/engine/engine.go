@@ -28,6 +28,7 @@ type Engine struct {
 	// revision counts calls of Notify, so that a turn need not look at every upstream.
 	revision   atomic.Uint64
 	draining   atomic.Bool
+	recordsTop atomic.Bool
 	nextWorker atomic.Uint64
 	clients    atomic.Int64
 	heldBytes  atomic.Int64

@@ -164,17 +164,8 @@ func (d *dispatcher) keepOffNewMaster(r *pipeline.Request) (dealtWith, decided b
 func (v *receiver) killOnReplicas(r *pipeline.Request, notBusy resp.Value) {
 	c, s := v.client, v.client.service
 	call, credentials := strings.Split(r.Spec.Name, "|"), c.login.identity.Credentials()
-	c.queue.Suspend(r, notBusy)
 	c.queue.NotePrivateReply(r)
-	var verdict resp.Value
-	s.links.InBackground(func(ctx context.Context) { verdict = s.upstream.KillOnReplicas(ctx, credentials, call) }, func() {
-		if c.closing {
-			return
-		}
-		c.queue.Release(r)
-		if verdict != nil {
-			c.queue.Replace(r, verdict)
-		}
-		c.wake()
+	v.consultReplicas(r, notBusy, func(ctx context.Context, _ resp.Value) resp.Value {
+		return s.upstream.KillOnReplicas(ctx, credentials, call)
 	})
 }

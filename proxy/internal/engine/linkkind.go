@@ -49,6 +49,7 @@ var treatments = [command.OpCount]treatment{
 	command.ScriptFlush: {onPlainLink, true},
 	command.ClientKill:  {onPlainLink, true},
 	command.ClientList:  {onPlainLink, true},
+	command.Slowlog:     {onPlainLink, true},
 
 	command.Unknown:        {onPrivateLink, true},
 	command.Solitary:       {onPrivateLink, true},

@@ -23,8 +23,8 @@ func (p *privateLink) Intercept(l *backend.Link, frame resp.Value) resp.Value {
 	c, r := p.client, asRequest(l.Oldest())
 	switch {
 	case p.unsolicited(l, r, frame):
-		if !showsBeacon(frame) {
-			p.passOn(frame)
+		if shown := shownOf(c, frame); shown != nil {
+			p.passOn(shown)
 		}
 		return nil
 	case awaitsConfirmations(r) && p.confirmationsDue > 1 && !frame.IsError():
@@ -135,13 +135,20 @@ func isConfirmation(frame resp.Value) bool {
 	return strings.HasSuffix(string(verb.Text()), "subscribe")
 }
 
-// showsBeacon reports whether a frame is a proxy's beacon, as a pattern or MONITOR has caught it.
-func showsBeacon(frame resp.Value) bool {
-	if frame.Kind() == resp.Status {
-		_, call, _ := bytes.Cut(frame, []byte(`] "`))
-		_, firstArgument, _ := bytes.Cut(call, []byte(`" "`))
-		return bytes.HasPrefix(firstArgument, []byte(topology.ChannelPrefix))
+// shownOf returns what the client sees of a frame that answers no request.
+func shownOf(c *client, frame resp.Value) resp.Value {
+	switch {
+	case frame.Kind() == resp.Status && c.session.Monitoring():
+		return c.service.monitors.viewOf(c).Translate(frame)
+	case showsBeacon(frame):
+		return nil
+	default:
+		return frame
 	}
+}
+
+// showsBeacon reports whether a frame is a proxy's beacon, as a pattern has caught it.
+func showsBeacon(frame resp.Value) bool {
 	verb, rest := frame.Open().Cut()
 	if string(verb.Text()) != "pmessage" {
 		return false

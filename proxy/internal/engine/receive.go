@@ -48,7 +48,10 @@ func (v *receiver) Replied(l *backend.Link, sent backend.Request, answer resp.Va
 		answer = finish(c, r, l, answer)
 	}
 	switch {
-	case c.closing, c.service.route.Withholds() && v.withholds(r, answer):
+	case c.closing:
+	case r.Op == command.Slowlog && r.Transaction() == nil && !answer.IsError() && len(c.service.route.Replicas) > 0:
+		addReplicasSlowlogs(c, r, answer)
+	case c.service.route.Withholds() && v.withholds(r, answer):
 	case c.queue.Answer(r, answer):
 		c.deliver(r, answer)
 	}

@@ -29,7 +29,8 @@ func isRoutine(r *pipeline.Request) bool {
 // allowsRoutine reports whether the client and the nodes need nothing looked at for each request.
 func (d *dispatcher) allowsRoutine(first *pipeline.Request, l *backend.Link) bool {
 	c, nodes := d.client, &d.client.service.route.Nodes
-	return isRoutine(first) && !l.Private() && !d.hasSuspects() && !c.session.ModifiesNext() && !nodes.LimitsReplies
+	return isRoutine(first) && !l.Private() && !d.hasSuspects() && !c.session.ModifiesNext() && !nodes.LimitsReplies &&
+		!c.service.shared.reads.Watched()
 }
 
 func (d *dispatcher) noteWriteSent(r *pipeline.Request, l *backend.Link) {

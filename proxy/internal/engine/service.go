@@ -7,6 +7,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/top"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
@@ -19,6 +20,8 @@ type service struct {
 	route    *upstream.Route
 	links    *backend.Pool
 	counters traffic.Counters
+	// top is nil while it is off.
+	top *top.Recorder
 
 	clients    map[clientID]*client
 	nextClient uint64
@@ -36,6 +39,7 @@ type service struct {
 	finished   finishedScripts
 	drain      drain
 	notifier   notifier
+	monitors   monitors
 
 	// A switchover waits until no command is on the master and no listening client lacks its link.
 	commandsOnMaster, detachedListeners int
@@ -46,7 +50,7 @@ type service struct {
 
 func newService(w *worker, master *shared) *service {
 	u := master.upstream
-	s := &service{worker: w, shared: master, upstream: u, route: u.Route(), clients: map[clientID]*client{}}
+	s := &service{worker: w, shared: master, upstream: u, route: u.Route(), clients: map[clientID]*client{}, monitors: monitors{}}
 	s.links, s.toucher = backend.NewPool(&w.links, u, s.route, s), newToucher(s)
 	return s
 }

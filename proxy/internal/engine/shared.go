@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/monitor"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
@@ -20,6 +21,8 @@ type shared struct {
 	subscriptions     pendingSubscriptions
 	// announced is when a client was last told that a key has changed.
 	announced moment
+	// reads has those that the master does not see, while a client monitors.
+	reads monitor.Log
 }
 
 // processStart lets a moment keep the monotonic clock in one word.

@@ -47,6 +47,7 @@ func (v *receiver) StreamEnded(l *backend.Link, sent backend.Request, rest []byt
 	v.noteReply(r, l, v.streamed+len(rest), true)
 	c.queue.Answer(r, nil)
 	c.deliver(r, rest)
+	v.streamed = 0
 }
 
 // mayPause reports false if a switchover is waiting for the master's last replies, or a retry for the client's.

@@ -116,6 +116,9 @@ func (t *toucher) send(group *backend.Group, batch *touchBatch) {
 	if !l.Ready() || l.Congested() {
 		return
 	}
+	if s.shared.reads.Watched() {
+		l.Label(s.shared.reads.Label(""))
+	}
 	name := s.route.Renames.Apply([]string{"TOUCH"})[0]
 	t.wire = append(resp.AppendBulk(resp.AppendHeader(t.wire[:0], resp.Array, 1+keys), name), encoded...)
 	l.Ask(t.wire, func(answer resp.Value) {

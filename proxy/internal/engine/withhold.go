@@ -1,7 +1,9 @@
 package engine
 
 import (
-	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"context"
+	"slices"
+
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
@@ -52,8 +54,8 @@ func (v *receiver) awaitConfirmation(r *pipeline.Request) {
 // reviewWithheld releases the reply, fails the request, or has the client wait on.
 func (v *receiver) reviewWithheld(r *pipeline.Request) {
 	c, s, state := v.client, v.client.service, &r.Replication
-	if r.Op == command.Interrupt {
-		// It waits for killOnReplicas, which wakes the client.
+	if r.Op.ConsultsReplicas() {
+		// It waits for consultReplicas, which wakes the client.
 		return
 	}
 	sameMaster := state.Term == s.route.Term
@@ -106,4 +108,22 @@ func (v *receiver) failWithheld(r *pipeline.Request, hasNewMaster bool) {
 	default:
 		c.replaceReply(r, reply.Uncertain)
 	}
+}
+
+// consultReplicas keeps the master's reply to an exclusive request back while ask runs, off the loop. What
+// ask returns takes its place, unless that is nil.
+func (v *receiver) consultReplicas(r *pipeline.Request, masters resp.Value, ask func(context.Context, resp.Value) resp.Value) {
+	c, masters := v.client, slices.Clone(masters)
+	c.queue.Suspend(r, masters)
+	var verdict resp.Value
+	c.service.links.InBackground(func(ctx context.Context) { verdict = ask(ctx, masters) }, func() {
+		if c.closing {
+			return
+		}
+		c.queue.Release(r)
+		if verdict != nil {
+			c.queue.Replace(r, verdict)
+		}
+		c.wake()
+	})
 }

@@ -113,6 +113,8 @@ func (w *worker) tick() {
 		s.noteAbsence()
 		s.reviewDrain()
 		s.notifier.tick(s)
+		s.monitors.tick()
+		tickTop(s)
 	}
 	w.closeIdleClients()
 	// The arguments point into buffers that may be large, and done with.

@@ -47,8 +47,8 @@ type Upstream struct {
 	staleCommands atomic.Bool
 	refusals      refusals
 	logins        logins
-	// kills has a place for each call of KillOnReplicas that may run at once.
-	kills chan struct{}
+	// consultations has a place for each command that may be out to the replicas at once.
+	consultations chan struct{}
 
 	// These serve replay. trails counts those that were begun.
 	channel   string
@@ -63,7 +63,7 @@ type Upstream struct {
 // New returns an upstream that has no master until it runs.
 func New(options Options) *Upstream {
 	u := &Upstream{
-		options: options, reconfigured: make(chan struct{}, 1), kills: make(chan struct{}, maxKills),
+		options: options, reconfigured: make(chan struct{}, 1), consultations: make(chan struct{}, maxConsultations),
 		settled: make([]uint64, options.Loops), channel: newChannel(),
 	}
 	u.listeners = listeners{upstream: u, byAddr: map[string]*listener{}, hearing: map[*listener]proof.Kinds{}}

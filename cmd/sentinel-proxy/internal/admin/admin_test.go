@@ -49,7 +49,8 @@ func troubled(text string) Observation {
 
 func get(o Observation, profiles bool, path string) *httptest.ResponseRecorder {
 	recorder := httptest.NewRecorder()
-	routes(func() Observation { return o }, profiles).ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, path, nil))
+	routes(Process{Observe: func() Observation { return o }, Top: func() ([]traffic.Top, bool) { return topOf(hostile), o.Config.Admin.Top }}, &history{}, profiles).
+		ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, path, nil))
 	return recorder
 }
 

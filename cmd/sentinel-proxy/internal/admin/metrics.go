@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
@@ -43,6 +44,7 @@ var (
 	replicaReads  = describe("replica_reads_total", "Reads sent to the replica.", "master", "replica")
 
 	commandDuration = describe("command_duration_seconds", "Commands, timed from arrival to reply, by who answered.", "master", "route")
+	commands        = describe("commands_total", "Commands that were answered, by name from a fixed list.", "master", "command")
 	masterReads     = describe("master_reads_total", "Reads sent to the master, by reason.", "master", "reason")
 	holding         = describe("held_commands", "Commands that are waiting for a master now.", "master")
 	held            = describe("commands_held_total", "Commands that had to wait for a master.", "master")
@@ -162,6 +164,11 @@ func (s sink) traffic(t *traffic.Master) {
 			buckets[traffic.Bound(i).Seconds()] = below
 		}
 		s <- prometheus.MustNewConstHistogram(commandDuration, h.Count(), h.Sum.Seconds(), buckets, name, route.String())
+	}
+	for number, count := range t.Commands {
+		if count > 0 {
+			s.counter(commands, count, name, command.Number(number).String())
+		}
 	}
 	for reason := range traffic.ReasonCount {
 		s.counter(masterReads, t.MasterReads[reason], name, reason.String())

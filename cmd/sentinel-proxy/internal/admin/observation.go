@@ -72,7 +72,7 @@ func votersNeeded(m topology.MasterStatus) int { return max(m.Quorum, m.Majority
 func (o Observation) report() status.Report {
 	report := status.Report{
 		Version: o.Version, UptimeSeconds: o.Uptime.Seconds(), Ready: o.NotReady == "",
-		ID: o.Sentinel.ID, Role: string(o.role()), Epoch: o.Sentinel.Epoch, Tilt: o.Sentinel.Tilt,
+		ID: o.Sentinel.ID, Role: string(o.role()), Epoch: o.Sentinel.Epoch, Tilt: o.Sentinel.Tilt, Top: o.Config.Admin.Top,
 		Masters: []status.Master{}, Events: []status.Event{},
 	}
 	for _, m := range o.Sentinel.Masters {

@@ -12,6 +12,7 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
 
 func browser(t *testing.T) context.Context {
@@ -43,13 +44,16 @@ func do[T any](t *testing.T, ctx context.Context, action chromedp.Action[T]) T {
 
 func TestPageInABrowser(t *testing.T) {
 	var masterDown atomic.Bool
-	server := httptest.NewServer(routes(func() Observation {
+	observe := func() Observation {
 		o := troubled(hostile)
+		o.Config.Admin.Top = true
 		if masterDown.Load() {
 			o.Sentinel.Masters[0].State = topology.MasterDown
 		}
 		return o
-	}, false))
+	}
+	top := func() ([]traffic.Top, bool) { return topOf(hostile), true }
+	server := httptest.NewServer(routes(Process{Observe: observe, Top: top}, withAFailover(hostile), false))
 	defer server.Close()
 	ctx := browser(t)
 	do(t, ctx, chromedp.Navigate(server.URL))
@@ -61,10 +65,14 @@ func TestPageInABrowser(t *testing.T) {
 	if heading != hostile || title != "sentinel-proxy" || injected != 0 || foreign != 0 {
 		t.Errorf("heading %q, title %q, %d injected elements, %d foreign requests", heading, title, injected, foreign)
 	}
-	for _, want := range []string{hostile + ":2", "in pool", "12 ms", "75%", "2 of 3 voters", "data-lost", "+sdown", "monitored only"} {
+	for _, want := range []string{hostile + ":2", "in pool", "12 ms", "75%", "2 of 3 voters", "data-lost", "+sdown", "monitored only", "Hottest keys", `\xff\x1b[2J`, "3.0 MiB"} {
 		if !strings.Contains(text, want) {
 			t.Errorf("%q is missing from:\n%s", want, text)
 		}
+	}
+	lines := do(t, ctx, chromedp.Evaluate[int](`[...document.querySelectorAll(".chart path")].filter(p => p.getTotalLength() > 0).length`))
+	if marks := do(t, ctx, chromedp.Evaluate[int](`document.querySelectorAll(".chart .failover").length`)); lines != 3 || marks != 2 {
+		t.Errorf("the two charts have %d lines and %d marks", lines, marks)
 	}
 
 	masterDown.Store(true)

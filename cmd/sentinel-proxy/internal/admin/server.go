@@ -13,6 +13,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/pprof"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -20,6 +21,8 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
 
 const (
@@ -41,18 +44,29 @@ var embedded embed.FS
 type Server struct {
 	listener net.Listener
 	http     *http.Server
+	process  Process
+	history  *history
 }
 
-// Listen binds the endpoint. observe is called for each request.
-func Listen(settings config.Admin, observe func() Observation, log *slog.Logger) (*Server, error) {
+// Process is what the endpoint shows. Its functions are called for each request.
+type Process struct {
+	Observe func() Observation
+	// Top reports false while admin.top is off.
+	Top func() (tops []traffic.Top, on bool)
+}
+
+// Listen binds the endpoint.
+func Listen(settings config.Admin, process Process, log *slog.Logger) (*Server, error) {
 	listener, err := sockets.Listen(net.ListenConfig{}, "tcp", settings.Listen)
 	if err != nil {
 		return nil, fmt.Errorf("admin.listen: %w", err)
 	}
+	past := &history{}
 	return &Server{
+		process: process, history: past,
 		listener: netutil.LimitListener(listener, MaxConnections),
 		http: &http.Server{
-			Handler:        routes(observe, settings.Pprof),
+			Handler:        routes(process, past, settings.Pprof),
 			MaxHeaderBytes: maxHeaderBytes,
 			ReadTimeout:    readTimeout,
 			WriteTimeout:   writeTimeout,
@@ -67,6 +81,11 @@ func (s *Server) Addr() string { return s.listener.Addr().String() }
 
 // Run serves until ctx ends.
 func (s *Server) Run(ctx context.Context) error {
+	var recording sync.WaitGroup
+	defer recording.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	recording.Go(func() { s.history.run(ctx, s.process.Observe) })
 	defer context.AfterFunc(ctx, func() { _ = s.http.Close() })()
 	if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
 		return fmt.Errorf("admin endpoint: %w", err)
@@ -74,8 +93,13 @@ func (s *Server) Run(ctx context.Context) error {
 	return nil
 }
 
-func routes(observe func() Observation, profiles bool) http.Handler {
-	mux := http.NewServeMux()
+func writeJSON[T status.Report | status.Top | map[string][]point](w http.ResponseWriter, document T) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(document)
+}
+
+func routes(process Process, past *history, profiles bool) http.Handler {
+	mux, observe := http.NewServeMux(), process.Observe
 	page, _ := fs.Sub(embedded, "page")
 	mux.Handle("GET /", http.FileServerFS(page))
 	mux.Handle("GET /metrics", promhttp.HandlerFor(newRegistry(observe), promhttp.HandlerOpts{}))
@@ -91,8 +115,15 @@ func routes(observe func() Observation, profiles bool) http.Handler {
 		fmt.Fprintln(w, "ok")
 	})
 	mux.HandleFunc("GET /status", func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(observe().report())
+		writeJSON(w, observe().report())
+	})
+	mux.HandleFunc("GET /history", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, past.report()) })
+	mux.HandleFunc("GET /top", func(w http.ResponseWriter, _ *http.Request) {
+		if tops, on := process.Top(); on {
+			writeJSON(w, topReport(tops))
+		} else {
+			http.Error(w, status.ErrTopOff.Error(), http.StatusForbidden)
+		}
 	})
 	if profiles {
 		// No cmdline: the command line may hold a password.

@@ -18,6 +18,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
 )
@@ -69,7 +70,7 @@ func New(source config.Source, cfg config.Config, predecessor *upgrade.Predecess
 		}
 	}
 	if cfg.Admin.Listen != "" {
-		p.admin, err = admin.Listen(cfg.Admin, p.observe, log.Logger)
+		p.admin, err = admin.Listen(cfg.Admin, admin.Process{Observe: p.observe, Top: p.top}, log.Logger)
 		if err != nil {
 			return nil, err
 		}
@@ -197,6 +198,14 @@ func (p *Process) observe() admin.Observation {
 		o.Traffic = p.proxy.Stats()
 	}
 	return o
+}
+
+func (p *Process) top() (tops []traffic.Top, on bool) {
+	on = p.cfg.Load().Admin.Top
+	if on && p.proxy != nil {
+		tops = p.proxy.Top()
+	}
+	return tops, on
 }
 
 // whyNotReady ignores whether masters are up: in a failover every proxy would leave its load

@@ -86,7 +86,7 @@ func (p *Process) reloadProxy(cfg config.Config) error {
 }
 
 func (p *Process) needsRestart(old, next config.Config) error {
-	old.Log.Level = next.Log.Level
+	old.Log.Level, old.Admin.Top = next.Log.Level, next.Admin.Top
 	was, is := old.Sentinel, next.Sentinel
 	switch {
 	case was.Role != is.Role || was.StateFile != is.StateFile:
@@ -100,7 +100,7 @@ func (p *Process) needsRestart(old, next config.Config) error {
 	case old.Proxy.DiscoveryListen != next.Proxy.DiscoveryListen:
 		return errors.New("a change to proxy.discovery_listen needs a restart")
 	case old.Admin != next.Admin:
-		return errors.New("a change to [admin] needs a restart")
+		return errors.New("a change to [admin] other than top needs a restart")
 	case old.Log != next.Log:
 		return errors.New("a change to [log] other than its level needs a restart")
 	case p.proxy == nil && len(proxiedMasters(next)) > 0:

@@ -132,6 +132,9 @@ func examineSettings(r *report, cfg config.Config) {
 		r.add(Warning, "give voters both [sentinel.tls] and [redis_tls], or neither",
 			"TLS is on for only one of the Sentinel port and outgoing links, so peers set up alike cannot reach each other")
 	}
+	if cfg.Admin.Top && !onlyLoopback(cfg.Admin.Listen) {
+		r.add(Warning, "turn admin.top off, or listen where only operators can reach", "the names of keys are served to other hosts with no login")
+	}
 	if cfg.Admin.Pprof && !onlyLoopback(cfg.Admin.Listen) {
 		r.add(Warning, "turn admin.pprof off, or listen on loopback", "profiles are served to other hosts")
 	}

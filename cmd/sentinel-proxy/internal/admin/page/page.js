@@ -78,7 +78,7 @@ function voters(quorum, role) {
   return el("p", "voters", el("span", quorum.usable < quorum.needed ? "bad" : "muted", summary), ...peers);
 }
 
-function masterCard(master, role, before, elapsed) {
+function masterCard(master, { role, history, tops }, before, elapsed) {
   const state = master.state === "up" && master.nodes[0]?.refusal ? "refusing" : master.state;
   const tone = { up: "good", down: "bad" }[state] ?? "warn";
   const where = master.traffic ? `on ${master.listen.join(", ")} · reads: ${master.traffic.read_mode}` : "monitored only";
@@ -86,7 +86,8 @@ function masterCard(master, role, before, elapsed) {
     el("div", "title", el("h2", "", master.name), badge(tone, state),
       master.failing_over ? badge("warn", "failing over") : "", el("span", "muted", `${where} · epoch ${master.epoch}`)),
     ...master.alarms.map((alarm) => el("p", "alarm", el("strong", "", alarm.kind), " ", alarm.detail)),
-    figures(master, before, elapsed), nodes(master, before), voters(master.quorum, role));
+    figures(master, before, elapsed), charts(history.get(master.name)), nodes(master, before), voters(master.quorum, role),
+    topLists(tops.get(master.name)));
 }
 
 function eventRow(event) {
@@ -106,17 +107,27 @@ function render(report, previous) {
   show("process", report.ready ? badge("good", "ready") : badge("warn", "not ready"), " ",
     report.tilt ? badge("bad", "TILT") : "", " ",
     el("span", "muted", `${report.role} ${report.id.slice(0, 8)} · ${report.version} · up ${duration(report.uptime_seconds)}`));
-  const cards = report.masters.map((master) => masterCard(master, report.role, before.get(master.name), elapsed));
+  const cards = report.masters.map((master) => masterCard(master, report, before.get(master.name), elapsed));
   show("masters", ...(cards.length ? cards : [el("section", "muted", "No master is monitored.")]));
   const events = report.events.slice(-eventsShown).reverse().map(eventRow);
   show("events", ...(events.length ? events : [el("tr", "", el("td", "muted", "None yet."))]));
 }
 
+async function get(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(5 * refreshMs) });
+  return response.json();
+}
+
+async function fetchReport() {
+  const report = await get("status");
+  const [history, top] = await Promise.all([get("history"), report.top ? get("top") : { masters: [] }]);
+  return { ...report, history: new Map(Object.entries(history)), tops: new Map(top.masters.map((master) => [master.name, master])) };
+}
+
 async function refresh(previous) {
   const offline = document.getElementById("offline");
   try {
-    const response = await fetch("status", { signal: AbortSignal.timeout(5 * refreshMs) });
-    const report = await response.json();
+    const report = await fetchReport();
     // Redrawing would take away text that someone is copying.
     if (getSelection().isCollapsed) render(report, previous);
     previous = report;
