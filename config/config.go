@@ -227,6 +227,12 @@ type Master struct {
 	ReadFromMaster bool
 	// Zones maps a zone's name to its nodes, each a host, a "host:port" or a CIDR block.
 	Zones map[string][]string
+	// Cache is the memory for hot reads. Zero turns that off.
+	Cache Size
+	// ScriptsDeclareKeys says that a script touches only the keys that it is given as such, and those
+	// that begin with one of UndeclaredPrefixes.
+	ScriptsDeclareKeys bool
+	UndeclaredPrefixes []string
 
 	WriteAcks       int
 	RequireMajority bool

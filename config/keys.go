@@ -177,6 +177,9 @@ func (b *builder) masterKeys(m *Master) keys {
 		"zones": mapOf(&m.Zones, strings.TrimSpace, func(members *[]string) setter {
 			return list(members, zoneMember)
 		}),
+		"cache":                   sizeOrOff(&m.Cache),
+		"scripts_declare_keys":    boolean(&m.ScriptsDeclareKeys),
+		"undeclared_prefixes":     list(&m.UndeclaredPrefixes, func(s string) (string, error) { return s, nil }),
 		"write_acks":              integer(&m.WriteAcks, 0, maxCount),
 		"require_majority":        boolean(&m.RequireMajority),
 		"hold_timeout":            duration(&m.HoldTimeout, time.Millisecond),

@@ -194,6 +194,17 @@ func size(target *Size) setter {
 	})
 }
 
+// sizeOrOff also takes 0.
+func sizeOrOff(target *Size) setter {
+	return func(value any) error {
+		if s, err := scalar(value); err == nil && s == "0" {
+			*target = 0
+			return nil
+		}
+		return size(target)(value)
+	}
+}
+
 func script(path string) (string, error) {
 	if path != "" && !sentinelconf.IsExecutable(path) {
 		return "", fmt.Errorf("%q is not an executable file", path)

@@ -98,4 +98,11 @@ func (p *Pool) Lag(r *Replica, now time.Time) (lag time.Duration, known bool) {
 	return now.Sub(p.history.after(r.covered.ticket).began), true
 }
 
+// FreshAsOf returns a time up to which a replica is known to have all that the master had done, or zero.
+func (p *Pool) FreshAsOf(r *Replica) time.Time {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return r.covered.began
+}
+
 func (r *Replica) roundTrip() time.Duration { return slices.Min(r.roundTrips[:]) }

@@ -129,7 +129,19 @@ func (s *Spec) accepts(arguments int) bool {
 type Table struct {
 	commands map[string]*Spec
 	short    shortNames
+	// FieldExpiry says whether a hash's fields can have times to live of their own.
+	FieldExpiry Support
 }
+
+// Support is whether a server has a feature.
+type Support uint8
+
+// It is not known until the server has described its commands.
+const (
+	SupportUnknown Support = iota
+	Unsupported
+	Supported
+)
 
 var (
 	unknown = &Spec{Name: "unknown", Access: Write, Op: Unknown, traits: careless}

@@ -36,6 +36,9 @@ func Described(reply resp.Value) *Table {
 		table.describe(entry, overridden)
 		listed[strings.ToLower(string(entryFields(entry)[fieldName].Text()))] = true
 	}
+	if table.FieldExpiry = Unsupported; listed["hpttl"] {
+		table.FieldExpiry = Supported
+	}
 	// A replica may have a command that the master lacks, but the answer must be the master's.
 	for name, spec := range table.commands {
 		if spec.Access == Read && !listed[name] {

@@ -26,7 +26,7 @@ func (t *Table) Renamed(renames Renames) *Table {
 	if len(renames) == 0 {
 		return t
 	}
-	renamed := &Table{commands: maps.Clone(t.commands)}
+	renamed := &Table{commands: maps.Clone(t.commands), FieldExpiry: t.FieldExpiry}
 	for name := range renames {
 		delete(renamed.commands, strings.ToLower(name))
 	}

@@ -24,6 +24,8 @@ const (
 	Heavy
 	// Waits marks commands that can keep their connection waiting while the node serves others.
 	Waits
+	// Cacheable reads give the same reply for as long as their keys stay as they are.
+	Cacheable
 	// showsData is for commands that tell of stored data though their Access is neither Read nor Write.
 	showsData
 	// careless commands may answer with other than one well-formed frame, mostly because they copy
@@ -50,6 +52,10 @@ var namesByTrait = map[Trait]string{
 	Heavy: `flushall flushdb sort sinterstore sunionstore sdiffstore zunionstore zinterstore zdiffstore zrangestore
 		geosearchstore bitop`,
 	Waits: "flushall flushdb sflush",
+	Cacheable: `get mget strlen getrange substr getbit bitcount bitpos exists type hget hmget hexists hstrlen hlen hgetall
+		llen lindex lrange lpos scard sismember smismember smembers sinter sunion sdiff sintercard
+		zcard zcount zlexcount zscore zmscore zrank zrevrank zrange zrangebyscore zrangebylex
+		zrevrange zrevrangebyscore zrevrangebylex xlen xrange xrevrange geopos geodist geohash geosearch`,
 	showsData: `scan hscan sscan zscan touch pfcount xpending object xinfo memory|usage randomkey hkeys hvals
 		function|list function|dump ft.aggregate ft.cursor ft.hybrid ft.profile ft.info ts.read vinfo vlinks arinfo`,
 	careless:   "eval eval_ro evalsha evalsha_ro fcall fcall_ro function script debug module",

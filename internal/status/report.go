@@ -102,6 +102,7 @@ type Traffic struct {
 	Recovered uint64 `json:"recovered"`
 	Uncertain uint64 `json:"uncertain"`
 	Refused   uint64 `json:"refused"`
+	CacheHits uint64 `json:"cache_hits"`
 }
 
 // Event is one of the Sentinel's events.

@@ -16,7 +16,7 @@ type Route uint8
 const (
 	ToMaster Route = iota
 	ToReplica
-	// Local is a reply of the proxy's own, such as a refusal.
+	// Local is a reply of the proxy's own, such as a refusal, or one from its cache.
 	Local
 	RouteCount
 )
@@ -121,8 +121,10 @@ type Counters struct {
 	// Replayed writes were lost on the wire, proven not to be in the master's data, and sent again.
 	// Recovered ones were proven to be there, and got their reply.
 	Replayed, Recovered uint64
-	Accepted            uint64
-	Closed              [LimitCount]uint64
+	// CacheHits are reads that the cache has answered, and CacheFetches its own reads.
+	CacheHits, CacheFetches uint64
+	Accepted                uint64
+	Closed                  [LimitCount]uint64
 	// Commands counts the answered ones by their command.Number.
 	Commands [command.NumberLimit]uint64
 }
@@ -143,6 +145,8 @@ func (c *Counters) Add(other *Counters) {
 	c.Uncertain += other.Uncertain
 	c.MasterDown += other.MasterDown
 	c.Accepted += other.Accepted
+	c.CacheHits += other.CacheHits
+	c.CacheFetches += other.CacheFetches
 }
 
 func addEach(sums, terms []uint64) {
@@ -175,9 +179,10 @@ type Master struct {
 	// Started is true once a master has been found, and stays so through failovers.
 	Started bool
 	// Writable is true while commands are sent to the master and not held.
-	Writable bool
-	Clients  int
-	Links    int
+	Writable   bool
+	Clients    int
+	Links      int
+	CacheBytes int
 	// Holding counts the commands that are waiting for a master now.
 	Holding  int
 	Replicas []Replica

@@ -33,7 +33,7 @@ func TestRepliesMatchPlainRedis(t *testing.T) {
 	t.Parallel()
 	for i, d := range []deployment{
 		{name: "one loop", threads: 1, reads: "own-writes"},
-		{name: "three loops and a password", threads: 3, reads: "own-writes", password: "secret"},
+		{name: "three loops, a password and a cache", threads: 3, reads: "own-writes", password: "secret", cache: true},
 		{name: "two loops and all-writes", threads: 2, reads: "all-writes"},
 	} {
 		t.Run(d.name, func(t *testing.T) {
@@ -56,13 +56,13 @@ func TestRepliesMatchUnderNodeSettings(t *testing.T) {
 		if *settingNames != "" {
 			settings = namedSettings(t, *settingNames)
 		}
-		d := deployment{threads: 1 + int(seed%2), reads: "own-writes", setting: combine(settings)}
+		d := deployment{threads: 1 + int(seed%2), reads: "own-writes", cache: seed%3 == 1, setting: combine(settings)}
 		if seed%3 == 0 {
 			d.reads = "all-writes"
 		}
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			t.Logf("%d loops, %s, settings %s", d.threads, d.reads, d.setting.name)
+			t.Logf("%d loops, %s, cache %t, settings %s", d.threads, d.reads, d.cache, d.setting.name)
 			bed := d.start(t)
 			bed.converse(t, seed, stream)
 			bed.checkSplitting(t)

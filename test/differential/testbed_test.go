@@ -19,6 +19,7 @@ type deployment struct {
 	threads  int
 	reads    string
 	password string
+	cache    bool
 	setting  setting
 }
 
@@ -74,6 +75,9 @@ func (d deployment) startNode(t *testing.T, extra string) *node {
 func (d deployment) proxyTOML(masterAddr string) string {
 	// A loaded machine must not cause a failover.
 	lines := append([]string{`down_after = "60s"`, fmt.Sprintf("reads = %q", d.reads)}, d.setting.proxy...)
+	if d.cache {
+		lines = append(lines, `cache = "8MiB"`)
+	}
 	if d.password != "" {
 		lines = append(lines, fmt.Sprintf("password = %q", d.password))
 	}
@@ -121,6 +125,9 @@ func (b *testbed) checkSplitting(t *testing.T) {
 		}
 		return
 	}
+	if b.cache && b.setting.name == "" {
+		b.checkCaching(t)
+	}
 	names := map[string]bool{}
 	for _, template := range reads {
 		name, _, _ := strings.Cut(strings.ToLower(template), " ")
@@ -156,4 +163,13 @@ func calls(t *testing.T, nodes []*node, names ...string) (total int) {
 		}
 	}
 	return total
+}
+
+func (b *testbed) checkCaching(t *testing.T) {
+	c := b.proxy.loginAsAdmin(t)
+	defer c.close()
+	hits := c.info(t, "proxy").Int("proxy_cache_hits")
+	if t.Logf("the cache served %d reads", hits); hits == 0 {
+		t.Error("so it was not tested")
+	}
 }

@@ -3,10 +3,12 @@ package faults
 import (
 	"flag"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
 )
 
@@ -50,9 +52,13 @@ var modes = []struct {
 	{"write-acks", rig.Options{WriteAcks: 1}, readsOwnWrites | losesNothing},
 	{"stale-ok", rig.Options{Reads: config.ReadsStaleOK, WriteAcks: 1, RequireMajority: true}, losesNothing | caughtStale},
 	{"default", rig.Options{}, readsOwnWrites},
+	{"cache", rig.Options{Cache: config.MiB}, readsOwnWrites},
 	{"one-stock", rig.Options{Quorum: rig.Quorum{Voters: 2, Stock: 1}, Reads: config.ReadsAllWrites, WriteAcks: 1, RequireMajority: true}, 0},
 	{"two-stock", rig.Options{Quorum: rig.Quorum{Voters: 1, Observers: 1, Stock: 2}, Reads: config.ReadsMaster}, 0},
 }
+
+// mostlyReads leaves a list unchanged for long enough to be cached.
+var mostlyReads = slices.Concat([]rig.Kind{rig.Push, rig.PushTransaction, rig.PushScript}, slices.Repeat([]rig.Kind{rig.ReadLength, rig.ReadLast}, 25))
 
 func TestFaults(t *testing.T) {
 	chosen := *seed
@@ -78,7 +84,11 @@ func start(t *testing.T, options rig.Options) *rig.Deployment {
 
 func run(t *testing.T, options rig.Options, episodes []episode, loadSeed uint64) (rig.History, rig.Tally) {
 	d := start(t, options)
-	load := d.StartLoad(loadSeed)
+	var mix []rig.Kind
+	if options.Cache > 0 {
+		mix = mostlyReads
+	}
+	load := d.StartLoad(loadSeed, mix...)
 	master, changes, proven := d.Settle(), 0, uint64(0)
 	for _, e := range episodes {
 		load.AwaitOps(calmOps)
@@ -91,6 +101,10 @@ func run(t *testing.T, options rig.Options, episodes []episode, loadSeed uint64)
 		load.AwaitWrites(d.Proxies...)
 		// A proxy that was killed counts from zero again, so this is a lower bound.
 		proven += max(d.Proven(), before) - before
+	}
+	if options.Cache > 0 {
+		redistest.WaitFor(t, "the cache to serve reads", func() bool { return d.CacheHits() > 0 })
+		t.Logf("the caches have served %d reads since their processes began", d.CacheHits())
 	}
 	if options.Reads == config.ReadsStaleOK {
 		lag := step{fault: slowReplication}

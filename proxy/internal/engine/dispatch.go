@@ -36,6 +36,9 @@ type dispatcher struct {
 func (d *dispatcher) run() {
 	c := d.client
 	for r := c.queue.NextToSend(); r != nil; r = c.queue.NextToSend() {
+		if c.service.cache != nil && c.service.cache.answer(c, r) {
+			continue
+		}
 		if (d.routine.writes != nil || d.routine.reads != nil) && d.followRoutine(r) {
 			continue
 		}

@@ -112,7 +112,7 @@ func (n *intake) take(raw []byte, args [][]byte, size int) {
 		n.in.Skip(size)
 	}
 	route := c.service.route
-	r.Describe(args, route.Commands)
+	r.Describe(args, route.Commands, route.Settings)
 	n.enqueue(r)
 	if r.Op == command.Subscription {
 		c.subscribing.noteArrival(r, args)

@@ -36,6 +36,9 @@ func (v *receiver) Replied(l *backend.Link, sent backend.Request, answer resp.Va
 		return
 	}
 	v.noteReply(r, l, len(answer), !answer.IsNull())
+	if r.Hot && c.service.cache != nil && !answer.IsError() {
+		c.service.cache.noteReply(c, r, len(answer))
+	}
 	if l.Private() {
 		c.queue.NotePrivateReply(r)
 	}

@@ -20,8 +20,9 @@ type service struct {
 	route    *upstream.Route
 	links    *backend.Pool
 	counters traffic.Counters
-	// top is nil while it is off.
-	top *top.Recorder
+	// cache and top are nil while they are off.
+	cache *readCache
+	top   *top.Recorder
 
 	clients    map[clientID]*client
 	nextClient uint64
@@ -52,6 +53,7 @@ func newService(w *worker, master *shared) *service {
 	u := master.upstream
 	s := &service{worker: w, shared: master, upstream: u, route: u.Route(), clients: map[clientID]*client{}, monitors: monitors{}}
 	s.links, s.toucher = backend.NewPool(&w.links, u, s.route, s), newToucher(s)
+	s.cache = cacheFor(nil, s.route, len(w.engine.workers))
 	return s
 }
 
@@ -93,7 +95,7 @@ func (s *service) refresh() {
 	if route.Term != s.route.Term {
 		s.termBegan, s.lastWithheld = s.now(), 0
 	}
-	s.route = route
+	s.route, s.cache = route, cacheFor(s.cache, route, len(s.worker.engine.workers))
 	s.links.Follow(route)
 	s.wakeWaiting()
 }

@@ -49,6 +49,9 @@ func (s *service) addTo(master *traffic.Master) {
 	master.Add(&s.counters)
 	master.Clients += len(s.clients)
 	master.Links += s.links.Len()
+	if s.cache != nil {
+		master.CacheBytes += s.cache.Size()
+	}
 	for _, c := range s.waitingForLink {
 		if c.hold.bytes > 0 {
 			master.Holding += c.queue.Len() - c.queue.InFlight()
@@ -78,8 +81,8 @@ func addProxyInfo(c *client, args [][]byte, reply resp.Value) resp.Value {
 	for route := range traffic.RouteCount {
 		fmt.Fprintf(&text, "proxy_commands_%s:%d\r\n", route, master.Latency[route].Count())
 	}
-	fmt.Fprintf(&text, "proxy_held:%d\r\nproxy_uncertain:%d\r\nproxy_replayed:%d\r\nproxy_recovered:%d\r\n",
-		master.Held, master.Uncertain, master.Replayed, master.Recovered)
+	fmt.Fprintf(&text, "proxy_held:%d\r\nproxy_uncertain:%d\r\nproxy_replayed:%d\r\nproxy_recovered:%d\r\nproxy_cache_hits:%d\r\n",
+		master.Held, master.Uncertain, master.Replayed, master.Recovered, master.CacheHits)
 	for i, replica := range master.Replicas {
 		state := "out"
 		if replica.InPool {

@@ -62,15 +62,21 @@ func (t *toucher) needsMaster(c *client, r *pipeline.Request) (needed bool) {
 	if r.Spec.MayTouchAnyKey() && t.service.readTurn%touchSample == 0 {
 		return true
 	}
-	if _, refused := t.refusedAt[c.login.identity]; refused {
+	if !t.standsForReads(c) {
 		t.forNewKeys(c, r, func([]byte) { needed = true })
 	}
 	return needed
 }
 
-// note is called with a read that a replica has served.
+// standsForReads reports whether the client's user may TOUCH, as far as is known.
+func (t *toucher) standsForReads(c *client) bool {
+	_, refused := t.refusedAt[c.login.identity]
+	return !refused
+}
+
+// note is called with a read that a replica or the cache has served.
 func (t *toucher) note(c *client, r *pipeline.Request) {
-	if _, refused := t.refusedAt[c.login.identity]; refused || !usesKeys(c, r) {
+	if !t.standsForReads(c) || !usesKeys(c, r) {
 		return
 	}
 	group := c.login.group

@@ -115,6 +115,9 @@ func (w *worker) tick() {
 		s.notifier.tick(s)
 		s.monitors.tick()
 		tickTop(s)
+		if s.cache != nil {
+			s.cache.tick(s.now())
+		}
 	}
 	w.closeIdleClients()
 	// The arguments point into buffers that may be large, and done with.

@@ -69,7 +69,7 @@ func (t *writeTracker) begin(r *pipeline.Request) {
 	}
 	state.MarkedIn = s.route.Term.Pool
 	// A call that blocks would keep the shared mark on long after a replica has come.
-	state.SharesMark = len(s.route.Replicas) == 0 && r.Op == command.Plain && s.sharedMark.join(state.MarkedIn)
+	state.SharesMark = len(s.route.Replicas) == 0 && s.cache == nil && r.Op == command.Plain && s.sharedMark.join(state.MarkedIn)
 	if !state.SharesMark {
 		state.MarkedIn.Mark(&r.Keys)
 	}
@@ -95,7 +95,7 @@ func (t *writeTracker) end(r *pipeline.Request) {
 			term.Pool.Mark(&r.Keys)
 			term.Pool.Settle(&r.Keys)
 		}
-		if len(s.route.Replicas) > 0 {
+		if len(s.route.Replicas) > 0 || s.cache != nil {
 			term.Written()
 		}
 	case config.ReadsAllWrites:

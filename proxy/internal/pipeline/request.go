@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
@@ -83,6 +84,8 @@ type Request struct {
 	// AwaitsLinks keeps the reply back until the links for the client's new state have logged in.
 	AwaitsLinks bool
 	WasHeld     bool
+	// Hot is true of a read that the cache should fetch, if its reply turns out to be small.
+	Hot bool
 	// Careless is true if the node may answer with other than one frame.
 	Careless   bool
 	smallReply bool
@@ -149,14 +152,38 @@ func (r *Request) rarities() *rare {
 }
 
 // Describe finds out what a command does, as far as that does not depend on its connection.
-func (r *Request) Describe(args [][]byte, commands *command.Table) {
+func (r *Request) Describe(args [][]byte, commands *command.Table, settings *config.Master) {
 	r.Spec = commands.Lookup(args)
 	call := r.Spec.Call(args)
 	r.Op, r.Access, r.Careless, r.smallReply = call.Op, call.Access, call.Careless, call.SmallReply
+	if settings.ScriptsDeclareKeys && r.addDeclaredKeys(args, settings.UndeclaredPrefixes) {
+		return
+	}
 	known := r.Spec.Keys(args, r.Keys.Add)
 	if !known && r.Access != command.Inspect {
 		r.Keys.AddAll()
 	}
+}
+
+// undeclared stands for all the keys that scripts may touch without declaring them.
+var undeclared = []byte("\x00undeclared")
+
+// addDeclaredKeys reports whether the request is a script, whose keys it has then added.
+func (r *Request) addDeclaredKeys(args [][]byte, undeclaredPrefixes []string) (isScript bool) {
+	isScript = r.Op.RunsScript()
+	if isScript {
+		r.Spec.NamedKeys(args, r.Keys.Add)
+	}
+	meetsScripts := isScript && len(undeclaredPrefixes) > 0
+	for _, prefix := range undeclaredPrefixes {
+		r.Spec.Keys(args, func(key []byte) {
+			meetsScripts = meetsScripts || len(key) >= len(prefix) && string(key[:len(prefix)]) == prefix
+		})
+	}
+	if meetsScripts {
+		r.Keys.Add(undeclared)
+	}
+	return isScript
 }
 
 // State returns where the request is.

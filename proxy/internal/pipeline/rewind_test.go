@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
@@ -74,7 +75,7 @@ func newModel(t *rapid.T) *model {
 func (m *model) push(store *pipeline.Store, s *step) {
 	raw := resp.AppendCommand(nil, slices.DeleteFunc([]string{s.name, s.key}, func(word string) bool { return word == "" })...)
 	r := store.New(raw)
-	r.Describe(resp.Arguments(nil, raw), commands)
+	r.Describe(resp.Arguments(nil, raw), commands, &config.Master{})
 	m.position[r] = len(m.steps)
 	m.steps = append(m.steps, s)
 	m.queue.Push(r)

@@ -70,6 +70,11 @@ func (r *Route) Trusts(replica *Node, user string) bool {
 	return (current || !changed) && theirs.byUser[user] == masters.byUser[user] && masters.byUser[user] != ""
 }
 
+// SameUsers reports whether no change of the users' rules has been made or found since an earlier route.
+func (r *Route) SameUsers(earlier *Route) bool {
+	return r.users.generation == earlier.users.generation && maps.Equal(r.users.byNode, earlier.users.byNode)
+}
+
 // UsersChanged keeps the reads of the named users, or of all if none is named, on the master until
 // the nodes have been compared again.
 func (u *Upstream) UsersChanged(names ...string) {

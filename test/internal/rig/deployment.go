@@ -39,6 +39,7 @@ type Options struct {
 	Reads           config.ReadMode
 	WriteAcks       int
 	RequireMajority bool
+	Cache           config.Size
 	DownAfter       time.Duration
 	FailoverTimeout time.Duration
 	// HoldTimeout defaults to as long as a test waits for anything.
@@ -172,7 +173,7 @@ func (d *Deployment) startProxy(role config.Role) {
 	toml := localredis.ProxyTOML(MasterName, d.Nodes[0].Public,
 		fmt.Sprintf("reads = %q\nwrite_acks = %d\nrequire_majority = %t", d.Reads, d.WriteAcks, d.RequireMajority),
 		fmt.Sprintf("down_after = %q\nfailover_timeout = %q", d.DownAfter, d.FailoverTimeout),
-		fmt.Sprintf("hold_timeout = %q\nmax_lag = %q", d.HoldTimeout, d.MaxLag))
+		fmt.Sprintf("hold_timeout = %q\nmax_lag = %q\ncache = %d", d.HoldTimeout, d.MaxLag, d.Cache))
 	sentinel := fmt.Sprintf("[sentinel]\nrole = %q\nannounce_port = %s\nexpected_voters = %d\n", role, port, d.voters())
 	toml = strings.Replace(toml, "[sentinel]\n", sentinel, 1)
 	proxy, err := redistest.Group(d.t).StartProxy(d.t.Context(), cmp.Or(d.Binary, redistest.Binary(d.t)), toml)

@@ -164,3 +164,12 @@ func (d *Deployment) Proven() (total uint64) {
 	}
 	return total
 }
+
+// CacheHits returns how many reads the running proxies have answered themselves.
+func (d *Deployment) CacheHits() (total uint64) {
+	d.t.Helper()
+	for _, p := range d.Proxies {
+		total += d.View(p).Traffic.CacheHits
+	}
+	return total
+}

@@ -46,6 +46,9 @@ var (
 	commandDuration = describe("command_duration_seconds", "Commands, timed from arrival to reply, by who answered.", "master", "route")
 	commands        = describe("commands_total", "Commands that were answered, by name from a fixed list.", "master", "command")
 	masterReads     = describe("master_reads_total", "Reads sent to the master, by reason.", "master", "reason")
+	cacheHits       = describe("cache_hits_total", "Reads answered from the cache.", "master")
+	cacheFetches    = describe("cache_fetches_total", "Reads that the cache has sent to fill itself.", "master")
+	cacheBytes      = describe("cache_bytes", "Bytes in the cache.", "master")
 	holding         = describe("held_commands", "Commands that are waiting for a master now.", "master")
 	held            = describe("commands_held_total", "Commands that had to wait for a master.", "master")
 	retried         = describe("commands_retried_total", "Commands that were sent again.", "master")
@@ -176,6 +179,9 @@ func (s sink) traffic(t *traffic.Master) {
 	for limit := range traffic.LimitCount {
 		s.counter(closed, t.Closed[limit], name, limit.String())
 	}
+	s.counter(cacheHits, t.CacheHits, name)
+	s.counter(cacheFetches, t.CacheFetches, name)
+	s.gauge(cacheBytes, float64(t.CacheBytes), name)
 	s.gauge(holding, float64(t.Holding), name)
 	s.counter(held, t.Held, name)
 	s.counter(retried, t.Retried, name)

@@ -105,6 +105,7 @@ func (o Observation) masterReport(m topology.MasterStatus) status.Master {
 	report.Listen = append(report.Listen, t.Listen...)
 	report.Traffic = &status.Traffic{
 		Clients: t.Clients, Held: t.Holding, Replayed: t.Replayed, Recovered: t.Recovered, Uncertain: t.Uncertain, Refused: t.MasterDown,
+		CacheHits: t.CacheHits,
 	}
 	for route := range t.Latency {
 		report.Traffic.Commands += t.Latency[route].Count()

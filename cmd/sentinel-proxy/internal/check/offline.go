@@ -127,6 +127,14 @@ func examineSettings(r *report, cfg config.Config) {
 	if err := sizing.CheckMaxLinks(cfg, sizing.Loops(cfg)); err != nil {
 		r.add(Problem, "raise proxy.max_links, or lower proxy.threads", "%v", err)
 	}
+	for _, m := range cfg.Masters {
+		if m.Cache > 0 && (m.Reads == config.ReadsMaster || m.Reads == config.ReadsAllWrites) {
+			r.add(Warning, "remove cache, or choose own-writes", "%s: the cache is off, because reads = %q promises more than it can keep", m.Name, m.Reads)
+		}
+		if len(m.UndeclaredPrefixes) > 0 && !m.ScriptsDeclareKeys {
+			r.add(Warning, "set scripts_declare_keys = true", "%s: undeclared_prefixes has no effect", m.Name)
+		}
+	}
 	s := cfg.Sentinel
 	if speaksTLS := s.TLS != nil; s.Role == config.Voter && speaksTLS != (cfg.RedisTLS != nil) && len(s.TLSListen) == 0 {
 		r.add(Warning, "give voters both [sentinel.tls] and [redis_tls], or neither",

@@ -29,6 +29,7 @@ function figures(master, before, elapsed) {
     const rate = before?.traffic ? count((traffic.commands - before.traffic.commands) / elapsed) : "–";
     items.push(["Clients", count(traffic.clients)], ["Commands a second", rate], ["Held now", count(traffic.held)],
       ["Replayed", count(traffic.replayed)], ["Uncertain", count(traffic.uncertain)], ["Refused", count(traffic.refused)]);
+    if (traffic.cache_hits > 0 && before?.traffic) items.push(["Cache hits a second", count((traffic.cache_hits - before.traffic.cache_hits) / elapsed)]);
   }
   items.push(["Failovers", count(master.failovers)]);
   if (master.failovers > 0) items.push(["Last failover", duration(master.last_failover_seconds)]);
