@@ -18,7 +18,7 @@ func throughputCommand(version string) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "throughput",
 		Short: "Compare this proxy's speed with Redis alone and with other proxies",
-		Long: `Throughput starts one Redis on loopback and loads it with redis-benchmark: directly, through this
+		Long: `Throughput starts a master and its replicas on loopback and loads them with redis-benchmark: directly, through this
 proxy, and through haproxy and nutcracker where they are installed. The contenders take turns over
 several rounds. It needs redis-server and redis-benchmark, and an otherwise idle machine.`,
 		Example: `  sentinel-proxy bench throughput --rows plain,pipelined
@@ -51,6 +51,7 @@ several rounds. It needs redis-server and redis-benchmark, and an otherwise idle
 	flags.IntVar(&b.Rounds, "rounds", 3, "measurements of each contender in each row")
 	flags.IntVar(&b.Requests, "requests", throughput.UsualRequests, "commands of each kind in the row plain; the other rows scale with it")
 	flags.StringArrayVar(&peers, "peer", nil, "a running proxy as `name=host:port`, which forwards to --redis-port; may be repeated")
+	flags.IntVar(&b.Replicas, "replicas", 2, "replicas of Redis, in the rows that do not fix their number")
 	flags.IntVar(&b.RedisPort, "redis-port", 0, "free loopback `port` on which to start Redis (default any)")
 	return cmd
 }

@@ -101,10 +101,11 @@ func TestTheCacheServesNothingThatHasExpired(t *testing.T) {
 			end := time.Now().Add(400 * time.Millisecond).UnixMilli()
 			c.do(fmt.Sprintf(s.expire, end))
 			for before := d.stats().CacheHits; ; {
+				hits := d.stats().CacheHits
 				if asked := time.Now().UnixMilli(); c.do(s.read) != s.alive {
-					return d.stats().CacheHits > before
+					return hits > before
 				} else if asked > end {
-					t.Fatalf("%s was served %d ms after %s", s.read, asked-end, s.expire)
+					t.Fatalf("%s was served %d ms after %s; by the cache: %t", s.read, asked-end, s.expire, d.stats().CacheHits > hits)
 				}
 			}
 		})

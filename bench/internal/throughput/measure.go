@@ -37,14 +37,14 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 	}
 	ctx, cancel = context.WithTimeout(ctx, time.Minute+slowestRequest*time.Duration(s.Requests))
 	defer cancel()
-	switch master := backend.Master.Client; e.work.mix {
+	switch e.work.mix {
 	case idle:
 		return idleMemory(ctx, at, e.work.clients)
 	case neighbours:
-		sample, err = e.work.disturbance.measureNeighbour(ctx, s.scene(master, at), at)
-		return sample, errors.Join(err, e.work.fill(ctx, master, s.token))
+		sample, err = e.work.disturbance.measureNeighbour(ctx, s.scene(backend, at), at)
+		return sample, errors.Join(err, e.work.fill(ctx, backend.Master.Client, s.token), s.scene(backend, at).sync(ctx))
 	case largeReads:
-		return measureLargeReads(ctx, s.scene(master, at), at, e.work.replySize)
+		return measureLargeReads(ctx, s.scene(backend, at), at, e.work.replySize)
 	default:
 	}
 	if _, err := e.work.warmUp().run(ctx, at.addr, s.certs.CAFile, s.Requests); err != nil && !errors.Is(err, errTooShort) {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/load"
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/stats"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 )
@@ -36,6 +37,7 @@ type disturbance struct {
 // scene is what a disturbance works with.
 type scene struct {
 	master *redis.Client
+	nodes  *localredis.Replicated
 	addr   string
 	// scale is at most one, and shrinks the disturbance for a short benchmark.
 	scale float64
@@ -142,13 +144,17 @@ func beside(contenders []contender) (entries []entry) {
 	return entries
 }
 
-func (s *session) scene(master *redis.Client, at endpoint) scene {
-	return scene{master: master, addr: at.addr, scale: min(float64(s.Requests)/UsualRequests, 1)}
+func (s scene) sync(ctx context.Context) error {
+	return localredis.WaitInSync(ctx, s.nodes.Master, s.nodes.Replicas...)
+}
+
+func (s *session) scene(nodes *localredis.Replicated, at endpoint) scene {
+	return scene{master: nodes.Master.Client, nodes: nodes, addr: at.addr, scale: min(float64(s.Requests)/UsualRequests, 1)}
 }
 
 // measureNeighbour returns the longest wait of a client that reads a small value every millisecond.
 func (d *disturbance) measureNeighbour(ctx context.Context, s scene, at endpoint) (Sample, error) {
-	if err := d.prepare(s, ctx); err != nil {
+	if err := errors.Join(d.prepare(s, ctx), s.sync(ctx)); err != nil {
 		return nil, err
 	}
 	reader, err := dial(ctx, at.addr)
@@ -184,7 +190,7 @@ func (d *disturbance) measureNeighbour(ctx context.Context, s scene, at endpoint
 
 // measureLargeReads has one client read about a GiB in all, in values of one size.
 func measureLargeReads(ctx context.Context, s scene, at endpoint, size int) (Sample, error) {
-	if err := errors.Join(storing(size)(s, ctx), s.readLarge(ctx, 1)); err != nil {
+	if err := errors.Join(storing(size)(s, ctx), s.sync(ctx), s.readLarge(ctx, 1)); err != nil {
 		return nil, err
 	}
 	times := 1 << 30 / size

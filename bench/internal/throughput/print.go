@@ -23,7 +23,7 @@ func (r Ratio) String() string {
 }
 
 func (r *Report) printHeading(out io.Writer) {
-	fmt.Fprintf(out, "%s\nRounds: %d; requests: %s", r.Machine, r.Rounds, table.Whole(float64(r.Requests)))
+	fmt.Fprintf(out, "%s\nReplicas: %d; rounds: %d; requests: %s", r.Machine, r.Replicas, r.Rounds, table.Whole(float64(r.Requests)))
 	if len(r.Settings) > 0 {
 		fmt.Fprint(out, "; proxy with ", logging.Printable(strings.Join(r.Settings, ", ")))
 	}

@@ -40,6 +40,7 @@ type Report struct {
 	Machine  launch.Machine `json:"machine"`
 	Requests int            `json:"requests"`
 	Rounds   int            `json:"rounds"`
+	Replicas int            `json:"replicas"`
 	Settings []string       `json:"settings,omitempty"`
 	Rows     []*Row         `json:"rows"`
 }

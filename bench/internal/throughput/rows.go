@@ -3,6 +3,7 @@ package throughput
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/launch"
 )
@@ -11,8 +12,10 @@ const (
 	usualClients = 50
 	usualSize    = 64
 	idleClients  = 10_000
-	kib          = 1 << 10
-	mib          = 1 << 20
+	// coldKeys is so many that hardly any is read four times a second.
+	coldKeys = 1_000_000
+	kib      = 1 << 10
+	mib      = 1 << 20
 )
 
 // row is one question, answered by measuring its entries in turn.
@@ -20,7 +23,7 @@ type row struct {
 	name, about string
 	metrics     []Metric
 	goals       []Goal
-	// replicas is how many the row's Redis has. With none it is the one that peers are given.
+	// replicas is how many the row's Redis must have. Zero leaves that to the benchmark.
 	replicas int
 	// entries arranges the contenders that were chosen.
 	entries func([]contender) []entry
@@ -58,6 +61,8 @@ var (
 func sized(size, clients int, weight float64) workload {
 	return setAndGet(clients, weight).with(func(w *workload) { w.size = size })
 }
+
+func hot(w workload) workload { return w.with(func(w *workload) { w.mix, w.keyCount = getOnly, 100 }) }
 
 func secured(w workload) workload { return w.with(func(w *workload) { w.tls = true }) }
 
@@ -109,22 +114,38 @@ var rows = []row{
 	{
 		name: "reads", about: "Each reads mode: two replicas, 50 clients, 90% GET and 10% SET", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
-		entries: vary(mixed, "reads", "master", "all-writes", "own-writes", "stale-ok"),
+		entries: vary(mixed, "master.reads", "master", "all-writes", "own-writes", "stale-ok"),
 	},
 	{
 		name: "write-acks", about: "Each write_acks: two replicas, 50 clients, SET", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
-		entries: vary(plain.with(func(w *workload) { w.mix = setOnly }), "write_acks", "0", "1", "2"),
+		entries: vary(plain.with(func(w *workload) { w.mix = setOnly }), "master.write_acks", "0", "1", "2"),
 	},
 	{
 		name: "replay", about: "Replay off and on: two replicas, 50 clients, SET", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
-		entries: vary(setAndGet(usualClients, 3).with(func(w *workload) { w.mix = setOnly }), "replay", "false", "true"),
+		entries: vary(setAndGet(usualClients, 3).with(func(w *workload) { w.mix = setOnly }), "master.replay", "false", "true"),
 	},
 	{
 		name: "replay-pipelined", about: "Replay off and on: two replicas, 50 clients, SET, pipelined ×16", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
-		entries: vary(pipelined.with(func(w *workload) { w.mix = setOnly }), "replay", "false", "true"),
+		entries: vary(pipelined.with(func(w *workload) { w.mix = setOnly }), "master.replay", "false", "true"),
+	},
+	{
+		name: "cache-1-client", about: "The cache off and on: two replicas, 1 client, GET of 100 keys", replicas: 2, metrics: speed,
+		entries: besideDirect(vary(hot(setAndGet(1, 1)), "master.cache", "0", "64MiB")),
+	},
+	{
+		name: "cache-pipelined", about: "The cache off and on: two replicas, 50 clients, GET of 100 keys, pipelined ×16", replicas: 2, metrics: speed,
+		entries: besideDirect(vary(hot(pipelined).with(func(w *workload) { w.weight *= 4 }), "master.cache", "0", "64MiB")),
+	},
+	{
+		name: "cache-misses", about: "The cache off and on where nothing is hot: two replicas, 50 clients, GET, pipelined ×16", replicas: 2, metrics: speed,
+		entries: vary(pipelined.with(func(w *workload) { w.mix, w.keyCount = getOnly, coldKeys }), "master.cache", "0", "64MiB"),
+	},
+	{
+		name: "top", about: "Top off and on: two replicas, 50 clients, SET and GET, pipelined ×16", replicas: 2, metrics: speed,
+		entries: vary(pipelined, "admin.top", "false", "true"),
 	},
 	{
 		name: "neighbours", about: "One client reads a small value every millisecond, while another does as named",
@@ -172,8 +193,9 @@ func race(work workload) func([]contender) []entry {
 	}
 }
 
-// vary runs this project's proxy with each value of a master's setting, against the first.
-func vary(work workload, key string, values ...string) func([]contender) []entry {
+// vary runs this project's proxy with each value of a setting, against the first.
+func vary(work workload, setting string, values ...string) func([]contender) []entry {
+	_, key, _ := strings.Cut(setting, ".")
 	return func(contenders []contender) []entry {
 		i := slices.IndexFunc(contenders, func(c contender) bool { return c.kind == own })
 		if i < 0 {
@@ -182,8 +204,19 @@ func vary(work workload, key string, values ...string) func([]contender) []entry
 		var entries []entry
 		for _, value := range values {
 			c := contenders[i]
-			c.settings = []string{"master." + key + "=" + value}
+			c.settings = []string{setting + "=" + value}
 			entries = append(entries, entry{name: key + " = " + value, contender: c, work: work, against: key + " = " + values[0]})
+		}
+		return entries
+	}
+}
+
+// besideDirect adds Redis alone, with the same work and ratio.
+func besideDirect(varied func([]contender) []entry) func([]contender) []entry {
+	return func(contenders []contender) []entry {
+		entries := varied(contenders)
+		if i := slices.IndexFunc(contenders, func(c contender) bool { return c.kind == direct }); i >= 0 && entries != nil {
+			entries = append(entries, entry{name: contenders[i].name, contender: contenders[i], work: entries[0].work, against: entries[0].name})
 		}
 		return entries
 	}

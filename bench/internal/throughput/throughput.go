@@ -25,6 +25,8 @@ import (
 // maxRequests keeps the heaviest row within the int in which redis-benchmark counts.
 const maxRequests = 100_000_000
 
+const maxReplicas = 8
+
 // Benchmark says what to measure.
 type Benchmark struct {
 	Version string
@@ -35,6 +37,8 @@ type Benchmark struct {
 	Peers            []Peer
 	// RedisPort fixes the loopback port of the Redis that is started, unless it is zero.
 	RedisPort int
+	// Replicas is how many that Redis has, in the rows that do not say.
+	Replicas int
 	// Requests is the length of one test in the row plain. Other rows scale it.
 	Requests int
 	Rounds   int
@@ -72,6 +76,8 @@ func (b Benchmark) validate() error {
 		return errors.New("--rounds must be at least 1")
 	case b.Requests < 1 || b.Requests > maxRequests:
 		return fmt.Errorf("--requests must be from 1 to %d", maxRequests)
+	case b.Replicas < 0 || b.Replicas > maxReplicas:
+		return fmt.Errorf("--replicas must be from 0 to %d", maxReplicas)
 	case b.RedisPort < 0 || b.RedisPort > 65535:
 		return errors.New("--redis-port must be a port")
 	case len(b.Peers) > 0 && b.RedisPort == 0:
@@ -120,7 +126,7 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 
 	report = &Report{
 		Machine:  launch.Describe(ctx, b.Version, "redis-server", "haproxy", "nutcracker"),
-		Requests: b.Requests, Rounds: b.Rounds, Settings: b.Own.ShownSettings(),
+		Requests: b.Requests, Rounds: b.Rounds, Replicas: b.Replicas, Settings: b.Own.ShownSettings(),
 	}
 	report.printHeading(out)
 	for _, r := range chosen {
@@ -136,7 +142,7 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 }
 
 func (s *session) measureRow(ctx context.Context, r row, entries []entry) (*Row, error) {
-	backend, err := s.backend(ctx, r.replicas)
+	backend, err := s.backend(ctx, cmp.Or(r.replicas, s.Replicas))
 	if err != nil {
 		return nil, err
 	}
@@ -189,7 +195,7 @@ func (s *session) backend(ctx context.Context, replicas int) (*localredis.Replic
 	if err != nil {
 		return nil, err
 	}
-	if replicas == 0 && s.RedisPort != 0 {
+	if replicas == s.Replicas && s.RedisPort != 0 {
 		if err := s.moveToFixedPort(ctx, master); err != nil {
 			return nil, err
 		}

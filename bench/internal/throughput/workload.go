@@ -2,6 +2,7 @@ package throughput
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/csv"
 	"errors"
@@ -49,7 +50,9 @@ type workload struct {
 	clients, pipeline, size int
 	// keys is the number of arguments of multiGet.
 	keys int
-	tls  bool
+	// keyCount is zero for as many keys as make the usual amount of data.
+	keyCount int
+	tls      bool
 	// weight scales the number of requests, so that all rows take about as long.
 	weight float64
 	// disturbance is set for neighbours, and replySize for largeReads.
@@ -68,7 +71,7 @@ type outcome struct {
 // key is spelled as redis-benchmark's random keys are.
 func key(i int) string { return fmt.Sprintf("key:%012d", i) }
 
-func (w workload) keyspace() int { return min(max(datasetSize/w.size, 2), maxKeys) }
+func (w workload) keyspace() int { return cmp.Or(w.keyCount, min(max(datasetSize/w.size, 2), maxKeys)) }
 
 // units is how many of a growth row's units one command has.
 func (w workload) units() float64 { return float64(max(w.keys, w.size/kib, 1)) }

@@ -83,7 +83,7 @@ func (f *fetch) send(c *client, r *pipeline.Request) {
 	takeReply := f.takeReply
 	if readsFieldsThatExpire(c, r) {
 		if key, fields := string(args[1]), args[2:]; len(fields) > 0 {
-			questions = append(questions, fieldQuestion(key, fields))
+			questions, takeReply = append(questions, fieldQuestion(key, fields)), f.takeFields
 		} else {
 			takeReply = func(answer resp.Value) { f.takeHash(key, answer) }
 		}
@@ -135,6 +135,25 @@ func (f *fetch) takeReply(answer resp.Value) {
 	}
 }
 
+// takeFields takes a reply with a result for each named field. In a field's last millisecond, Redis still
+// gives its value while HPTTL calls it missing.
+func (f *fetch) takeFields(answer resp.Value) {
+	f.takeReply(answer)
+	for i, result := range oneOrMany(answer) {
+		// The first answer was about the key.
+		if shows := !result.IsNull() && string(result) != ":0\r\n"; shows && (i+1 >= len(f.absent) || f.absent[i+1]) {
+			f.spoiled = true
+		}
+	}
+}
+
+func oneOrMany(answer resp.Value) []resp.Value {
+	if answer.Kind() == resp.Array {
+		return answer.Elements()
+	}
+	return []resp.Value{answer}
+}
+
 // takeHash asks about the fields that it has only now learned of.
 func (f *fetch) takeHash(key string, answer resp.Value) {
 	f.takeReply(answer)
@@ -150,14 +169,10 @@ func (f *fetch) takeHash(key string, answer resp.Value) {
 
 // takeLifetimes takes one number of milliseconds, or a list of them.
 func (f *fetch) takeLifetimes(answer resp.Value, note func(absent bool)) {
-	lifetimes := []resp.Value{answer}
-	if answer.Kind() == resp.Array {
-		lifetimes = answer.Elements()
-	}
 	if answer.HasCode("NOPERM") || answer.HasCode("ERR") {
 		f.cache.refusedAt[f.link.Group().Identity()] = f.held.Fetched
 	}
-	for _, lifetime := range lifetimes {
+	for _, lifetime := range oneOrMany(answer) {
 		left := lifetime.Int()
 		note(left == missing)
 		// The node has counted from later than Fetched, and in whole milliseconds.
