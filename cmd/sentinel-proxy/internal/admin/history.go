@@ -73,7 +73,8 @@ func (h *history) add(o Observation, now time.Time) bool {
 			}
 		}
 		if last, known := h.masters[m.Name]; known && last.latency.Count() <= next.latency.Count() {
-			next.points = append(last.points[max(0, len(last.points)+1-maxPoints):], between(last, next))
+			next.points = last.points[max(0, len(last.points)+1-maxPoints):]
+			next.points = append(next.points, between(last, next))
 		}
 		masters[m.Name] = next
 	}
