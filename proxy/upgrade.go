@@ -66,10 +66,7 @@ func (p *Proxy) BeginAccepting() {
 func (p *Proxy) HandOver(successor *handover.Channel, stopping <-chan struct{}) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var carried []*handover.Carried
-	for _, m := range p.masters {
-		carried = append(carried, m.upstream.RecordCarried())
-	}
+	masters := slices.Collect(maps.Values(p.masters))
 	outbox, run := p.engine.MoveClients(), p.running
 	run.goroutines.Go(func() {
 		select {
@@ -78,10 +75,10 @@ func (p *Proxy) HandOver(successor *handover.Channel, stopping <-chan struct{}) 
 		case <-run.following.Done():
 		}
 	})
-	run.goroutines.Go(func() { p.sendAll(successor, carried, outbox) })
+	run.goroutines.Go(func() { p.sendAll(successor, masters, outbox) })
 }
 
-func (p *Proxy) sendAll(successor *handover.Channel, carried []*handover.Carried, outbox <-chan handover.Parcel) {
+func (p *Proxy) sendAll(successor *handover.Channel, masters []*master, outbox <-chan handover.Parcel) {
 	var err error
 	send := func(m handover.Message, files ...*os.File) {
 		if err != nil {
@@ -92,13 +89,29 @@ func (p *Proxy) sendAll(successor *handover.Channel, carried []*handover.Carried
 			p.engine.StopMoving()
 		}
 	}
-	for _, record := range carried {
-		send(handover.Message{Carried: record})
+	carried := make([]*handover.Carried, len(masters))
+	for i, m := range masters {
+		carried[i] = m.upstream.RecordCarried()
+		send(handover.Message{Carried: carried[i]})
 	}
 	for parcel := range outbox {
 		send(parcel.Message, parcel.Files...)
 		parcel.Close()
 	}
+	for i, m := range masters {
+		send(handover.Message{Carried: addedSince(carried[i], m.upstream.RecordCarried())})
+	}
+}
+
+// addedSince leaves out what has been sent, which the successor's own clients may have changed since.
+func addedSince(sent, now *handover.Carried) *handover.Carried {
+	bodies := map[string]bool{}
+	for _, script := range sent.Scripts {
+		bodies[script.Body] = true
+	}
+	now.Scripts = slices.DeleteFunc(now.Scripts, func(s handover.Script) bool { return bodies[s.Body] })
+	now.Settings = slices.DeleteFunc(now.Settings, func(s handover.Setting) bool { return slices.Contains(sent.Settings, s) })
+	return now
 }
 
 // Adopt takes what a predecessor's HandOver has sent. The caller must close the parcel afterwards.

@@ -127,6 +127,8 @@ type Client struct {
 	ID             int64
 	Connected      time.Time
 	ExpectsReplica bool
+	// EventDriven is true if its library is known to read also while it awaits no reply.
+	EventDriven bool
 	// Login is nil until a node has accepted the client. Vouched is true if that was surely the master.
 	Login   *Login
 	Vouched bool

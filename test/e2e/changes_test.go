@@ -165,3 +165,12 @@ func TestAStoppingProxyAcceptsUntilItsDelayIsOver(t *testing.T) {
 	})
 	connect(t, proxy.Addr).expect("2", "INCR", "n")
 }
+
+func TestAReloadGivesAProcessItsFirstAddress(t *testing.T) {
+	t.Parallel()
+	base, addr := localredis.ProxyTOML(name, redistest.Server(t).Addr, patient), redistest.FreeAddr(t)
+	proxy := redistest.Proxy(t, strings.Replace(base, `"{listen}"`, "[]", 1))
+	reload(t, proxy, strings.Replace(base, "{listen}", redistest.Server(t).Addr, 1), "already in use")
+	reload(t, proxy, strings.Replace(base, "{listen}", addr, 1), "configuration reloaded")
+	connect(t, addr).expect("1", "INCR", "n")
+}

@@ -237,5 +237,14 @@ func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {
 	nodes.Master.Kill()
 	old.expect("3", "INCR", "n")
 	young.expect("4", "INCR", "n")
+	old.expect("59b6ab2fbe0ee4b25733de0f62e6cda4899ef8e9", "SCRIPT", "LOAD", "return 7")
 	in.AwaitAgain("the upgrade is complete", old.Close)
+
+	// What the old process was given last still reaches the next master.
+	spare, err := redistest.Group(t).StartReplica(t.Context(), nodes.Replicas[0].Addr, localredis.Options{})
+	must(t, err)
+	awaitMaster(t, in.Proxy, func(m status.Master) bool { return m.Serving() == 1 })
+	must(t, spare.Client.ScriptFlush(t.Context()).Err())
+	mustRun(t, redistest.Binary(t), "switchover", "--sentinel", in.SentinelAddr)
+	young.expect("7", "EVALSHA", "59b6ab2fbe0ee4b25733de0f62e6cda4899ef8e9", "0")
 }

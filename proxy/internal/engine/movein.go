@@ -58,6 +58,7 @@ func (n Entrance) Adopt(record *handover.Client, conns []net.Conn) {
 func (c *client) unpack(record *handover.Client, link []net.Conn) error {
 	s := c.service
 	c.session, c.peer.connected = session.FromRecord(&record.Session, s.route.Commands), record.Connected
+	c.peer.eventDriven = record.EventDriven
 	if record.Login != nil {
 		c.login.stranger = false
 		c.login.become(s.links.AdoptIdentity(record.Login, record.Vouched))

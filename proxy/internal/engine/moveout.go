@@ -169,7 +169,8 @@ func (c *client) leaveIfAtRest() {
 func (c *client) pack() handover.Parcel {
 	record := &handover.Client{
 		Name: c.service.route.Settings.Name, ID: int64(c.id), Connected: c.peer.connected, ExpectsReplica: c.peer.expectsReplica,
-		Session: c.session.Record(), Wrote: c.writes.any, Unconfirmed: c.writes.unconfirmed != 0,
+		EventDriven: c.peer.eventDriven,
+		Session:     c.session.Record(), Wrote: c.writes.any, Unconfirmed: c.writes.unconfirmed != 0,
 	}
 	if term := c.service.route.Term; term != nil {
 		record.MasterID, record.Lost = term.Master.RunID, record.Unconfirmed && c.writes.unconfirmed != term.Lineage

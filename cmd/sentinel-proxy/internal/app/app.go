@@ -32,8 +32,8 @@ type Process struct {
 
 	// sentinel is replaced if an upgrade fails.
 	sentinel atomic.Pointer[sentinel.Sentinel]
-	// proxy is nil if no master has an address for clients, and admin if the endpoint is off.
-	proxy *proxy.Proxy
+	// proxy is nil until a master has an address for clients, and admin if the endpoint is off.
+	proxy atomic.Pointer[proxy.Proxy]
 	admin *admin.Server
 	// discovery is nil if that port is off.
 	discovery    *discovery.Server
@@ -81,21 +81,21 @@ func New(source config.Source, cfg config.Config, predecessor *upgrade.Predecess
 	}
 	p.sentinel.Store(voter)
 	p.succession.feeds = upgrade.NewFeeds(voter)
-	if err := p.openProxy(cfg); err != nil {
+	if len(proxiedMasters(cfg)) == 0 {
+		useOneProcessor()
+	} else if err := p.openProxy(cfg); err != nil {
 		return nil, err
+	} else if predecessor != nil {
+		p.proxy.Load().Succeed(predecessor.Offer)
 	}
 	return p, p.openDiscovery(cfg)
 }
 
-func (p *Process) openProxy(cfg config.Config) (err error) {
-	if len(proxiedMasters(cfg)) == 0 {
-		useOneProcessor()
-		return nil
-	}
-	keepProcessorFree(cfg.Proxy.Threads)
-	p.proxy, err = proxy.New(p.succession.forOverlap(cfg), p.succession.feeds, p.log.Logger)
-	if predecessor := p.succession.predecessor; err == nil && predecessor != nil {
-		p.proxy.Succeed(predecessor.Offer)
+func (p *Process) openProxy(cfg config.Config) error {
+	opened, err := proxy.New(p.succession.forOverlap(cfg), p.succession.feeds, p.log.Logger)
+	if err == nil {
+		p.resources.keepProcessorFree(cfg.Proxy.Threads)
+		p.proxy.Store(opened)
 	}
 	return err
 }
@@ -104,7 +104,7 @@ func (p *Process) openDiscovery(cfg config.Config) (err error) {
 	if cfg.Proxy.DiscoveryListen == "" {
 		return nil
 	}
-	if p.proxy == nil {
+	if p.proxy.Load() == nil {
 		return errors.New("proxy.discovery_listen needs a master with an address for clients")
 	}
 	if p.discoveryTLS, err = tlsconf.NewServer(cfg.Proxy.TLS); err != nil {
@@ -119,8 +119,8 @@ func (p *Process) openDiscovery(cfg config.Config) (err error) {
 // Start sets all parts going. It must be followed by Stop, also if it fails. ctx bounds only the start.
 func (p *Process) Start(ctx context.Context) error {
 	p.announce()
-	if p.proxy != nil {
-		p.parts.proxy = startPart(p.proxy.Run, p.fail)
+	if p.proxy.Load() != nil {
+		p.parts.proxy = startPart(p.proxy.Load().Run, p.fail)
 	}
 	p.parts.sentinel = startPart(p.sentinel.Load().Run, p.fail)
 	if p.succession.predecessor != nil {
@@ -143,7 +143,7 @@ func (p *Process) Ended() <-chan struct{} { return p.ended }
 // Linger makes /readyz fail, and serves on for shutdown_delay.
 func (p *Process) Linger() {
 	p.beginStop()
-	if p.proxy != nil {
+	if p.proxy.Load() != nil {
 		time.Sleep(p.cfg.Load().Proxy.ShutdownDelay)
 	}
 }
@@ -194,16 +194,16 @@ func (p *Process) observe() admin.Observation {
 		Sentinel:     p.sentinel.Load().Status(),
 	}
 	o.NotReady = p.whyNotReady(o.Config)
-	if p.proxy != nil {
-		o.Traffic = p.proxy.Stats()
+	if p.proxy.Load() != nil {
+		o.Traffic = p.proxy.Load().Stats()
 	}
 	return o
 }
 
 func (p *Process) top() (tops []traffic.Top, on bool) {
 	on = p.cfg.Load().Admin.Top
-	if on && p.proxy != nil {
-		tops = p.proxy.Top()
+	if on && p.proxy.Load() != nil {
+		tops = p.proxy.Load().Top()
 	}
 	return tops, on
 }

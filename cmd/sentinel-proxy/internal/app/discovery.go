@@ -34,7 +34,7 @@ func (d *directory) masters() []discovery.Master {
 func (d *directory) gather() (all []discovery.Master) {
 	p := d.process
 	configured, monitored := p.cfg.Load().Masters, p.sentinel.Load().Status().Masters
-	for _, served := range p.proxy.Stats().Masters {
+	for _, served := range p.proxy.Load().Stats().Masters {
 		m := discovery.Master{Name: served.Name, Listen: served.Listen, ReplicaListen: served.ReplicaListen}
 		if i := slices.IndexFunc(configured, func(c config.Master) bool { return c.Name == m.Name }); i >= 0 {
 			m.Announce = configured[i].Announce

@@ -46,29 +46,43 @@ func (p *Process) apply(loaded config.Config) error {
 	return p.discoveryTLS.Reload(discoveryTLSOf(next))
 }
 
-// reloadParts removes masters from the Sentinel last, because that alone cannot be undone. It must know of
-// new ones before the proxy does.
+// reloadParts removes masters last, because that alone cannot be undone. The Sentinel must know of new ones
+// before the proxy does.
 func (p *Process) reloadParts(old, next config.Config) error {
-	both := old
-	for _, m := range next.Masters {
-		if !slices.ContainsFunc(old.Masters, func(known config.Master) bool { return known.Name == m.Name }) {
-			both.Masters = append(slices.Clip(both.Masters), m)
-		}
-	}
+	added, removed := mastersLacking(old, next), mastersLacking(next, old)
 	undo := func() error { return nil }
-	if len(both.Masters) > len(old.Masters) {
-		if err := p.sentinel.Load().Reload(both); err != nil {
+	if len(added) > 0 {
+		if err := p.sentinel.Load().Reload(withMasters(old, added)); err != nil {
 			return err
 		}
 		undo = func() error { return p.sentinel.Load().Reload(old) }
 	}
-	if err := p.reloadProxy(next); err != nil {
+	for i := range removed {
+		// Their clients stay for now, and their addresses are free for others.
+		removed[i].Listen, removed[i].ReplicaListen = nil, nil
+	}
+	if err := p.reloadProxy(withMasters(next, removed)); err != nil {
 		return errors.Join(err, undo())
 	}
 	if err := p.sentinel.Load().Reload(next); err != nil {
 		return errors.Join(err, p.reloadProxy(old), undo())
 	}
-	return nil
+	if len(removed) == 0 {
+		return nil
+	}
+	return p.reloadProxy(next)
+}
+
+// mastersLacking returns those of other that cfg does not have.
+func mastersLacking(cfg, other config.Config) []config.Master {
+	return slices.DeleteFunc(slices.Clone(other.Masters), func(m config.Master) bool {
+		return slices.ContainsFunc(cfg.Masters, func(known config.Master) bool { return known.Name == m.Name })
+	})
+}
+
+func withMasters(cfg config.Config, more []config.Master) config.Config {
+	cfg.Masters = slices.Concat(cfg.Masters, more)
+	return cfg
 }
 
 func discoveryTLSOf(cfg config.Config) *config.ServerTLS {
@@ -79,10 +93,17 @@ func discoveryTLSOf(cfg config.Config) *config.ServerTLS {
 }
 
 func (p *Process) reloadProxy(cfg config.Config) error {
-	if p.proxy == nil {
+	if running := p.proxy.Load(); running != nil {
+		return running.Reload(p.succession.forOverlap(cfg))
+	}
+	if len(proxiedMasters(cfg)) == 0 {
 		return nil
 	}
-	return p.proxy.Reload(p.succession.forOverlap(cfg))
+	err := p.openProxy(cfg)
+	if err == nil {
+		p.parts.proxy = startPart(p.proxy.Load().Run, p.fail)
+	}
+	return err
 }
 
 func (p *Process) needsRestart(old, next config.Config) error {
@@ -103,8 +124,6 @@ func (p *Process) needsRestart(old, next config.Config) error {
 		return errors.New("a change to [admin] other than top needs a restart")
 	case old.Log != next.Log:
 		return errors.New("a change to [log] other than its level needs a restart")
-	case p.proxy == nil && len(proxiedMasters(next)) > 0:
-		return errors.New("the first address for clients needs a restart")
 	}
 	return nil
 }

@@ -110,9 +110,9 @@ func (r resources) fitMemory(proxy *config.Proxy, log *slog.Logger) {
 }
 
 // keepProcessorFree sees that busy event loops leave the Sentinel a thread to run on.
-func keepProcessorFree(loops int) {
-	if runtime.GOMAXPROCS(0) <= loops {
-		runtime.GOMAXPROCS(loops + 1)
+func (r resources) keepProcessorFree(loops int) {
+	if wanted := max(r.processors, loops+1); runtime.GOMAXPROCS(0) < wanted {
+		runtime.GOMAXPROCS(wanted)
 	}
 }
 

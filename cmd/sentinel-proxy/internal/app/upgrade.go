@@ -50,8 +50,8 @@ func (p *Process) Upgrade(ctx context.Context, launcher upgrade.Launcher) (pid i
 	}
 	sockets.Settle(false)
 	successor := p.succession.successor
-	if p.proxy != nil {
-		p.proxy.HandOver(successor.Channel, successor.Stopping())
+	if p.proxy.Load() != nil {
+		p.proxy.Load().HandOver(successor.Channel, successor.Stopping())
 	}
 	p.log.Info("handing clients over", "successor", successor.PID())
 	return successor.PID()
@@ -59,8 +59,8 @@ func (p *Process) Upgrade(ctx context.Context, launcher upgrade.Launcher) (pid i
 
 func (p *Process) handOver(ctx context.Context, launcher upgrade.Launcher) error {
 	offer := &handover.Offer{Version: handover.Version}
-	if p.proxy != nil {
-		offer = p.proxy.Offer()
+	if p.proxy.Load() != nil {
+		offer = p.proxy.Load().Offer()
 	}
 	successor, err := launcher.Start(offer)
 	if err != nil {
@@ -70,7 +70,7 @@ func (p *Process) handOver(ctx context.Context, launcher upgrade.Launcher) error
 	if err := p.reloadProxy(*p.cfg.Load()); err != nil {
 		return successor.Abort(err)
 	}
-	trial := newTrial(p.proxy)
+	trial := newTrial(p.proxy.Load())
 	// Two processes must never vote under one identity, so for a moment none does.
 	err = p.parts.sentinel.finish()
 	p.succession.feeds.Follow(successor)
@@ -113,24 +113,24 @@ func (p *Process) resumeVoting() error {
 // takeOver returns once this process accepts clients.
 func (p *Process) takeOver(ctx context.Context) error {
 	adopt := func(handover.Parcel) error { return errors.New("no master is served") }
-	if p.proxy != nil {
-		adopt = p.proxy.Adopt
+	if p.proxy.Load() != nil {
+		adopt = p.proxy.Load().Adopt
 	}
 	if err := p.succession.predecessor.TakeOver(ctx, p.succession.feeds, p.progress, adopt, p.log.Logger); err != nil {
 		p.succession.predecessor = nil
 		return err
 	}
 	sockets.Settle(true)
-	if p.proxy != nil {
-		p.proxy.BeginAccepting()
+	if p.proxy.Load() != nil {
+		p.proxy.Load().BeginAccepting()
 	}
 	return nil
 }
 
 func (p *Process) progress() *handover.Progress {
 	var progress handover.Progress
-	if p.proxy != nil {
-		for _, m := range p.proxy.Stats().Masters {
+	if p.proxy.Load() != nil {
+		for _, m := range p.proxy.Load().Stats().Masters {
 			progress.Served = append(progress.Served, m.Name)
 			if !m.Writable {
 				progress.Unreached = append(progress.Unreached, m.Name)
