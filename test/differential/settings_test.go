@@ -29,8 +29,8 @@ type setting struct {
 
 // ownUser has the permissions that docs/operations.md asks for.
 const ownUser = `--user sentinel-proxy on >own-password &__sentinel__:* &__sentinel-proxy__:* +ping +info +subscribe +ssubscribe
-	+publish +pubsub|numsub +multi +slaveof +client +config|get +config|rewrite +script|kill +function|kill +function|list
-	+command +acl|list +acl|dryrun`
+	+publish +pubsub|numsub +multi +slaveof +failover +client +config|get +config|rewrite +script|kill +function|kill
+	+function|list +command +acl|list +acl|dryrun`
 
 var ownLogin = []string{`username = "sentinel-proxy"`, `password = "own-password"`}
 

@@ -129,6 +129,20 @@ func TestMissingPermissionsAreFoundWithoutRunningAnything(t *testing.T) {
 	}
 }
 
+func TestUserWithoutFailoverOnlyGetsAWarning(t *testing.T) {
+	t.Parallel()
+	master := redistest.Server(t)
+	do(t, master, "ACL SETUSER watcher on >pw +@all allchannels -failover")
+	expect(t, findings(t, "master.address=redis://watcher:pw@"+master.Addr),
+		"warning: node "+master.Addr+" refuses FAILOVER", "grant +failover")
+	without := redistest.Server(t, "--rename-command", "FAILOVER", "")
+	for _, addr := range []string{master.Addr, without.Addr} {
+		if text := findings(t, "master.address="+addr); strings.Contains(text, "FAILOVER") {
+			t.Errorf("FAILOVER is named in:\n%s", text)
+		}
+	}
+}
+
 func TestPermissionsThatWouldHelpReplay(t *testing.T) {
 	t.Parallel()
 	master := redistest.Server(t)

@@ -37,6 +37,7 @@ func permissions(master string) []permission {
 		{"CONFIG REWRITE", "+config|rewrite", "make a new role survive a restart", Warning, true},
 		{"CLIENT KILL ID 0", "+client", "pause and disconnect clients at a change of master", Warning, true},
 		{"CLIENT PAUSE no-time", "+client", "pause and disconnect clients at a change of master", Warning, true},
+		{"FAILOVER no-option", "+failover", "end a FAILOVER of its own that is stuck", Warning, true},
 		{"SCRIPT KILL", "+script|kill", "stop a script that hangs the node", Warning, true},
 		{"FUNCTION KILL", "+function|kill", "stop a function that hangs the node", Warning, true},
 		{"FUNCTION LIST", "+function|list", "tell which functions may run on replicas", Warning, false},
@@ -72,7 +73,8 @@ func (d *deployment) examinePermissions(ctx context.Context, n *node) {
 		switch _, err := client.Do(d.named(words...)...); {
 		case remote.Refused(err, "NOPERM"):
 			d.add(p.severity, "grant "+p.rule+" with ACL SETUSER", "node %s refuses %s, which is needed to %s", n.addr, words[0], p.purpose)
-		case remote.Refused(err, "ERR unknown command"):
+		case remote.Refused(err, "ERR unknown command") && words[0] != "FAILOVER":
+			// A node without FAILOVER cannot be stuck in one.
 			d.add(p.severity, "give its new name in renamed_commands", "node %s has no %s, which is needed to %s", n.addr, words[0], p.purpose)
 		}
 	}
