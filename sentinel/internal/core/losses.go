@@ -102,6 +102,8 @@ func (n *node) hasMoreThanMaster() bool {
 	fedByMaster := history == g.history && (own.IsReplica || n.tookOver)
 	switch {
 	case master.AppendOnly:
+	case g.masterHasOvertaken(offset):
+		return false
 	case history == master.ParentHistory:
 		// What a deposed master took after its successor's promotion is not data that was lost.
 		return offset > master.ForkOffset && (fit || fedByMaster)
@@ -113,6 +115,15 @@ func (n *node) hasMoreThanMaster() bool {
 		return false
 	}
 	return (fit && n.isSaferThanMaster()) || (g.master.hasFarFewerKeysThan(n) && g.masterLostKeysOf(n))
+}
+
+// masterHasOvertaken reports whether a master that has restarted from a snapshot has since taken more than it lost,
+// which was all up to an offset. Hellos and pings move its offset too, so it must have taken a write. Acknowledged
+// writes are not weighed by their size.
+func (g *group) masterHasOvertaken(offset int64) bool {
+	master := g.master.info
+	lostSome := master.ParentHistory != "" && master.ForkOffset < offset
+	return lostSome && master.Unsaved && master.Offset > offset && g.settings.WriteAcks == 0
 }
 
 // holdsCopy reports whether the node has some of the group's data, however old. An append-only file keeps no

@@ -134,3 +134,30 @@ func TestVoterThatWasAloneStillKeepsAcknowledgedWrites(t *testing.T) {
 		p.keepsWhatItHas(p.first, 4*downAfter)
 	})
 }
+
+func TestVoterThatComesLateKeepsAMasterThatHasTakenMoreThanItLost(t *testing.T) {
+	absences := map[string]struct{ leave, comeBack func(*play) }{
+		"it was stopped": {func(p *play) { p.sentinels[2].crash() }, func(p *play) { p.sentinels[2].start() }},
+		"it was cut off": {func(p *play) { p.partition(p.sentinels[2].host) }, func(p *play) { p.partition() }},
+	}
+	for name, absence := range absences {
+		t.Run(name, func(t *testing.T) {
+			script(t, func(l *layout) { l.replicas, l.stockVoters, l.settings.DownAfter = 1, 2, 30*time.Second }, func(p *play) {
+				p.run(2 * time.Second)
+				absence.leave(p)
+				// The others do not see the replica, so they let the master serve, as stock Sentinels would.
+				p.first.syncDelay, p.first.lost = 30*time.Second, true
+				p.master.restart(fromOldSnapshot)
+				p.run(25 * time.Second)
+				p.require(len(p.master.writes) > len(p.first.writes), "the master has taken too little")
+				kept := slices.Clone(p.master.writes)
+				p.first.lost = false
+				p.run(5 * time.Second)
+				absence.comeBack(p)
+				p.throughout(10*time.Second, p.noPromotion)
+				p.within(0, p.serves(p.master))
+				p.keeps(p.master, kept)
+			})
+		})
+	}
+}
