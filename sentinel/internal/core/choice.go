@@ -164,8 +164,10 @@ func (n *node) restartedWithMoreThan(best *node) bool {
 	if n.objection() != notSynced || n.deposed || (n.isMaster() && !n.info.IsReplica) {
 		return false
 	}
-	// A node that has only restarted as a master has forked too, but nobody follows it.
-	if best.forked() && (best.tookOver || len(best.info.Replicas) > 0 || best.info.LinkUp) {
+	// A node that has only restarted as a master has forked too, but nobody follows it. Once the nodes have been
+	// detached, only a shared history shows that somebody did.
+	shared := g.countNodes(func(other *node) bool { return other != best && other.info.History == best.info.History }) > 0
+	if best.forked() && (best.tookOver || len(best.info.Replicas) > 0 || best.info.LinkUp || shared) {
 		return false
 	}
 	return n.isAheadOf(best) && (n.priority <= best.priority || g.settings.WriteAcks > 0)
@@ -228,10 +230,13 @@ func (g *group) compare(a, b *node, fit []*node) int {
 	if a.tier(fit) != continuing {
 		byOffset = b.place().compare(a.place())
 	}
+	// Under write_acks a demoted master needs one replica fewer as a witness than any other would.
+	acked := g.settings.WriteAcks > 0
 	byPriority := cmp.Or(trueFirst(!a.refuses(cannotSave), !b.refuses(cannotSave)),
-		trueFirst(!a.followsItself(), !b.followsItself()), cmp.Compare(a.priority, b.priority))
+		trueFirst(!a.followsItself(), !b.followsItself()), trueFirst(acked && a.isMaster(), acked && b.isMaster()),
+		cmp.Compare(a.priority, b.priority))
 	first, second := byPriority, byOffset
-	if g.settings.WriteAcks > 0 || g.master.info.IsReplica || a.tier(fit) == continuing {
+	if acked || g.master.info.IsReplica || a.tier(fit) == continuing {
 		first, second = byOffset, byPriority
 	}
 	return cmp.Or(cmp.Compare(a.tier(fit), b.tier(fit)), first, second,
@@ -284,7 +289,12 @@ func (g *group) ackedWritesAtRisk(best *node) string {
 		emptied := n.hasFarFewerKeysThan(best) || n.info.Keys == 0
 		return kept || (masterAnswers && emptied) || (n.lostBelow > 0 && best.hasReached(n.lostBelow))
 	})
-	if needed := g.witnessesNeeded(); witnesses < needed && !best.isMaster() {
+	if best.isMaster() && !best.unsynced {
+		// A demoted master has all that it took. But a successor that is out of sight may have taken more,
+		// so it stands for one witness and no more.
+		witnesses++
+	}
+	if needed := g.witnessesNeeded(); witnesses < needed {
 		return "write_acks needs " + strconv.Itoa(needed) + " replicas that answer and are not ahead of " +
 			best.addr.String() + ", and there are " + strconv.Itoa(witnesses)
 	}

@@ -17,7 +17,7 @@ func (g *group) lastResort(insist bool) *node {
 		if source, live := g.liveSource(); live {
 			return source
 		}
-		return g.bestCopy(g.nodes)
+		return g.safeCopy(g.nodes, insist)
 	}
 	if master.sdownSince == 0 || (master.refusing() && g.behindSince == 0) {
 		return nil
@@ -25,7 +25,12 @@ func (g *group) lastResort(insist bool) *node {
 	if g.behindSince == 0 && g.countNodes((*node).isWorthPromoting) == 0 {
 		return nil
 	}
-	best := g.bestCopy(g.replicas())
+	return g.safeCopy(g.replicas(), insist)
+}
+
+// safeCopy is bestCopy, unless write_acks must wait for a node that is away.
+func (g *group) safeCopy(nodes []*node, insist bool) *node {
+	best := g.bestCopy(nodes)
 	if best != nil && g.mustWaitForWitnesses(best, insist) {
 		return g.withoutWitnesses(best)
 	}
