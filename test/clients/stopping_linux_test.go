@@ -66,6 +66,29 @@ func TestRestartsBehindHAProxy(t *testing.T) {
 	}
 }
 
+// With no balancer, a library must find the next proxy by its list of discovery ports.
+func TestRestartsBehindDiscovery(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"go-redis", "redis-py", "ioredis"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := named(name).sized(10)
+			s.clients, s.consumers = 12, 6
+			tr := newDiscoveryTrial(t, s, forMaster)
+			tr.run(func() {
+				tr.rushing.Store(true)
+				for range s.rounds {
+					for _, p := range tr.site.Proxies {
+						tr.restart(p)
+					}
+				}
+			})
+			tr.proxiesDialled()
+			tr.ledger.expectNoHarm(t)
+		})
+	}
+}
+
 func startHAProxy(t *testing.T, proxies []*rig.Proxy) *localredis.Process {
 	addr := redistest.FreeAddr(t)
 	var text strings.Builder
@@ -88,13 +111,17 @@ func startHAProxy(t *testing.T, proxies []*rig.Proxy) *localredis.Process {
 // restartBehind returns once the balancer sends clients to the proxy again.
 func (tr *trial) restartBehind(balancer *localredis.Process, p *rig.Proxy) {
 	returns := func() int { return strings.Count(balancer.Log(), p.Name+" is UP") }
+	before := returns()
+	tr.restart(p)
+	redistest.WaitFor(tr.t, "HAProxy to take "+p.Name+" back", func() bool { return returns() > before })
+}
+
+func (tr *trial) restart(p *rig.Proxy) {
 	tr.ledger.enter(restart)
 	tr.letTimePass()
-	before := returns()
 	p.Signal(syscall.SIGTERM)
 	within(tr.t, "the exit", p.Wait)
 	redistest.Restart(tr.t, p.Process)
-	redistest.WaitFor(tr.t, "HAProxy to take "+p.Name+" back", func() bool { return returns() > before })
 	tr.site.Settle()
 	tr.awaitWork()
 }
