@@ -1,9 +1,13 @@
 package proxy_test
 
 import (
+	"bytes"
+	"errors"
+	"io"
 	"strconv"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
@@ -108,6 +112,36 @@ func TestADrainClosesABlockedCallThatTheMasterWillNotEnd(t *testing.T) {
 	d.direct(d.master, "ACL SETUSER default -client|unblock")
 	d.beginStop()
 	blocked.awaitClose()
+}
+
+// After a reset, a library drops the replies that it has not read, and sends those writes again.
+func TestADrainDoesNotResetAClientThatGoesOnSending(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, limits(func(p *config.Proxy) { p.DrainTimeout = 10 * time.Second }))
+	c := d.connect()
+	c.expect("INCR n", "1")
+	// It stays in the middle of a command, and so is not closed before commands are no longer taken.
+	c.sendRaw([]byte("INCR"))
+	var sender sync.WaitGroup
+	defer sender.Wait()
+	defer c.socket.Close()
+	must(t, c.socket.SetDeadline(time.Now().Add(redistest.Patience)))
+	sender.Go(func() {
+		for batch := bytes.Repeat([]byte(" n\r\nINCR"), 10_000); ; {
+			if _, err := c.socket.Write(batch); err != nil {
+				return
+			}
+		}
+	})
+	d.beginStop()
+	answered := 1
+	_, err := c.redis.Receive()
+	for ; err == nil; _, err = c.redis.Receive() {
+		answered++
+	}
+	if ran := d.direct(d.master, "GET n"); !errors.Is(err, io.EOF) || ran != strconv.Itoa(answered) {
+		t.Errorf("%s writes ran, %d were answered, and the connection ended with %v", ran, answered, err)
+	}
 }
 
 func TestRemovingAMasterClosesItsBlockedCalls(t *testing.T) {

@@ -34,6 +34,12 @@ type Conn interface {
 	Close()
 }
 
+// HalfCloser is a Conn that can end its output and go on reading: any socket, on Linux.
+type HalfCloser interface {
+	// CloseWrite ends the output after what was written. Close must still follow.
+	CloseWrite()
+}
+
 // Portable is a Conn that can go to another process: a socket without TLS, on Linux.
 type Portable interface {
 	// Release is Close, but leaves the connection open in the file that it returns.

@@ -186,6 +186,8 @@ func (s *socket) Close() {
 	_ = unix.Close(s.leave())
 }
 
+func (s *socket) CloseWrite() { _ = unix.Shutdown(s.fd, unix.SHUT_WR) }
+
 func (s *socket) Release() *os.File { return os.NewFile(uintptr(s.leave()), "socket") }
 
 // leave returns the descriptor, of which the poller then knows nothing.

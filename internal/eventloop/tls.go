@@ -201,11 +201,22 @@ func (s *secured) SetReading(on bool) {
 	}
 }
 
-func (s *secured) Close() {
+func (s *secured) sayGoodbye() {
 	// What the caller was told is unwritten must stay so.
 	if !s.closed && s.owed == 0 && s.tls.CloseWrite() == nil {
 		_ = s.send()
 	}
+}
+
+func (s *secured) CloseWrite() {
+	s.sayGoodbye()
+	if socket, ok := s.transport.socket.(HalfCloser); ok {
+		socket.CloseWrite()
+	}
+}
+
+func (s *secured) Close() {
+	s.sayGoodbye()
 	s.closed = true
 	s.transport.socket.Close()
 }

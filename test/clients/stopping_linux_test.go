@@ -84,7 +84,10 @@ func TestRestartsBehindDiscovery(t *testing.T) {
 				}
 			})
 			tr.proxiesDialled()
-			tr.ledger.expectNoHarm(t)
+			// In these modes none asks for notifications, and not all repeat a command that meets a closed connection.
+			if got := tr.ledger.total(); got.harm != (harm{errors: got.errors}) {
+				t.Errorf("the application met more than errors: %v", got)
+			}
 		})
 	}
 }

@@ -235,7 +235,9 @@ func (c *client) flush() {
 	}
 	switch {
 	case c.closing && c.out.Len() == 0:
-		c.close()
+		if !c.lingers() {
+			c.close()
+		}
 	case wasPaused && !c.paused(), c.leaving && c.out.Len() == 0:
 		c.wake()
 	case c.out.Len() > 0:

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
@@ -17,6 +18,8 @@ const (
 	movingGrace = 3 * time.Second
 	// handshakeTime keeps a new connection from being closed between two steps of its set-up.
 	handshakeTime = 250 * time.Millisecond
+	// lingerTime is how long a client has to read its last replies and to close its own end.
+	lingerTime = time.Second
 )
 
 // drain ends a service, because the process is stopping or its master is no longer configured. Each client
@@ -28,6 +31,8 @@ type drain struct {
 	over                                   bool
 	// told says when each client was told to move. It is nil unless the process is stopping.
 	told map[*client]time.Time
+	// lingering says when the output to each client ended.
+	lingering map[*client]time.Time
 	// unblocking is true while the master is being asked to end blocked pops, and cannotUnblock if it refuses.
 	unblocking, cannotUnblock bool
 }
@@ -37,7 +42,7 @@ func (d *drain) begun() bool { return !d.deadline.IsZero() }
 // beginDrain takes no more commands for a master that is no longer followed.
 func (s *service) beginDrain(stopping bool) {
 	now, timeout := s.now(), s.worker.limits.DrainTimeout
-	s.drain = drain{firstCall: now, movedBy: now, lastCall: now, deadline: now.Add(timeout)}
+	s.drain = drain{firstCall: now, movedBy: now, lastCall: now, deadline: now.Add(timeout), lingering: map[*client]time.Time{}}
 	if !stopping {
 		return
 	}
@@ -98,6 +103,31 @@ func (c *client) unblockedByDrain(r *pipeline.Request, answer resp.Value) bool {
 	return r.MayBlock() && c.blocked != nil && c.blocked.unblocked && answer.HasCode("UNBLOCKED")
 }
 
+// lingers is called when a closing client's replies have been written. In a drain it ends only the output,
+// and reports true. A command that met a closed socket would bring a reset, at which a client that
+// pipelines drops replies that it has not read yet, and sends their writes again.
+func (c *client) lingers() bool {
+	d := &c.service.drain
+	conn, can := c.conn.(eventloop.HalfCloser)
+	if !can || !d.begun() || c.intake.ended {
+		return false
+	}
+	if _, already := d.lingering[c]; !already {
+		d.lingering[c] = c.service.now()
+		conn.CloseWrite()
+	}
+	return true
+}
+
+func (s *service) closeLingerers() {
+	for c, since := range s.drain.lingering {
+		if c.closed || c.intake.ended || s.now().Sub(since) > lingerTime {
+			c.close()
+			delete(s.drain.lingering, c)
+		}
+	}
+}
+
 func (w *worker) beginDrains() {
 	for _, s := range w.services {
 		if removed := s.shared.removed.Load(); !s.drain.begun() && (removed || w.engine.draining.Load()) {
@@ -110,6 +140,7 @@ func (w *worker) beginDrains() {
 // reviewDrain is called at each tick.
 func (s *service) reviewDrain() {
 	if s.drain.begun() {
+		s.closeLingerers()
 		s.askToLeave()
 		s.unblockPops()
 		for _, c := range s.clients {
