@@ -76,7 +76,7 @@ var frameworks = []subject{
 		tr.startService("node", "node/bullmq-jobs.js", "worker")
 		return tr.startService("node", "node/bullmq-jobs.js", "producer").write
 	}},
-	{name: "Sidekiq", clients: 5, recovery: 15 * time.Second, start: func(tr *trial) writer {
+	{name: "Sidekiq", clients: 5, advice: []string{"write_acks = 1"}, recovery: 15 * time.Second, start: func(tr *trial) writer {
 		tr.startService("sidekiq", "--require", "./ruby/reporting_job.rb")
 		return tr.startService("ruby", "ruby/producer.rb").write
 	}},

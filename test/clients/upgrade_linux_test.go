@@ -42,7 +42,7 @@ func TestUpgradesUnderLibraries(t *testing.T) {
 }
 
 // The load stays light: producers that wrote back to back would leave no worker blocked.
-func TestUpgradesUnderJobFrameworks(t *testing.T) {
+func TestUpgradesUnderWorkers(t *testing.T) {
 	t.Parallel()
 	for _, s := range frameworks {
 		t.Run(s.name, func(t *testing.T) {
