@@ -86,7 +86,7 @@ func (s *Spec) NamedKeys(args [][]byte, visit func(key []byte)) {
 	switch {
 	case s.Op.RunsScript():
 		named.keys = scriptKeys
-	case s.Name == "sort_ro":
+	case s.Name == "sort_ro", s.Name == "sort":
 		named.keys = firstKey
 	}
 	named.Keys(args, visit)
