@@ -142,7 +142,9 @@ func (b *beaconer) endTurn() {
 	l := b.link
 	closable := l.owner == nil || b.closableAt == l.socket.queued && !l.MaybeOutOfStep()
 	if b.batch.Beacon != 0 && b.batch.Trail == b.trail && closable && l.state == ready && l.pool.route.Withholds() {
-		b.publish()
+		// What is sent later without a beacon of its own must not count as lying before this one.
+		b.published.Beacon = b.publish()
+		b.publishedEnd = l.socket.queued
 	}
 	b.batch, b.room = upstream.Sending{}, 0
 }
