@@ -121,6 +121,7 @@ func (g *group) step() {
 	g.stepStartup()
 	g.stepObserver()
 	g.stepTrust()
+	g.confirmMaster()
 	g.confirmReplicas()
 	g.judgeAgreement()
 	if g.failover == nil {
@@ -243,7 +244,7 @@ func (g *group) setMaster(addr Addr) {
 	g.switchedAt, g.urgentSince = c.now, c.now
 	g.odownSince, g.repointingSince, g.handedOverFrom, g.hint = 0, 0, "", false
 	g.candidacy, g.ownLeaseUntil = candidacy{}, 0
-	g.trust = trust{checkSince: c.now, restarted: master.unsynced, owedHistory: owed}
+	g.trust = trust{checkSince: c.now, restarted: master.unsynced, owedHistory: owed, unannounced: true}
 	g.configuredAt = c.now
 	g.announceSoon()
 	c.Flush()

@@ -39,7 +39,7 @@ func (n *node) down() bool { return (n.sdownSince != 0 && !n.refusing()) || n.fo
 // routed hides a replica from the data path for as long as it must not acknowledge writes.
 func (n *node) routed() routeNode {
 	// Until a new link has shown the run ID, the process may be another.
-	unconfirmed := n.unconfirmedSince != 0 || (n.firstInfoAt == 0 && !n.refusing())
+	unconfirmed := n.unconfirmedSince != 0 || n.group.unannounced || (n.firstInfoAt == 0 && !n.refusing())
 	hidden := unconfirmed && !n.isMaster() && n.group.settings.WriteAcks > 0
 	return routeNode{n.addr, n.info.RunID, n.down() || hidden}
 }

@@ -39,6 +39,8 @@ type trust struct {
 	stillEmpty bool
 	// owedHistory, unless empty, is the history that a new master must continue, or data is lost.
 	owedHistory string
+	// unannounced is true from a change of master until a majority is known to have heard of it.
+	unannounced bool
 	// doubtedIP is where the master's name led when it seemed to be out of date.
 	doubtedIP string
 
@@ -116,7 +118,6 @@ func (g *group) peersAllowTraffic() bool {
 // configuration. The leader of a failover detaches the replicas from the old master, but a restart
 // undoes that, and a proxy that is cut off with both would have writes acknowledged and then lost.
 func (g *group) confirmReplicas() {
-	c := g.c
 	if g.settings.WriteAcks == 0 || !g.knowsConfig {
 		return
 	}
@@ -130,10 +131,27 @@ func (g *group) confirmReplicas() {
 			n.unconfirmedSince = 0
 			continue
 		}
-		g.wantPolls(since)
-		if c.periodic(g.pollsWantedAfter, c.backoff(since, urgentPollPeriod, answerPatience)) {
-			g.wantPolls(c.now)
-		}
+		g.keepPolling(since)
+	}
+}
+
+// confirmMaster lets the replicas acknowledge a new master's writes once a majority has heard of it. One that has not
+// may keep the old master in a later epoch. Open votes do not count against it: closing them may need a dead node.
+func (g *group) confirmMaster() {
+	if !g.unannounced || g.settings.WriteAcks == 0 {
+		return
+	}
+	g.unannounced = g.voters() > 0 && g.count(func(p *peer) bool { return p.agrees(g.switchedAt) }) < g.majority()
+	if g.unannounced {
+		g.keepPolling(g.switchedAt)
+	}
+}
+
+func (g *group) keepPolling(since instant) {
+	c := g.c
+	g.wantPolls(since)
+	if c.periodic(g.pollsWantedAfter, c.backoff(since, urgentPollPeriod, answerPatience)) {
+		g.wantPolls(c.now)
 	}
 }
 

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// In these scenes, under write_acks, the voters find the master demoted and do not know what came next.
+// In these scenes, under write_acks, a leader is lost before it has told the others what it did.
 
 func oneAck(replicas int) func(*layout) {
 	return func(l *layout) { l.replicas, l.settings.WriteAcks = replicas, 1 }
@@ -19,7 +19,7 @@ func (p *play) switchOverUntil(moment func() bool) *sentinel {
 	return leader
 }
 
-func TestDemotedMasterIsNotRestoredWhileItsSuccessorMayHaveWritesAcknowledged(t *testing.T) {
+func TestDemotedMasterIsNotRestoredWhileItsSuccessorIsOutOfSight(t *testing.T) {
 	for name, restarts := range map[string]bool{"it runs on": false, "it restarts as a replica": true} {
 		t.Run(name, func(t *testing.T) {
 			script(t, oneAck(2), func(p *play) {
@@ -29,9 +29,8 @@ func TestDemotedMasterIsNotRestoredWhileItsSuccessorMayHaveWritesAcknowledged(t 
 					p.master.savedMaster = p.first.addr()
 					p.master.restart(fromSnapshot)
 				}
-				before := p.history.counts.acknowledged
 				p.run(15 * time.Second)
-				p.require(p.history.counts.acknowledged > before, "the successor had no write acknowledged")
+				p.require(!p.master.isMaster(), "it was restored with no replica in sight")
 				p.partition(leader.host)
 				p.run(15 * time.Second)
 				p.partition()
@@ -40,6 +39,23 @@ func TestDemotedMasterIsNotRestoredWhileItsSuccessorMayHaveWritesAcknowledged(t 
 			})
 		})
 	}
+}
+
+func TestPromotionThatNoMajorityKnowsOfHasNoWriteAcknowledged(t *testing.T) {
+	script(t, oneAck(2), func(p *play) {
+		p.partition(p.master.host)
+		p.when(func() bool { return p.first.isMaster() || p.second.isMaster() })
+		leader := p.leader()
+		p.partition(leader.host, p.first.host, p.second.host)
+		before := p.history.counts.acknowledged
+		p.run(10 * time.Second)
+		p.require(p.history.counts.acknowledged == before, "a write was acknowledged")
+		p.partition(leader.host)
+		p.run(15 * time.Second)
+		p.partition()
+		p.within(recoveryBound, p.converged)
+		p.must(p.lostWrite(p.group))
+	})
 }
 
 func TestDemotedMasterIsRestoredThoughAReplicaIsDead(t *testing.T) {
