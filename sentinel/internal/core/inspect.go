@@ -118,6 +118,7 @@ func (g *group) view() MasterView {
 		ODown: g.odownSince != 0, ODownTime: g.c.age(g.odownSince),
 		ConfigEpoch: g.configEpoch, NumReplicas: len(g.replicas()), NumPeers: len(g.peers),
 		Quorum: g.quorum(), Settings: g.settings, UsableVoters: g.usableVoters(), Majority: g.majority(),
+		Provisional: g.hint && !g.literal,
 	}
 	view.Name = g.name
 	return view

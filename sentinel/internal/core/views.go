@@ -50,6 +50,8 @@ type MasterView struct {
 	UsableVoters int
 	// Majority is the number of votes that authorises a failover.
 	Majority int
+	// Provisional is true while Addr is only where a process with no saved state has begun to look.
+	Provisional bool
 }
 
 // ReplicaView is one replica as SENTINEL REPLICAS shows it.

@@ -83,6 +83,9 @@ func masterFields(v *core.MasterView) fields {
 	f.number("parallel-syncs", v.Settings.ParallelSyncs)
 	f.textIfSet("notification-script", v.Settings.NotificationScript)
 	f.textIfSet("client-reconfig-script", v.Settings.ClientReconfigScript)
+	if v.Provisional {
+		f.text("provisional", "yes")
+	}
 	if v.Settings.QuickDetection {
 		f.text(wire.DetectionField, wire.QuickDetection)
 	}
