@@ -43,7 +43,8 @@ func execute(ctx context.Context, args []string) error {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(demoCommand(), statusCommand(), topCommand(), checkCommand(&checked), switchoverCommand(), benchCommand(), versionCommand())
+	root.AddCommand(demoCommand(), statusCommand(), topCommand(), checkCommand(&checked), switchoverCommand(), nodeCommand(),
+		benchCommand(), versionCommand())
 	if len(args) > 0 && args[0] == "check" {
 		// It takes the same command line as a start, so that a service's can be checked as it is.
 		check, rest, _ := root.Find(args)

@@ -1,0 +1,2 @@
+// Package nodes tests `sentinel-proxy node` with real servers and voters, each on a loopback address of its own.
+package nodes
