@@ -2,7 +2,7 @@ version: "2"
 
 run:
   timeout: 15m
-  build-tags: [clients, mounts, network, planted]
+  build-tags: [clients, kubernetes, mounts, network, planted]
 
 linters:
   default: standard

@@ -12,7 +12,7 @@ LINT := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 export PATH := $(if $(SERVER),$(TOOLS)/servers/$(SERVER)/bin:)$(PATH):$(TOOLS)/bin:/usr/sbin
 export PYTHONPATH := $(TOOLS)/root/usr/lib/python3/dist-packages$(if $(PYTHONPATH),:$(PYTHONPATH))
 
-.PHONY: build demo bench server test test-servers test-core test-mounts test-network test-replay test-clients client-faults clients lint soak faults dist clean help
+.PHONY: build demo bench server test test-servers test-core test-mounts test-network test-replay test-kubernetes test-clients client-faults clients lint soak faults dist clean help
 
 build: ## Build bin/sentinel-proxy
 	go build -ldflags "-X main.version=$(VERSION)" -o bin/ ./cmd/sentinel-proxy
@@ -29,7 +29,7 @@ bench: build server ## Compare with other proxies; ARGS=failover (the default) o
 SIMULATION := sentinel/internal/sim
 RACED := -race -parallel 4 -timeout 20m
 test: server ## Run every test, with the race detector
-	@scripts/need.sh redis-cli redis-benchmark redis-py haproxy nutcracker promtool chromium
+	@scripts/need.sh redis-cli redis-benchmark redis-py haproxy nutcracker promtool chromium helm
 	go test -vet=off -count=1 ./$(SIMULATION)
 	go test -vet=off -count=1 $(RACED) $$(go list ./... | grep -v $(SIMULATION))
 
@@ -52,6 +52,11 @@ test-network: server ## Measure detection under lost hosts and packet loss; need
 
 test-replay: server ## Measure what crashes cost the writes in flight; needs user namespaces and iproute2
 	go test -tags network -count=1 -timeout 0 -v ./test/replay $(ARGS)
+
+test-kubernetes: ## Put the Helm chart through restarts, crashes and rotations in a one-node cluster; needs root
+	@scripts/need.sh helm kubernetes celery ip nft redis-server
+	@scripts/server.sh redis-8.8 && scripts/server.sh valkey-9.1
+	go test -tags kubernetes -count=1 -timeout 0 -v ./test/kubernetes $(ARGS)
 
 test-clients: clients ## Kill, hang and lose a master under client libraries and job frameworks
 	go test -tags clients -count=1 -parallel 4 -v ./test/clients

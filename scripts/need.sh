@@ -16,6 +16,7 @@ present() {
 	# Some packages of Valkey install only its own names, which the tests and the demo accept.
 	redis-*) command -v "$1" || command -v "valkey-${1#redis-}" ;;
 	celery) [ -x "$tools/python/bin/celery" ] ;;
+	kubernetes) [ -x "$tools/kubernetes/bin/kubelet" ] ;;
 	phpredis) php -r 'exit(extension_loaded("redis") ? 0 : 1);' 2>/dev/null ;;
 	chromium) command -v chromium || command -v chromium-browser || command -v google-chrome ||
 		[ -d "/Applications/Google Chrome.app" ] ;;
@@ -84,6 +85,7 @@ get_from_apt() {
 	haproxy | nutcracker) unpack "$1" && expose "usr/sbin/$1" ;;
 	micromamba) unpack "$1" && expose "usr/bin/$1" ;;
 	ip) as_root apt-get install -y iproute2 ;;
+	nft) as_root apt-get install -y nftables ;;
 	nsenter) as_root apt-get install -y util-linux ;;
 	phpredis) as_root apt-get install -y --no-install-recommends php-cli php-redis ;;
 	sidekiq) as_root apt-get install -y ruby-sidekiq ;;
@@ -109,9 +111,30 @@ get_celery() {
 		--override-channels --channel conda-forge python=3.13 celery=5.6 redis-py=7.4 >&2
 }
 
+# get_helm uses conda-forge, because Debian has no package.
+get_helm() {
+	"$0" micromamba || return
+	rm -rf "$tools/helm"
+	micromamba create --quiet --yes --root-prefix "$tools/mamba" --prefix "$tools/helm" \
+		--override-channels --channel conda-forge kubernetes-helm >&2 || return
+	mkdir -p "$tools/bin"
+	ln -sf ../helm/bin/helm "$tools/bin/helm"
+}
+
+# get_kubernetes unpacks a control plane, a kubelet and a container runtime. Nothing is installed or started.
+get_kubernetes() {
+	"$0" micromamba || return
+	rm -rf "$tools/kubernetes"
+	unpack containerd runc containernetworking-plugins busybox-static || return
+	micromamba create --quiet --yes --root-prefix "$tools/mamba" --prefix "$tools/kubernetes" \
+		--override-channels --channel conda-forge etcd kubernetes-server=1.34 kubernetes-node=1.34 kubernetes-client=1.34 >&2
+}
+
 get() {
-	if [ "$1" = celery ]; then
-		get_celery
+	if [ "$1" = celery ] || [ "$1" = kubernetes ]; then
+		"get_$1"
+	elif [ "$1" = helm ] && command -v apt-get >/dev/null; then
+		get_helm
 	elif command -v apt-get >/dev/null; then
 		get_from_apt "$1"
 	elif [ "$1" = sidekiq ]; then
