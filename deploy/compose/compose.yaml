@@ -12,19 +12,30 @@ x-password: &password
 x-redis: &redis
   image: docker.io/library/redis:7
   user: redis
-  # A failover rewrites redis.conf, so the file is made once and a node keeps its role at a restart.
-  command:
-    - sh
-    - -c
-    - |
-      [ -f redis.conf ] || cat > redis.conf <<CONF
-      appendonly yes
-      requirepass "$$REDIS_PASSWORD"
-      masterauth "$$REDIS_PASSWORD"
-      replica-announce-ip $$NODE
-      $$FIRST_ROLE
-      CONF
-      exec redis-server ./redis.conf
+  restart: unless-stopped
+  stop_grace_period: 60s
+  environment: *password
+  # It starts the server in a safe role, and switches over before the master stops.
+  entrypoint:
+    - /opt/sentinel-proxy/sentinel-proxy
+    - node
+    - run
+    - --config=/etc/sentinel-proxy/node.toml
+    - --redis-config=/etc/sentinel-proxy/redis.conf
+    - --nodes=redis-1:6379,redis-2:6379,redis-3:6379
+    - --dir=/data
+  healthcheck:
+    test: [CMD, /opt/sentinel-proxy/sentinel-proxy, node, ready]
+    interval: 5s
+    start_period: 5m
+  configs:
+    - { source: node, target: /etc/sentinel-proxy/node.toml }
+    - { source: redis, target: /etc/sentinel-proxy/redis.conf }
+  depends_on:
+    install: { condition: service_completed_successfully }
+    proxy-1: { condition: service_started }
+    proxy-2: { condition: service_started }
+    proxy-3: { condition: service_started }
 
 x-proxy: &proxy
   build: ../..
@@ -34,21 +45,26 @@ x-proxy: &proxy
   configs:
     - source: proxy
       target: /etc/sentinel-proxy/proxy.toml
-  depends_on: [redis-1, redis-2, redis-3]
 
 services:
+  install:
+    build: ../..
+    user: "0"
+    command: [node, install, /opt/sentinel-proxy]
+    volumes: [program:/opt/sentinel-proxy]
+
   redis-1:
     <<: *redis
-    environment: { <<: *password, NODE: redis-1 }
-    volumes: [redis-1:/data]
+    command: ["--address=redis-1:6379", --, redis-server]
+    volumes: [redis-1:/data, program:/opt/sentinel-proxy:ro]
   redis-2:
     <<: *redis
-    environment: { <<: *password, NODE: redis-2, FIRST_ROLE: replicaof redis-1 6379 }
-    volumes: [redis-2:/data]
+    command: ["--address=redis-2:6379", --, redis-server]
+    volumes: [redis-2:/data, program:/opt/sentinel-proxy:ro]
   redis-3:
     <<: *redis
-    environment: { <<: *password, NODE: redis-3, FIRST_ROLE: replicaof redis-1 6379 }
-    volumes: [redis-3:/data]
+    command: ["--address=redis-3:6379", --, redis-server]
+    volumes: [redis-3:/data, program:/opt/sentinel-proxy:ro]
 
   proxy-1:
     <<: *proxy
@@ -68,7 +84,9 @@ services:
 
   prometheus:
     image: docker.io/prom/prometheus:v2.53.0
-    volumes: [../prometheus:/etc/prometheus:ro]
+    volumes:
+      - ../prometheus/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ../prometheus/alerts.yml:/etc/prometheus/alerts.yml:ro
   grafana:
     image: docker.io/grafana/grafana:11.1.0
     environment:
@@ -82,8 +100,13 @@ services:
 configs:
   proxy:
     file: ./proxy.toml
+  node:
+    file: ./node.toml
+  redis:
+    file: ./redis.conf
 
 volumes:
+  program:
   redis-1:
   redis-2:
   redis-3:

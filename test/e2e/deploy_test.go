@@ -1,9 +1,6 @@
 package e2e
 
 import (
-	"bytes"
-	"errors"
-	"io"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -33,7 +30,7 @@ func checkOffline(t *testing.T, toml string, variables, args []string) {
 		command = append(command, variable+"=value")
 	}
 	command = append(command, redistest.Binary(t), "check", "--offline")
-	filled := strings.NewReplacer(installedConfig, writeFile(t, "proxy.toml", toml), "$(POD_NAME)", "voter-0")
+	filled := strings.NewReplacer(installedConfig, writeFile(t, "proxy.toml", toml))
 	for _, arg := range args {
 		command = append(command, filled.Replace(arg))
 	}
@@ -62,42 +59,10 @@ func TestComposeFile(t *testing.T) {
 	}
 }
 
-func TestKubernetesManifests(t *testing.T) {
+func TestNodeConfigurations(t *testing.T) {
 	t.Parallel()
-	for _, file := range []string{"voters.yaml", "observers.yaml"} {
-		var (
-			toml            string
-			variables, args []string
-		)
-		decoder := yaml.NewDecoder(bytes.NewReader(readFromRoot(t, "deploy/kubernetes/"+file)))
-		for {
-			var object struct {
-				Data map[string]string
-				Spec struct {
-					Template struct {
-						Spec struct {
-							Containers []struct {
-								Args []string
-								Env  []struct{ Name string }
-							}
-						}
-					}
-				}
-			}
-			err := decoder.Decode(&object)
-			if errors.Is(err, io.EOF) {
-				break
-			}
-			must(t, err)
-			toml += object.Data["proxy.toml"]
-			for _, container := range object.Spec.Template.Spec.Containers {
-				args = container.Args
-				for _, variable := range container.Env {
-					variables = append(variables, variable.Name)
-				}
-			}
-		}
-		checkOffline(t, toml, variables, args)
+	for _, file := range []string{"deploy/compose/node.toml", "deploy/systemd/node.toml"} {
+		checkOffline(t, string(readFromRoot(t, file)), []string{"REDIS_PASSWORD", "SENTINEL_PASSWORD"}, []string{installedConfig})
 	}
 }
 

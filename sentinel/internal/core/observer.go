@@ -13,6 +13,8 @@ const (
 	spreadPeriods = 2
 	// rosterPeriod is how often an observer that has lost its voters asks who they are now.
 	rosterPeriod = time.Second
+	// retirementDelay is how long a replica is down before an observer asks whether the voters still know it.
+	retirementDelay = 10 * time.Second
 )
 
 // configuration is a master's address, and the epoch in which it was elected.
@@ -113,12 +115,20 @@ func (g *group) adopt(agreed configuration) {
 	g.touch()
 }
 
-// refreshRoster asks who the voters are while too few of the known ones answer for the group.
-// Sentinels that restart from a template come back with new IDs, and often at new addresses.
+func (p *peer) useful() bool { return p.sdownSince == 0 && (p.askedAt == 0 || p.standing.Addr != Addr{}) }
+
+func (g *group) lacksVoters() bool { return g.count((*peer).useful) < g.majority() }
+
+// mayBeRetired reports whether a replica has long been down beside a master that serves.
+func (n *node) mayBeRetired() bool {
+	return n.sdownSince != 0 && !n.reachable() && n.group.checkSince == 0 && n.group.c.due(n.sdownSince+retirementDelay)
+}
+
+// refreshRoster asks who the members are while too few of the known voters answer for the group, or a replica
+// may be gone for good. Sentinels that restart from a template come back with new IDs, and often at new addresses.
 func (g *group) refreshRoster() {
-	useful := func(p *peer) bool { return p.sdownSince == 0 && (p.askedAt == 0 || p.standing.Addr != Addr{}) }
 	switch {
-	case g.count(useful) >= g.majority():
+	case !g.lacksVoters() && g.countNodes((*node).mayBeRetired) == 0:
 		g.dropSeeds()
 		return
 	case !g.c.due(g.startedAt + spreadPeriods*g.c.timers.PublishPeriod):
@@ -126,7 +136,7 @@ func (g *group) refreshRoster() {
 	}
 	addrs := slices.Clone(g.seedAddrs)
 	for _, p := range g.peers {
-		if useful(p) {
+		if p.useful() {
 			addrs = append(addrs, p.addr)
 		}
 	}
@@ -138,8 +148,26 @@ func (g *group) refreshRoster() {
 	g.askSeeds(rosterPeriod)
 }
 
+// forgetRetired forgets the dead replicas that a voter has forgotten. Observers come and go, so nobody can
+// tell each of them.
+func (g *group) forgetRetired(survey *Survey) {
+	if survey.ConfigEpoch != g.configEpoch || !g.master.isAt(survey.Addr) {
+		return
+	}
+	for _, n := range g.replicas() {
+		if n.mayBeRetired() && !slices.ContainsFunc(survey.Replicas, n.isAt) && !slices.ContainsFunc(g.master.info.Replicas, n.isAt) {
+			g.c.report(g, Notice, "-slave", n.describe())
+			g.dropNode(n)
+		}
+	}
+}
+
 // takeRoster meets the voters that a Sentinel knows, and forgets the dead ones that it does not.
 func (g *group) takeRoster(from *peer, survey *Survey) {
+	g.forgetRetired(survey)
+	if !g.lacksVoters() {
+		return
+	}
 	roster := survey.Peers
 	if len(roster)+1 < survey.Quorum {
 		// It has only just started, and has yet to find the others.

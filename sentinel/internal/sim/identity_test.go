@@ -280,3 +280,24 @@ func TestMasterThatIsMadeItsOwnReplicaGivesWay(t *testing.T) {
 		p.within(recoveryBound, p.converged)
 	})
 }
+
+func TestObserverForgetsAReplicaWithItsVoters(t *testing.T) {
+	script(t, func(l *layout) { l.observers = 1 }, func(p *play) {
+		knows := func(want int) func() error {
+			return func() error {
+				if got := len(p.sentinels[3].status().Replicas); got != want {
+					return fmt.Errorf("the observer knows %d replicas, want %d", got, want)
+				}
+				return nil
+			}
+		}
+		p.second.kill()
+		p.throughout(30*time.Second, knows(2))
+		for _, s := range p.sentinels[:3] {
+			s.turn(func() { p.require(s.core.ForgetReplica(p.group.name, p.second.addr()) == nil, "a voter kept it") })
+		}
+		p.within(3*time.Second, knows(1))
+		p.second.restart(fromSnapshot)
+		p.within(recoveryBound, knows(2))
+	})
+}
