@@ -151,11 +151,9 @@ options = {BinaryName = "/run/runc-rootless"}
 		})
 		must(t, os.Remove(image))
 	}
-	// KubeletInUserNamespace is the kubelet's mode for running without the right to change kernel settings.
 	daemon(t, "kubelet --kubeconfig "+kubeconfig+" --node-ip "+machineIP+" --config "+write(t, "/run/kubelet.yaml", `
 apiVersion: kubelet.config.k8s.io/v1beta1
 kind: KubeletConfiguration
-featureGates: {KubeletInUserNamespace: true}
 authentication: {anonymous: {enabled: true}, webhook: {enabled: false}}
 authorization: {mode: AlwaysAllow}
 cgroupsPerQOS: false

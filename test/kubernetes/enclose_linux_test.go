@@ -142,6 +142,16 @@ func shieldMachine() error {
 	for _, dir := range []string{"/run", "/var/lib", "/var/log"} {
 		m.mount("tmpfs", dir, "tmpfs", 0, "mode=755")
 	}
+	// A kubelet insists on setting these, so it gets plain files in their place.
+	for _, setting := range []string{
+		"vm/overcommit_memory", "vm/panic_on_oom", "kernel/panic", "kernel/panic_on_oops", "kernel/keys/root_maxkeys", "kernel/keys/root_maxbytes",
+	} {
+		file := "/run/" + filepath.Base(setting)
+		if m.err == nil {
+			m.err = os.WriteFile(file, []byte("0"), 0o600)
+		}
+		m.mount(file, "/proc/sys/"+setting, "", syscall.MS_BIND, "")
+	}
 	m.mount(output, output, "", syscall.MS_BIND, "")
 	m.readOnly("/")
 	// The kubelet shares its volumes with the runtime. These are new peer groups, of this namespace only.
