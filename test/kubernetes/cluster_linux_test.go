@@ -21,6 +21,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	redislog "github.com/redis/go-redis/v9/logging"
 )
 
 const (
@@ -46,6 +48,7 @@ var (
 // needCluster starts the cluster, which lasts until the namespaces end.
 func needCluster(t *testing.T) {
 	started.Do(func() {
+		redislog.Disable()
 		startNetwork(t)
 		startControlPlane(t)
 		startMachine(t)

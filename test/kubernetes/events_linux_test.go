@@ -178,7 +178,7 @@ func TestEveryPodIsDeleted(t *testing.T) {
 		traffic.awaitProgress()
 	}
 	r.loseVolume("data-" + master)
-	r.crash(others(replicas[0])...)
+	r.crash(master, replicas[1], r.name+"-voter-0", r.name+"-voter-1", r.name+"-voter-2")
 	r.returnSwapped([]string{master, r.name + "-voter-2", replicas[0], r.name + "-voter-0", r.name + "-voter-1", replicas[1]}, old)
 	if got := r.awaitHealth(2); got != replicas[1] {
 		t.Errorf("the master is %s, want %s", got, replicas[1])

@@ -217,16 +217,20 @@ func (r *release) viewOf(p pod, replicas int) (master string, err error) {
 	return m.Nodes[0].Address, nil
 }
 
-// signal reaches the processes of a pod. /proc shows only those of the cluster's own namespace.
-func (r *release) signal(name string, signal syscall.Signal) {
+// processes returns those of a pod. /proc shows only the cluster's own.
+func (r *release) processes(name string) (pids []int) {
 	uid := r.pod(name).Metadata.UID
 	paths, _ := filepath.Glob("/proc/[0-9]*/mountinfo")
 	for _, path := range paths {
 		if mounts, _ := os.ReadFile(path); strings.Contains(string(mounts), uid+"/etc-hosts /etc/hosts") {
 			pid, _ := strconv.Atoi(strings.Split(path, "/")[2])
-			_ = syscall.Kill(pid, signal)
+			pids = append(pids, pid)
 		}
 	}
+	if len(pids) == 0 {
+		r.t.Fatal(name + " has no process")
+	}
+	return pids
 }
 
 // forceDelete is `kubectl delete --force`, after which the kubelet still sends SIGTERM.
@@ -238,13 +242,16 @@ func (r *release) forceDelete(names ...string) {
 
 // crash stops the pods in one moment, with no chance to hand over or save, and then force-deletes them.
 func (r *release) crash(names ...string) {
+	var pids []int
 	for _, name := range names {
-		r.signal(name, syscall.SIGSTOP)
+		pids = append(pids, r.processes(name)...)
 	}
-	for _, name := range names {
-		r.signal(name, syscall.SIGKILL)
-		r.forceDelete(name)
+	for _, signal := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
+		for _, pid := range pids {
+			_ = syscall.Kill(pid, signal)
+		}
 	}
+	r.forceDelete(names...)
 }
 
 // cordon keeps new pods pending, so that place decides their order.
