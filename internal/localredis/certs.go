@@ -39,6 +39,8 @@ func (g *Group) NewAuthority() (*Authority, error) {
 	}
 	root := template("throw-away authority")
 	root.IsCA, root.BasicConstraintsValid, root.KeyUsage = true, true, x509.KeyUsageCertSign
+	// Python refuses certificates that do not name their authority's key.
+	root.SubjectKeyId = []byte(rand.Text())
 	a := &Authority{dir: g.dir, certificate: root, key: key}
 	a.CAFile, err = a.sign(root, key)
 	return a, err

@@ -26,6 +26,7 @@ import (
 )
 
 const (
+	chart      = "../../deploy/helm/sentinel-proxy"
 	machine    = "machine"
 	machineIP  = "10.200.0.1"
 	kubeconfig = "/run/kubeconfig"
@@ -57,6 +58,28 @@ func needCluster(t *testing.T) {
 	if !isUp {
 		t.Fatal("the cluster has not started; see the logs in " + output)
 	}
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func try(program string, args ...string) (string, error) {
+	text, err := exec.Command(program, args...).CombinedOutput()
+	if err != nil {
+		err = fmt.Errorf("%s %v: %w\n%s", program, args, err, text)
+	}
+	return string(text), err
+}
+
+func run(t testing.TB, program string, args ...string) string {
+	t.Helper()
+	text, err := try(program, args...)
+	must(t, err)
+	return text
 }
 
 func eventually(t testing.TB, check func() error) {
@@ -163,6 +186,7 @@ cgroupsPerQOS: false
 enforceNodeAllocatable: []
 failSwapOn: false
 oomScoreAdj: 0
+syncFrequency: 15s
 makeIPTablesUtilChains: false
 localStorageCapacityIsolation: false
 evictionHard: {memory.available: "0%"}

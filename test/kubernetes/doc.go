@@ -1,3 +1,3 @@
-// Package kubernetes tests the Helm chart. Its rendering is tested always. With the build tag `kubernetes`,
-// it is also installed in a one-node cluster that lives in namespaces of its own.
+// Package kubernetes installs the Helm chart in a one-node cluster that lives in namespaces of its own,
+// and puts it through restarts, crashes and rotations. It needs root, and the build tag `kubernetes`.
 package kubernetes

@@ -217,28 +217,15 @@ func (r *release) switchover(to string) {
 		"sentinel-proxy", "switchover", "--config", "/etc/sentinel-proxy/proxy.toml", "--to", r.host(to)+":6379")
 }
 
-// setCertificate fills the Secret, and makes the test's clients trust the same authorities.
-func (r *release) setCertificate(c redistest.Certificate, authorities ...*redistest.Authority) {
-	read := func(path string) string {
-		text, err := os.ReadFile(path)
-		must(r.t, err)
-		return string(text)
+func bundle(t *testing.T, files ...string) (text string) {
+	for _, file := range files {
+		content, err := os.ReadFile(file)
+		must(t, err)
+		text += string(content)
 	}
-	var bundle string
-	for _, authority := range authorities {
-		bundle += read(authority.CAFile)
-	}
-	secret := object{"metadata": object{"name": "certificate"}, "stringData": object{"tls.crt": read(c.CertFile), "tls.key": read(c.KeyFile), "ca.crt": bundle}}
-	if err := api(http.MethodPatch, r.path("secrets/certificate"), secret, nil); isNotFound(err) {
-		must(r.t, api(http.MethodPost, r.path("secrets"), secret, nil))
-	} else {
-		must(r.t, err)
-	}
-	r.caFile, r.tls = write(r.t, r.t.TempDir()+"/ca.crt", bundle), &tls.Config{RootCAs: x509.NewCertPool(), ServerName: r.name + "." + r.namespace + ".svc"}
-	r.tls.RootCAs.AppendCertsFromPEM([]byte(bundle))
+	return text
 }
 
-// awaitOnEveryPod waits for the kubelet to renew the Secrets' files, which takes up to 90 s.
 func (r *release) awaitOnEveryPod(check func(addr string) error) {
 	r.t.Helper()
 	for _, p := range r.pods() {
@@ -247,10 +234,37 @@ func (r *release) awaitOnEveryPod(check func(addr string) error) {
 	}
 }
 
+// setCertificate fills the Secret, and returns once every pod presents the certificate.
+func (r *release) setCertificate(name string, issuer *redistest.Authority, trusted ...string) {
+	c := issuer.Issue(r.t, name, r.tls.ServerName)
+	secret := object{"metadata": object{"name": "certificate"}, "stringData": object{
+		"tls.crt": bundle(r.t, c.CertFile), "tls.key": bundle(r.t, c.KeyFile), "ca.crt": bundle(r.t, trusted...),
+	}}
+	err := api(http.MethodPatch, r.path("secrets/certificate"), secret, nil)
+	if isNotFound(err) {
+		err = api(http.MethodPost, r.path("secrets"), secret, nil)
+	}
+	must(r.t, err)
+	r.awaitOnEveryPod(func(addr string) error {
+		conn, err := tls.Dial("tcp", addr, r.tls)
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		if conn.ConnectionState().PeerCertificates[0].Subject.CommonName != name {
+			return errors.New(addr + " has the old certificate")
+		}
+		return nil
+	})
+}
+
 func TestRotation(t *testing.T) {
-	r, authority := newRelease(t), redistest.NewAuthority(t)
-	service := r.name + "." + r.namespace + ".svc"
-	r.setCertificate(authority.Issue(t, "first", service), authority)
+	r, oldAuthority, newAuthority := newRelease(t), redistest.NewAuthority(t), redistest.NewAuthority(t)
+	both := []string{oldAuthority.CAFile, newAuthority.CAFile}
+	r.caFile = write(t, t.TempDir()+"/ca.crt", bundle(t, both...))
+	r.tls = &tls.Config{RootCAs: x509.NewCertPool(), ServerName: r.name + "." + r.namespace + ".svc"}
+	r.tls.RootCAs.AppendCertsFromPEM([]byte(bundle(t, both...)))
+	r.setCertificate("first", oldAuthority, oldAuthority.CAFile)
 	r.begin("tls.existingSecret=certificate", "auth.password="+firstPassword)
 	r.awaitHealth(2)
 	r.helm("test", r.name)
@@ -261,22 +275,14 @@ func TestRotation(t *testing.T) {
 	}
 
 	traffic, old := r.startTraffic(), r.pods()
-	r.setCertificate(authority.Issue(t, "second", service), authority)
+	r.setCertificate("second", oldAuthority, both...)
+	r.setCertificate("third", newAuthority, both...)
+	r.setCertificate("fourth", newAuthority, newAuthority.CAFile)
 	r.upgrade("auth.secondPassword=next-password")
-	r.awaitOnEveryPod(func(addr string) error {
-		conn, err := tls.Dial("tcp", addr, r.tls)
-		if err != nil {
-			return err
-		}
-		defer conn.Close()
-		if conn.ConnectionState().PeerCertificates[0].Subject.CommonName != "second" {
-			return errors.New(addr + " has the old certificate")
-		}
-		return login(addr, "next-password")
-	})
+	r.awaitOnEveryPod(func(addr string) error { return login(addr, "next-password") })
 	r.password = "next-password"
 	moved := r.startTraffic()
-	traffic.expectNoHarm("a new certificate and a second password")
+	traffic.expectNoHarm("new certificates, a new authority and a second password")
 
 	r.upgrade("auth.password=next-password", "auth.secondPassword=")
 	r.awaitOnEveryPod(func(addr string) error {

@@ -79,7 +79,8 @@ func TestMigration(t *testing.T) {
 		must(t, r.client(r.ip(name)+":6379").Do(ctx, "ACL", "SETUSER", "sentinel-proxy", "on", ">"+r.secret(r.name+"-internal"), "~*", "&*", "+@all").Err())
 		must(t, stock(name).Remove(ctx, "mymaster").Err())
 	}
-	r.upgrade("external.sentinels=null", "external.sentinelSecret=", "external.address="+r.host(old[0])+":6379", "redis.enabled=true")
+	r.helm("upgrade", r.name, chart, "--wait", "--reuse-values", "--set-json", "external.sentinels=[]",
+		"--set", "redis.enabled=true,external.sentinelSecret=,external.address="+r.host(old[0])+":6379")
 	r.switchover(r.name + "-node-0")
 
 	for _, name := range old {

@@ -1,9 +1,11 @@
-package kubernetes
+package chart
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -14,6 +16,23 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 )
+
+const chart = "../../deploy/helm/sentinel-proxy"
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func try(program string, args ...string) (string, error) {
+	text, err := exec.Command(program, args...).CombinedOutput()
+	if err != nil {
+		err = fmt.Errorf("%w: %s", err, text)
+	}
+	return string(text), err
+}
 
 type manifest struct {
 	Kind     string
@@ -183,7 +202,8 @@ func TestRedisSettingsAreSpelledForRedis(t *testing.T) {
 	t.Parallel()
 	values := filepath.Join(t.TempDir(), "values.yaml")
 	must(t, os.WriteFile(values, []byte("image: i\nredis: {config: {maxmemory: 2000000000, activedefrag: no, save: ['60 1', '5 100'], logfile: ''}}"), 0o600))
-	text := run(t, "helm", "template", "orders", chart, "--values", values)
+	text, err := try("helm", "template", "orders", chart, "--values", values)
+	must(t, err)
 	for _, line := range []string{"maxmemory 2000000000", "activedefrag no", "save 60 1", "save 5 100", `logfile ""`} {
 		if !strings.Contains(text, " "+line+"\n") {
 			t.Errorf("redis.conf lacks %s", line)
@@ -201,7 +221,8 @@ func TestAlertsSeeOnlyTheirRelease(t *testing.T) {
 	must(t, err)
 	file := filepath.Join(t.TempDir(), "rules.yml")
 	must(t, os.WriteFile(file, rules, 0o600))
-	run(t, "promtool", "check", "rules", file)
+	_, err = try("promtool", "check", "rules", file)
+	must(t, err)
 	series := regexp.MustCompile(`(sentinel_proxy_\w+|expr: up)(\{job="[\w-]+/orders")?`).FindAllStringSubmatch(string(rules), -1)
 	if len(series) == 0 || slices.ContainsFunc(series, func(match []string) bool { return match[2] == "" }) {
 		t.Errorf("not every series is the release's own:\n%s", rules)
