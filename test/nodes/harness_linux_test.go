@@ -105,7 +105,7 @@ func startGroup(t *testing.T, s settings) *group {
 	g.startVoters()
 	start(g.nodes...)
 	awaitReady(g.nodes...)
-	g.awaitQuorum()
+	g.awaitVoters(2)
 	return g
 }
 
@@ -143,12 +143,13 @@ func (g *group) wipeVoters() {
 	}
 }
 
-func (g *group) awaitQuorum() {
+// awaitVoters waits until each knows the others, and so many replicas.
+func (g *group) awaitVoters(replicas int) {
 	dialer := remote.Dialer{TLS: g.dialer.TLS, Password: "voters"}
 	for _, voter := range g.voters {
 		redistest.Eventually(g.t, func() error {
 			reply, err := do(g.t.Context(), dialer, voter.Addr, "SENTINEL", "MASTER", "mymaster")
-			if string(reply.Field("num-other-sentinels").Text()) != "2" || string(reply.Field("num-slaves").Text()) != "2" {
+			if string(reply.Field("num-other-sentinels").Text()) != "2" || string(reply.Field("num-slaves").Text()) != strconv.Itoa(replicas) {
 				return fmt.Errorf("%s: %q, %w", voter.Addr, reply, err)
 			}
 			return nil

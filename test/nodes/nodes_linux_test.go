@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
 )
@@ -135,7 +136,7 @@ func TestOnlyReplicasSurvive(t *testing.T) {
 	g.startVoters()
 	start(g.nodes[0])
 	g.expect(nil, "kept")
-	g.awaitQuorum()
+	g.awaitVoters(2)
 }
 
 func TestAllStopTogetherWithSnapshotsOnly(t *testing.T) {
@@ -188,6 +189,38 @@ func TestPasswordAndCertificateChange(t *testing.T) {
 	g.nodes[0].stop()
 	start(g.nodes[0])
 	g.expect(nil, "")
+}
+
+func TestOnlyAReplicaWhoseNameIsGoneIsForgotten(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, settings{})
+	// No resolver is asked about a name with an empty label.
+	removed := redistest.Replica(t, g.nodes[0].addr, "--masterauth", password, "--replica-announce-ip", "no..name")
+	g.awaitVoters(3)
+	kill(g.nodes[2])
+	removed.Kill()
+	g.awaitVoters(2)
+	for _, voter := range g.voters {
+		replicas, err := do(t.Context(), remote.Dialer{Password: "voters"}, voter.Addr, "SENTINEL", "REPLICAS", "mymaster")
+		if err != nil || !strings.Contains(string(replicas), g.nodes[2].addr) || strings.Contains(string(replicas), "no..name") {
+			t.Errorf("%s knows %q, %v", voter.Addr, replicas, err)
+		}
+	}
+}
+
+func TestReplicaThatNoVoterKnowsFindsTheMaster(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, settings{})
+	host, port := localredis.HostPort(g.nodes[2].addr)
+	g.do(g.nodes[2].addr, "REPLICAOF", "127.0.0.1", strings.Split(redistest.FreeAddr(t), ":")[1])
+	g.nodes[2].awaitRefusal("does not follow")
+	for _, voter := range g.voters {
+		redistest.Eventually(t, func() error {
+			_, err := do(t.Context(), remote.Dialer{Password: "voters"}, voter.Addr, "SENTINEL", "FORGET", "mymaster", "REPLICA", host, port)
+			return err
+		})
+	}
+	awaitReady(g.nodes[2])
 }
 
 func TestTwoServersNeverShareADirectory(t *testing.T) {
