@@ -294,6 +294,10 @@ func (s *sentinel) survey(name string) *core.Reply {
 	for _, p := range peers {
 		survey.Peers = append(survey.Peers, core.Peer{ID: p.RunID, Addr: p.Addr})
 	}
+	replicas, _ := s.core.Replicas(name)
+	for _, replica := range replicas {
+		survey.Replicas = append(survey.Replicas, replica.Addr)
+	}
 	return &core.Reply{Survey: survey}
 }
 
