@@ -158,7 +158,7 @@ func TestChartNamesMistakes(t *testing.T) {
 	for values, name := range map[string]string{
 		"image=":                              "image",
 		"replicas=3":                          "replicas",
-		"redis.persistance.enabled=false":     "persistance",
+		"redis.storage.enabled=false":         "storage",
 		"reads=replica":                       "reads",
 		"redis.replicas=0":                    "replicas",
 		"redis.persistence.size=8GB":          "size",

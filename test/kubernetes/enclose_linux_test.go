@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -164,8 +165,9 @@ func shieldMachine() error {
 
 func controllers(options string) string {
 	var kept []string
+	general := []string{"rw", "ro", "nosuid", "nodev", "noexec", "relatime", "seclabel"}
 	for option := range strings.SplitSeq(options, ",") {
-		if !strings.Contains(" rw ro nosuid nodev noexec relatime seclabel ", " "+option+" ") && !strings.HasPrefix(option, "release_agent") {
+		if !slices.Contains(general, option) && !strings.HasPrefix(option, "release_agent") {
 			kept = append(kept, option)
 		}
 	}

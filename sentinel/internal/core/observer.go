@@ -115,7 +115,9 @@ func (g *group) adopt(agreed configuration) {
 	g.touch()
 }
 
-func (p *peer) useful() bool { return p.sdownSince == 0 && (p.askedAt == 0 || p.standing.Addr != Addr{}) }
+func (p *peer) useful() bool {
+	return p.sdownSince == 0 && (p.askedAt == 0 || p.standing.Addr != Addr{})
+}
 
 func (g *group) lacksVoters() bool { return g.count((*peer).useful) < g.majority() }
 

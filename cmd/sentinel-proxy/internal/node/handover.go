@@ -59,9 +59,7 @@ func (h *handover) step(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
-	case !isMaster(info) && (viewErr != nil || !view.failingOver && (view.master != h.Address || h.requests == 0)):
-		return nil
-	case viewErr == nil && view.master != h.Address && !view.failingOver && view.confirmed():
+	case h.isDispensable(view, isMaster(info)):
 		return nil
 	case !h.hasSuccessor(ctx, view):
 		return errNoSuccessor
@@ -71,6 +69,21 @@ func (h *handover) step(ctx context.Context) error {
 		return errors.New("the master is being changed")
 	}
 	return h.request(ctx, view)
+}
+
+// isDispensable takes a nil view if the voters do not answer.
+func (h *handover) isDispensable(view *view, master bool) bool {
+	switch {
+	case view == nil:
+		return !master
+	case view.failingOver:
+		return false
+	case master:
+		// It has been deposed, and has yet to be told.
+		return view.master != h.Address && view.confirmed()
+	}
+	// A switchover demotes the master before the voters name its successor.
+	return view.master != h.Address || h.requests == 0
 }
 
 // hasSuccessor is false when the whole group is stopping.

@@ -135,7 +135,7 @@ func (n *node) supervise(ctx context.Context, server *server) error {
 }
 
 func unlessStopped(ctx context.Context, err error) error {
-	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
+	if errors.Is(err, ctx.Err()) {
 		return nil
 	}
 	return err
