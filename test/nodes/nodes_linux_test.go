@@ -139,6 +139,19 @@ func TestOnlyReplicasSurvive(t *testing.T) {
 	g.awaitVoters(2)
 }
 
+func TestCacheReturnsEmptyAndServes(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, settings{master: "write_acks = 1", redis: "appendonly no\nsave \"\"\n"})
+	g.do(g.clients[0], "SET", "key", "cached")
+	kill(g.nodes...)
+	for _, n := range g.nodes {
+		n.wipe()
+	}
+	start(g.nodes...)
+	g.expect(nil, "")
+	g.count()()
+}
+
 func TestAllStopTogetherWithSnapshotsOnly(t *testing.T) {
 	t.Parallel()
 	g := startGroup(t, settings{redis: "appendonly no\nsave 3600 1\n"})
@@ -186,7 +199,17 @@ func TestPasswordAndCertificateChange(t *testing.T) {
 		})
 	}
 	g.dialer = next
+
+	// A ConfigMap changes under the old pods too, which must still hand over.
+	config, err := os.ReadFile(filepath.Join(g.dir, "node.toml"))
+	must(t, err)
+	g.write("node.toml", strings.Replace(string(config), `"sentinel-proxy"`, `"another"`, 1))
+	redistest.WaitFor(t, "the refusal", func() bool { return strings.Contains(g.nodes[0].Log(), "needs a restart") })
 	g.nodes[0].stop()
+	if log := g.nodes[0].Log(); strings.Contains(log, "without a switchover") {
+		t.Error(log)
+	}
+	g.write("node.toml", string(config))
 	start(g.nodes[0])
 	g.expect(nil, "")
 }
@@ -239,6 +262,9 @@ func TestMistakesAreNamed(t *testing.T) {
 	addr := g.nodes[0].addr
 	good := "--config node.toml --address " + addr + " --nodes " + addr
 	g.write("role.conf", "SLAVEOF 127.0.0.1 1\n")
+	g.write("user.conf", "user sentinel-proxy off\n")
+	g.write("include.conf", "include role.conf\n")
+	g.write("rename.conf", "rename-command FLUSHALL \"\"\nrename-command CONFIG \"\"\n")
 	g.write("empty", "\n")
 	for args, want := range map[string]string{
 		"-- redis-server":                              "give --config",
@@ -248,6 +274,9 @@ func TestMistakesAreNamed(t *testing.T) {
 		good + " --config voter-0.toml -- true":        "every voter in its `sentinels`",
 		good + " --dir missing -- true":                "--dir",
 		good + " --redis-config role.conf -- true":     "remove slaveof",
+		good + " --redis-config user.conf -- true":     "remove user sentinel-proxy",
+		good + " --redis-config include.conf -- true":  "remove include",
+		good + " --redis-config rename.conf -- true":   "remove rename-command config",
 		good + " --client-password-file empty -- true": "empty is empty",
 		good + " -- no-such-server":                    "no-such-server",
 	} {

@@ -84,8 +84,21 @@ func (a *access) reload() error {
 	if s.clientPasswords, err = readPasswords(a.passwordFiles); err != nil {
 		return err
 	}
+	if old := a.current.Load(); old != nil && old.layout() != s.layout() {
+		return errors.New("a change of the username, of the certificate's paths, or to or from TLS needs a restart")
+	}
 	a.current.Store(s)
 	return nil
+}
+
+// layout is the part of the secrets that a running server cannot follow.
+type layout struct{ username, certFile, keyFile, caFile string }
+
+func (s *secrets) layout() layout {
+	if s.tls == nil {
+		return layout{username: s.toServers.Username}
+	}
+	return layout{s.toServers.Username, s.tls.CertFile, s.tls.KeyFile, s.tls.CAFile}
 }
 
 func digest(files ...string) [sha256.Size]byte {

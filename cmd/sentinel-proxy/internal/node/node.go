@@ -53,10 +53,7 @@ func (o *Options) validate() error {
 	if len(o.Command) == 0 {
 		return errors.New("give the server's command after --, such as redis-server")
 	}
-	if _, err := exec.LookPath(o.Command[0]); err != nil {
-		return err
-	}
-	_, err := o.redisConfig()
+	_, err := exec.LookPath(o.Command[0])
 	return err
 }
 
@@ -85,6 +82,9 @@ func Run(ctx context.Context, options Options, log *slog.Logger) error {
 	n := &node{Options: options, log: log}
 	var err error
 	if n.access, err = newAccess(options.Source, options.ClientPasswordFiles); err != nil {
+		return err
+	}
+	if _, err = n.redisConfig(); err != nil {
 		return err
 	}
 	if n.disk, err = openDisk(ctx, options.Dir, log); err != nil {

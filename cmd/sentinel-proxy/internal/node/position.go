@@ -24,6 +24,8 @@ const (
 	// positionSize makes each record one sector, which is overwritten in place.
 	positionSize = 512
 	samplePeriod = 200 * time.Millisecond
+	// syncPeriod is how often the position of a log goes to the disk, as the log itself does by default.
+	syncPeriod = time.Second
 	// confirmationLife is how long the voters' word on the master dates the samples.
 	confirmationLife = 3 * time.Second
 )
@@ -54,7 +56,8 @@ type disk struct {
 	dir  string
 	file *os.File
 	// found is the position at the start.
-	found position
+	found    position
+	syncedAt time.Time
 }
 
 // openDisk waits for the lock. A pod that was deleted by force can outlive the start of its successor.
@@ -114,6 +117,11 @@ func (d *disk) save(p position) error {
 	text, err := json.Marshal(p)
 	if err == nil {
 		_, err = d.file.WriteAt(append(text, bytes.Repeat([]byte{'\n'}, max(0, positionSize-len(text)))...), 0)
+	}
+	// After a power cut, a position that had stayed in memory would rank this copy below older ones.
+	if err == nil && (p.Medium != appendOnlyLog || time.Since(d.syncedAt) >= syncPeriod) {
+		d.syncedAt = time.Now()
+		err = d.file.Sync()
 	}
 	return err
 }

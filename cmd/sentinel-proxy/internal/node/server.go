@@ -2,12 +2,14 @@ package node
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -157,13 +159,13 @@ func (n *node) serverConfig(s *secrets, replicaOf string) (string, error) {
 	return text.String(), nil
 }
 
-func (o *Options) redisConfig() (string, error) {
-	if o.RedisConfig == "" {
+func (n *node) redisConfig() (string, error) {
+	if n.RedisConfig == "" {
 		return "", nil
 	}
-	text, err := os.ReadFile(o.RedisConfig)
+	text, err := os.ReadFile(n.RedisConfig)
 	if err == nil {
-		err = checkRedisConfig(string(text))
+		err = checkRedisConfig(string(text), n.access.toServers().Username)
 	}
 	if err != nil {
 		return "", fmt.Errorf("--redis-config: %w", err)
@@ -172,7 +174,7 @@ func (o *Options) redisConfig() (string, error) {
 }
 
 // checkRedisConfig refuses the settings that a later line could not undo.
-func checkRedisConfig(text string) error {
+func checkRedisConfig(text, ownUser string) error {
 	for line := range strings.Lines(text) {
 		words := strings.Fields(strings.ToLower(strings.NewReplacer(`"`, "", "'", "").Replace(line)))
 		if len(words) < 2 {
@@ -183,6 +185,16 @@ func checkRedisConfig(text string) error {
 			return fmt.Errorf("remove %s: the voters decide who is master", name)
 		case "requirepass", "aclfile":
 			return fmt.Errorf("remove %s: give passwords with --client-password-file, and further users as `user` lines", name)
+		case "user":
+			if value == "default" || value == strings.ToLower(ownUser) {
+				return fmt.Errorf("remove user %s: it is made from the passwords that this command is given", value)
+			}
+		case "include":
+			return errors.New("remove include, and give its lines here: they could set a role unseen")
+		case "rename-command":
+			if slices.Contains([]string{"acl", "config", "info", "ping", "replicaof"}, value) {
+				return fmt.Errorf("remove rename-command %s: this command needs it", value)
+			}
 		case "dbfilename", "appendfilename", "appenddirname":
 			if value != snapshotFile && value != logFile && value != logDir {
 				return fmt.Errorf("remove %s: the data is looked for under the default names", name)
