@@ -81,6 +81,10 @@ func render(t *testing.T, values string) map[string]manifest {
 	t.Helper()
 	text, err := template(values)
 	must(t, err)
+	return decode(t, text)
+}
+
+func decode(t *testing.T, text string) map[string]manifest {
 	manifests := map[string]manifest{}
 	for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
 		var m manifest
@@ -100,6 +104,8 @@ func TestChartRenders(t *testing.T) {
 		"auth.enabled=false,redis.flavor=valkey,redis.persistence.enabled=false,voters.persistence.enabled=false,spread=required": "node test voter",
 		"tls.existingSecret=tls,auth.existingSecret=own,auth.existingSecretKey=key,auth.internalSecret=inner,writeAcks=1,discovery.enabled=true," +
 			"observers.enabled=true,observers.autoscaling.enabled=true,settings.master.down_after=2s,settings.proxy.max_clients=20000," +
+			"settings.master.cache=64MiB,settings.master.undeclared_prefixes={a\"<é>:},settings.master.scripts_declare_keys=true," +
+			"settings.admin.top=true,settings.log.format=json," +
 			"observers.podLabels.a=b,redis.podAnnotations.a=b,voters.nodeSelector.a=b,imagePullSecrets[0].name=pull": "node observer test voter",
 		"redis.enabled=false,external.address=redis.example.com:6379,external.username=proxy,auth.password=p":                                "test voter",
 		"redis.enabled=false,external.sentinels={s.example.com:26379},external.sentinelSecret=s,observers.enabled=true,auth.password=secret": "observer test",
@@ -156,21 +162,31 @@ func expectValidConfiguration(t *testing.T, c container, configMap manifest) {
 func TestChartNamesMistakes(t *testing.T) {
 	t.Parallel()
 	for values, name := range map[string]string{
-		"image=":                              "image",
-		"replicas=3":                          "replicas",
-		"redis.storage.enabled=false":         "storage",
-		"reads=replica":                       "reads",
-		"redis.replicas=0":                    "replicas",
-		"redis.persistence.size=8GB":          "size",
-		"redis.config.requirepass=p":          "requirepass",
-		"settings.master.down_after=5":        "down_after",
-		"settings.master.write_acks=1":        "write_acks",
-		"writeAcks=2":                         "writeAcks",
-		"fullnameOverride=a.b":                "fullnameOverride",
-		"redis.enabled=false":                 "external.address",
-		"external.address=a.example.com:6379": "auth.password",
-		"auth.password=p,auth.enabled=false":  "auth.enabled",
-		"observers.autoscaling.enabled=true":  "observers.enabled",
+		"image=":                                  "image",
+		"replicas=3":                              "replicas",
+		"redis.storage.enabled=false":             "storage",
+		"reads=replica":                           "reads",
+		"redis.replicas=0":                        "replicas",
+		"redis.persistence.size=8GB":              "size",
+		"redis.config.requirepass=p":              "requirepass",
+		"settings.master.down_after=5":            "down_after",
+		"settings.master.write_acks=1":            "write_acks",
+		"writeAcks=2":                             "writeAcks",
+		"fullnameOverride=a.b":                    "fullnameOverride",
+		"redis.enabled=false":                     "external.address",
+		"external.address=a.example.com:6379":     "auth.password",
+		"auth.password=p,auth.enabled=false":      "auth.enabled",
+		"observers.autoscaling.enabled=true":      "observers.enabled",
+		"settings.master.quorum=4":                "quorum",
+		"settings.proxy.max_memory=lots":          "max_memory",
+		"auth.internalSecret=orders":              "internalSecret",
+		"redis.config.hz=10\nport 1":              "hz",
+		"redis.config.save={60 1\nport 1}":        "save",
+		"redis.config.include=/data/more":         "include",
+		"redis.config.user={default off}":         "redis.config.user",
+		"redis.config.rename-command=CONFIG c":    "redis.config.rename-command",
+		"external.address=u:p@a.example.com:1":    "address",
+		"redis.podLabels.sentinel-proxy/serves=x": "serves",
 	} {
 		if text, err := template(values); err == nil || !strings.Contains(text, name) {
 			t.Errorf("%s is not refused for %s: %.300s", values, name, text)
@@ -200,13 +216,22 @@ func TestOnlyAChangeOfSettingsRestartsPods(t *testing.T) {
 
 func TestRedisSettingsAreSpelledForRedis(t *testing.T) {
 	t.Parallel()
-	values := filepath.Join(t.TempDir(), "values.yaml")
-	must(t, os.WriteFile(values, []byte("image: i\nredis: {config: {maxmemory: 2000000000, activedefrag: no, save: ['60 1', '5 100'], logfile: ''}}"), 0o600))
-	text, err := try("helm", "template", "orders", chart, "--values", values)
-	must(t, err)
-	for _, line := range []string{"maxmemory 2000000000", "activedefrag no", "save 60 1", "save 5 100", `logfile ""`} {
-		if !strings.Contains(text, " "+line+"\n") {
-			t.Errorf("redis.conf lacks %s", line)
+	const always = "protected-mode no|repl-diskless-sync yes|repl-diskless-sync-delay 1|"
+	for redis, want := range map[string]string{
+		"config: {maxmemory: 2000000000, activedefrag: no, save: ['60 1', '5 100'], logfile: ''}": "appendonly yes|" + always +
+			`activedefrag no|logfile ""|maxmemory 2000000000|save 60 1|save 5 100`,
+		`config: {rename-command: 'FLUSHALL ""', user: [reader on nopass]}`: `appendonly yes|save ""|` + always +
+			`rename-command FLUSHALL ""|user reader on nopass`,
+		// A volume without a log still gets Redis's default snapshots.
+		"config: {appendonly: no}":                        "appendonly yes|" + always + "appendonly no",
+		"config: {hz: 20}, persistence: {enabled: false}": `appendonly no|save ""|` + always + "hz 20",
+	} {
+		values := filepath.Join(t.TempDir(), "values.yaml")
+		must(t, os.WriteFile(values, []byte("{image: i, redis: {"+redis+"}}"), 0o600))
+		text, err := try("helm", "template", "orders", chart, "--values", values)
+		must(t, err)
+		if got := strings.ReplaceAll(decode(t, text)["ConfigMap/orders-node"].Data["redis.conf"], "\n", "|"); got != want {
+			t.Errorf("%s gives\n%s, want\n%s", redis, got, want)
 		}
 	}
 }

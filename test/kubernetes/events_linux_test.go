@@ -101,6 +101,7 @@ func TestUpgradeAndDrain(t *testing.T) {
 			r.awaitHealth(2)
 			r.expectAllReplaced(old)
 			traffic.expectNoHarm("drain")
+			r.helm("test", r.name)
 		})
 	}
 }

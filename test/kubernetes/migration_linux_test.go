@@ -29,24 +29,47 @@ func (r *release) startPod(name string, spec object, ports ...int) {
 	})
 }
 
+func stockContainer(name, script string) object {
+	return object{"name": name, "image": "docker.io/library/redis:8", "command": []string{"sh", "-c", script}}
+}
+
+func (r *release) stockServer(name, master string) object {
+	script := fmt.Sprintf("exec redis-server --requirepass %[1]s --masterauth %[1]s --replica-announce-ip %s", r.password, r.host(name))
+	if name != master {
+		script += " --replicaof " + r.host(master) + " 6379"
+	}
+	return stockContainer("redis", script)
+}
+
 // startStock starts three pods that each have a server and a stock Sentinel, as other charts do.
 func (r *release) startStock(names []string) {
-	container := func(name, script string) object {
-		return object{"name": name, "image": "docker.io/library/redis:8", "command": []string{"sh", "-c", script}}
-	}
-	for i, name := range names {
-		server := fmt.Sprintf("exec redis-server --requirepass %[1]s --masterauth %[1]s --replica-announce-ip %s", r.password, r.host(name))
-		if i > 0 {
-			server += " --replicaof " + r.host(names[0]) + " 6379"
-		}
+	for _, name := range names {
 		sentinel := fmt.Sprintf(`echo "requirepass %[1]s
 sentinel resolve-hostnames yes
 sentinel announce-hostnames yes
 sentinel announce-ip %s
 sentinel monitor mymaster %s 6379 2
 sentinel auth-pass mymaster %[1]s" > /sentinel.conf; exec redis-server /sentinel.conf --sentinel`, r.password, r.host(name), r.host(names[0]))
-		r.startPod(name, object{"containers": []object{container("redis", server), container("sentinel", sentinel)}}, 6379, 26379)
+		r.startPod(name, object{"containers": []object{r.stockServer(name, names[0]), stockContainer("sentinel", sentinel)}}, 6379, 26379)
 	}
+}
+
+func TestExternalRedis(t *testing.T) {
+	r, servers := newRelease(t), []string{"external-0", "external-1", "external-2"}
+	for _, name := range servers {
+		r.startPod(name, object{"containers": []object{r.stockServer(name, servers[0])}, "restartPolicy": "Never"}, 6379)
+	}
+	r.begin("redis.enabled=false", "auth.password="+r.password, "external.address="+r.host(servers[1])+":6379")
+	eventually(t, func() error {
+		_, err := try("helm", "test", r.name, "--namespace", r.namespace)
+		return err
+	})
+	traffic := r.startTraffic()
+	r.crash(servers[0])
+	for range 3 {
+		traffic.awaitProgress()
+	}
+	traffic.expectShortPause("the external master crashed", false)
 }
 
 // TestMigration takes the steps of docs/kubernetes-migrating.md.

@@ -31,11 +31,15 @@ tls:
 reads: all-writes
 writeAcks: 0
 
-# Further keys of docs/configuration.md: `master` for [[master]], and `proxy` for [proxy].
+# Further keys of docs/configuration.md, by their table.
 settings:
   master: {}
   proxy:
+    # The default, half of the machine's processors, is far more than the pod has asked for.
+    threads: 1
     shutdown_delay: 5s
+  admin: {}
+  log: {}
 
 service:
   type: ClusterIP

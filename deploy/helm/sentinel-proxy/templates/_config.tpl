@@ -31,9 +31,7 @@ protected_mode = {{ $v.auth.enabled }}
 {{- if $v.discovery.enabled }}
 discovery_listen = ":26379"
 {{- end }}
-{{- range $key, $value := merge (deepCopy $v.settings.proxy) (dict "threads" 1) }}
-{{ $key }} = {{ toJson $value }}
-{{- end }}
+{{- include "sentinel-proxy.keys" $v.settings.proxy }}
 {{- if $v.tls.existingSecret }}
 
 [proxy.tls]
@@ -54,6 +52,12 @@ server_name = {{ quote $service }}
 
 [admin]
 listen = ":9640"
+{{- if $serves }}{{ include "sentinel-proxy.keys" $v.settings.admin }}{{ end }}
+{{- with $v.settings.log }}
+
+[log]
+{{- include "sentinel-proxy.keys" . }}
+{{- end }}
 
 [[master]]
 name = {{ quote $v.masterName }}
@@ -79,16 +83,23 @@ write_acks = {{ int $v.writeAcks }}
 {{- if and $serves $v.discovery.enabled }}
 {{- $announce = dict "announce" (printf "%s:%d" $service (int $v.service.port)) }}
 {{- end }}
-{{- range $key, $value := merge (deepCopy $v.settings.master) $announce }}
-{{ $key }} = {{ toJson $value }}
+{{- include "sentinel-proxy.keys" (merge (deepCopy ($v.settings.master | default dict)) $announce) }}
 {{- end }}
+{{- end }}
+
+{{/* JSON's strings, numbers and arrays are also TOML's. */}}
+{{- define "sentinel-proxy.keys" -}}
+{{- range $key, $value := . }}
+{{ $key }} = {{ toJson $value }}
 {{- end }}
 {{- end }}
 
 {{/* A later line wins, so redis.config overrides the first ones. */}}
 {{- define "sentinel-proxy.redisConf" -}}
-appendonly {{ ternary "yes" "no" .Values.redis.persistence.enabled }}
-{{- if not (hasKey .Values.redis.config "save") }}
+{{- $config := .Values.redis.config | default dict }}{{ $persists := .Values.redis.persistence.enabled }}
+{{- $onlySnapshots := and $persists (has (get $config "appendonly" | toString | lower) (list "no" "false")) -}}
+appendonly {{ ternary "yes" "no" $persists }}
+{{- if not (or $onlySnapshots (hasKey $config "save")) }}
 save ""
 {{- end }}
 protected-mode no
@@ -97,7 +108,7 @@ repl-diskless-sync-delay 1
 {{- if .Values.tls.existingSecret }}
 tls-auth-clients no
 {{- end }}
-{{- range $name, $value := .Values.redis.config }}
+{{- range $name, $value := $config }}
 {{- if kindIs "slice" $value }}
 {{- range $value }}
 {{ $name }} {{ . }}

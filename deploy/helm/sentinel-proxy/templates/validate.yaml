@@ -13,6 +13,16 @@
 {{- if and (not $v.auth.enabled) (or $v.auth.existingSecret $v.auth.password $v.auth.secondPassword $v.external.username) }}
 {{- fail "auth.enabled: it is false, so the password or user that you gave would be ignored" }}
 {{- end }}
+{{- if and $v.auth.internalSecret (eq $v.auth.internalSecret (include "sentinel-proxy.authSecret" .)) }}
+{{- fail "auth.internalSecret: it is the applications' Secret, so a change of their password would lock the pods out of each other" }}
+{{- end }}
+{{- range $name, $pattern := dict "user" "^(default|sentinel-proxy)( |$)" "rename-command" "(?i)^\"?(acl|client|config|exec|failover|info|multi|ping|publish|replicaof|slaveof|subscribe)\\b" }}
+{{- range $line := get ($v.redis.config | default dict) $name | toStrings }}
+{{- if regexMatch $pattern (trim $line) }}
+{{- fail (printf "redis.config.%s: the pods depend on %s, so leave it as it is" $name (regexFind $pattern (trim $line) | trim)) }}
+{{- end }}
+{{- end }}
+{{- end }}
 {{- if not (or $v.redis.enabled $external) }}
 {{- fail "redis.enabled: it is false, so give external.address or external.sentinels" }}
 {{- end }}
