@@ -1,7 +1,9 @@
 package proxy_test
 
 import (
+	"errors"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -403,5 +405,20 @@ func TestNoClientSeesABeacon(t *testing.T) {
 		if line = show(monitor.receive()); strings.Contains(line, `PUBLISH" "`+topology.ChannelPrefix) {
 			t.Fatalf("MONITOR shows %s", line)
 		}
+	}
+}
+
+// After an orderly close, the kernel would go on trying to deliver the write.
+func TestALinkToAFormerMasterIsReset(t *testing.T) {
+	t.Parallel()
+	p := deployTrap(t, setup{replicas: 1})
+	c := p.connect()
+	p.awaitBeacons(c)
+	link := p.spring(c, "INCR n", atBeacon, undelivered)
+	p.promote()
+	p.announce()
+	c.await("1")
+	if <-link.kept; !errors.Is(link.end, syscall.ECONNRESET) {
+		t.Errorf("the link ended with %v", link.end)
 	}
 }

@@ -50,6 +50,8 @@ type caughtLink struct {
 	node, proxy net.Conn
 	// kept gets what was not delivered, once the proxy's end is closed.
 	kept chan []byte
+	// end is how it was closed, once kept has been received from.
+	end error
 }
 
 // deployTrap is deploy with one loop, and a trap in front of the master.
@@ -88,6 +90,7 @@ func (p *trap) passCommands(node, proxy net.Conn) {
 		for ; err == nil; command, err = commands.Receive() {
 			kept = append(kept, command...)
 		}
+		link.end = err
 		link.kept <- kept
 		// The master's end stays open, as when a router has lost the connection.
 		<-p.t.Context().Done()

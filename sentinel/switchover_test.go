@@ -102,7 +102,7 @@ func TestSwitchoverClosesClientsButSparesProxies(t *testing.T) {
 	t.Parallel()
 	set := redistest.Replicated(t, 1)
 	members := startQuorum(t, set, 1)
-	link, direct := namedConnection(t, set.Master, topology.LinkName), namedConnection(t, set.Master, "application")
+	link, direct := namedConnection(t, set.Master, topology.MasterLinkName), namedConnection(t, set.Master, "application")
 
 	members[0].switchOver()
 	awaitSuccessor(t, members, set.Replicas...)

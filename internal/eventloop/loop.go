@@ -40,6 +40,12 @@ type HalfCloser interface {
 	CloseWrite()
 }
 
+// Aborter is a Conn whose unsent output can be dropped: any socket, on Linux.
+type Aborter interface {
+	// Abort makes the Close that must follow reset the connection.
+	Abort()
+}
+
 // Portable is a Conn that can go to another process: a socket without TLS, on Linux.
 type Portable interface {
 	// Release is Close, but leaves the connection open in the file that it returns.

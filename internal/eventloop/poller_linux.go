@@ -188,6 +188,10 @@ func (s *socket) Close() {
 
 func (s *socket) CloseWrite() { _ = unix.Shutdown(s.fd, unix.SHUT_WR) }
 
+func (s *socket) Abort() {
+	_ = unix.SetsockoptLinger(s.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+}
+
 func (s *socket) Release() *os.File { return os.NewFile(uintptr(s.leave()), "socket") }
 
 // leave returns the descriptor, of which the poller then knows nothing.

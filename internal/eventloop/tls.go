@@ -215,6 +215,12 @@ func (s *secured) CloseWrite() {
 	}
 }
 
+func (s *secured) Abort() {
+	if socket, ok := s.transport.socket.(Aborter); ok {
+		socket.Abort()
+	}
+}
+
 func (s *secured) Close() {
 	s.sayGoodbye()
 	s.closed = true

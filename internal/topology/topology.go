@@ -8,9 +8,14 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 )
 
-// LinkName is the client name of every connection that the data path opens to a node.
-// A switchover spares connections of this name when it disconnects the old master's clients.
-const LinkName = "sentinel-proxy-link"
+// The client names of the connections that the data path opens to a node. A leader spares both kinds when it
+// disconnects a node's clients.
+const (
+	// MasterLinkName is for those that carry clients' commands to a master. They are closed before a promotion.
+	MasterLinkName = "sentinel-proxy-link-master"
+	// LinkName is for all others.
+	LinkName = "sentinel-proxy-link"
+)
 
 // ChannelPrefix begins the names of the channels on which the data path publishes for its own ends.
 const ChannelPrefix = "__sentinel-proxy__:"

@@ -141,7 +141,7 @@ func logIn(l *Link) {
 // the other. Each login is the first of its batch, or the node might not say that it failed.
 func selectAsFormerUser(l *Link, choose []byte) {
 	helloAs := func(credentials upstream.Credentials) []byte {
-		return l.Encode(credentials.Explicit().Hello(l.group.key.protocol)...)
+		return l.Encode(credentials.Explicit().Hello(l.group.key.protocol, l.node.LinkName())...)
 	}
 	back := func() { l.RunSteps(func() { loggedIn(l) }, helloAs(l.group.identity.loginCredentials())) }
 	l.RunSteps(back, helloAs(*l.group.selector), choose)

@@ -162,6 +162,10 @@ func (l *Link) closeWith(loss Loss) {
 		p.retiring--
 	}
 	l.state = closed
+	if conn, ok := l.socket.conn.(eventloop.Aborter); ok && !l.Idle() && (loss == Stalled || l.node != p.route.Term.Master) {
+		// The kernel would go on sending for minutes, and a write could arrive long after it was given up.
+		conn.Abort()
+	}
 	l.releaseSocket()
 	delete(p.links, l)
 	l.unlist()

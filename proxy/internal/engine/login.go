@@ -4,6 +4,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
@@ -87,7 +88,7 @@ func (n *login) check(r *pipeline.Request) (dealtWith bool) {
 
 // newCheck returns a hidden HELLO without credentials.
 func (n *login) newCheck() *pipeline.Request {
-	r := n.client.worker.requests.New(n.client.service.links.Encode(upstream.Credentials{}.Hello(resp.RESP2)...))
+	r := n.client.worker.requests.New(n.client.service.links.Encode(upstream.Credentials{}.Hello(resp.RESP2, topology.MasterLinkName)...))
 	r.Spec, r.Op, r.Access = command.Invalid, command.Hello, command.Inspect
 	r.ChecksLogin, r.Interpreted, r.Exclusive, r.Muting = true, true, true, pipeline.MuteAll
 	return r

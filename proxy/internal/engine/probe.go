@@ -110,10 +110,10 @@ func probeHello(c *client, args [][]byte) []byte {
 func probeName(name []byte) []byte {
 	switch bad := slices.IndexFunc(name, func(c byte) bool { return c < '!' || c > '~' }); {
 	case bad < 0:
-		return []byte(topology.LinkName)
+		return []byte(topology.MasterLinkName)
 	case name[bad] == 0:
 		// Redis 7.0 refuses a NUL. Later versions neither check nor show what follows it.
-		return []byte(topology.LinkName + "\x00")
+		return []byte(topology.MasterLinkName + "\x00")
 	default:
 		return name
 	}

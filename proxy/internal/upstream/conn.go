@@ -13,6 +13,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/eventloop"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
@@ -95,7 +96,7 @@ func (c *conn) do(patience time.Duration, args ...string) (resp.Value, error) {
 }
 
 func (c *conn) logIn(patience time.Duration, credentials Credentials) error {
-	return c.logInWith(patience, credentials.Hello(resp.RESP2))
+	return c.logInWith(patience, credentials.Hello(resp.RESP2, topology.LinkName))
 }
 
 func (c *conn) logInWith(patience time.Duration, hello []string) error {

@@ -35,19 +35,27 @@ func (c Credentials) Explicit() Credentials {
 
 // Hello returns the command that logs in, picks the protocol and names the link. It needs no ACL
 // permission, and sets nothing that a refused login could leave half done.
-func (c Credentials) Hello(protocol resp.Protocol) []string {
+func (c Credentials) Hello(protocol resp.Protocol, name string) []string {
 	args := []string{"HELLO", fmt.Sprint(protocol)}
 	if c.Given {
 		args = append(args, "AUTH", c.User, string(c.Password))
 	}
-	return append(args, "SETNAME", topology.LinkName)
+	return append(args, "SETNAME", name)
 }
 
 // Hello returns the command that logs a connection in on behalf of a client. A node may take a new
 // TLS connection for the user that the proxy's certificate names. A client that gave no credentials
 // must not inherit those rights.
 func (n *Node) Hello(client Credentials, protocol resp.Protocol) []string {
-	return n.upstream.clientCredentials(client).Hello(protocol)
+	return n.upstream.clientCredentials(client).Hello(protocol, n.LinkName())
+}
+
+// LinkName is the client name of the links that carry clients' commands to the node.
+func (n *Node) LinkName() string {
+	if n.Replica != nil {
+		return topology.LinkName
+	}
+	return topology.MasterLinkName
 }
 
 func (u *Upstream) clientCredentials(client Credentials) Credentials {

@@ -165,7 +165,7 @@ func (l *listener) listen(ctx context.Context) error {
 	}
 	defer c.close()
 	// Only in RESP3 may a subscriber ask for INFO.
-	if err := c.logInWith(minPatience, u.ownCredentials().Hello(resp.RESP3)); err != nil {
+	if err := c.logInWith(minPatience, u.ownCredentials().Hello(resp.RESP3, topology.LinkName)); err != nil {
 		return err
 	}
 	known, err := publishable(c, u.Route().Renames)

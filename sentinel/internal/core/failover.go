@@ -71,6 +71,7 @@ func (g *group) begin(kind failoverKind, wanted *node) {
 	if kind != reaffirming {
 		g.repointingSince = 0
 		g.emit(eventTryFailover)
+		g.sweepReplicas()
 	}
 	if kind == planned {
 		g.enter(aligning)
@@ -239,7 +240,7 @@ func (g *group) selectTarget(f *failover, target *node) {
 }
 
 func (g *group) promote(f *failover) {
-	f.target.replicaOf(Addr{})
+	f.target.promote()
 	f.target.emit(Notice, "+failover-state-wait-promotion")
 	g.enter(promoting)
 }
@@ -259,7 +260,7 @@ func (g *group) stepPromotion(f *failover) {
 		g.losses++
 		g.abort(abortReplicaTimeout, target.addr.String()+" does not answer")
 	case target.order == orderNone && target.reachable():
-		target.replicaOf(Addr{})
+		target.promote()
 	}
 }
 

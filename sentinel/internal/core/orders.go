@@ -28,6 +28,8 @@ type orders struct {
 	quiet bool
 	// paused is true while the node may be under this process's write pause.
 	paused bool
+	// swept is true if the links from the node's time as a master have been told to close, for the present failover.
+	swept bool
 	// orderRefusal is why the node last refused to change its role.
 	orderRefusal   string
 	orderRefusedAt instant
@@ -69,6 +71,7 @@ func (n *node) sendOrder(addr Addr, quiet bool) {
 }
 
 func (n *node) abandonOrder() {
+	n.swept = false
 	if n.order == orderSent || n.order == orderTaken {
 		n.order = orderNone
 	}
@@ -78,8 +81,12 @@ func (n *node) busy() bool { return n.order == orderSent || n.order == orderTake
 
 func (n *node) orderAnswered(asked call, reply *Reply) {
 	c := n.group.c
-	if asked.op == OpPause {
+	switch asked.op {
+	case OpPause:
 		n.group.pauseAnswered(n, reply)
+	case OpListMasterLinks:
+		n.masterLinksListed(reply)
+	default:
 	}
 	if reply.Err != "" && asked.op != OpReplicaOf {
 		n.refusedExtra(asked.op, reply.Err)

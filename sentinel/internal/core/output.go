@@ -105,14 +105,15 @@ const (
 	OpReplicaOf // Addr, which is zero for NO ONE; Info as it is afterwards
 	OpPause     // Duration; Info as it is afterwards
 	OpUnpause
-	OpAbortFailover // FAILOVER ABORT
-	OpListClients   // Clients: the IDs of all but replicas, Sentinels and proxies
-	OpKillClients   // Clients
-	OpKillAll       // every normal and subscribed client
-	OpRewrite       // CONFIG REWRITE
-	OpIdentify      // Err from a stock Sentinel; Text: the Sentinel's ID, if it tells
-	OpPoll          // Poll; Standing
-	OpSurvey        // Poll.Master; Survey
+	OpAbortFailover   // FAILOVER ABORT
+	OpListClients     // Clients: the IDs of all but replicas, Sentinels and proxies
+	OpListMasterLinks // Clients: the IDs of the links that proxies opened to the node as their master
+	OpKillClients     // Clients
+	OpKillAll         // every normal and subscribed client
+	OpRewrite         // CONFIG REWRITE
+	OpIdentify        // Err from a stock Sentinel; Text: the Sentinel's ID, if it tells
+	OpPoll            // Poll; Standing
+	OpSurvey          // Poll.Master; Survey
 )
 
 // Request is one question or order to a node or a peer.

@@ -73,7 +73,7 @@ func (e *Encoder) Request(r *core.Request) int {
 		e.command("INFO")
 	case core.OpUnpause:
 		e.command("CLIENT", "UNPAUSE")
-	case core.OpListClients:
+	case core.OpListClients, core.OpListMasterLinks:
 		e.command("CLIENT", "LIST", "TYPE", "normal")
 		e.command("CLIENT", "LIST", "TYPE", "pubsub")
 	case core.OpKillClients:
@@ -118,9 +118,9 @@ func Decode(op core.Op, values []resp.Value) *core.Reply {
 	case core.OpCountSubscribers:
 		reply.Count = int(first.Field(core.HelloChannel).Int())
 	case core.OpListClients:
-		for _, list := range values {
-			reply.Clients = appendOrdinaryClients(reply.Clients, string(list.Text()))
-		}
+		reply.Clients = clientsNamed(values, isOrdinary)
+	case core.OpListMasterLinks:
+		reply.Clients = clientsNamed(values, func(name string) bool { return name == topology.MasterLinkName })
 	case core.OpIdentify:
 		if id := values[len(values)-1]; !id.IsError() {
 			reply.Text = string(id.Text())
@@ -145,17 +145,22 @@ func ErrorText(value resp.Value) string {
 	return text[:min(len(text), maxLength)]
 }
 
-// appendOrdinaryClients appends the IDs in a CLIENT LIST that are not of Sentinels or proxies,
-// which follow a change of role by themselves.
-func appendOrdinaryClients(ids []string, list string) []string {
-	for line := range strings.Lines(list) {
-		rest, isClient := strings.CutPrefix(line, "id=")
-		id, _, _ := strings.Cut(rest, " ")
-		_, rest, _ = strings.Cut(rest, " name=")
-		name, _, _ := strings.Cut(rest, " ")
-		// The link that asks has no name if CLIENT SETNAME is forbidden, but never kills itself.
-		if isClient && name != topology.LinkName && !core.IsSentinelLink(name) {
-			ids = append(ids, id)
+// isOrdinary is false for the links of Sentinels and proxies, which follow a change of role by themselves. The
+// link that asks has no name if CLIENT SETNAME is forbidden, but never kills itself.
+func isOrdinary(name string) bool {
+	return name != topology.LinkName && name != topology.MasterLinkName && !core.IsSentinelLink(name)
+}
+
+// clientsNamed returns the IDs, in replies to CLIENT LIST, of the clients whose name is wanted.
+func clientsNamed(lists []resp.Value, wanted func(name string) bool) (ids []string) {
+	for _, list := range lists {
+		for line := range strings.Lines(string(list.Text())) {
+			rest, isClient := strings.CutPrefix(line, "id=")
+			id, _, _ := strings.Cut(rest, " ")
+			_, rest, _ = strings.Cut(rest, " name=")
+			if name, _, _ := strings.Cut(rest, " "); isClient && wanted(name) {
+				ids = append(ids, id)
+			}
 		}
 	}
 	return ids
