@@ -82,6 +82,12 @@ func (c *Conn) Receive() (resp.Value, error) {
 	}
 }
 
+// AwaitUntil sets the deadline for Receive. One that passes leaves the connection in step.
+func (c *Conn) AwaitUntil(deadline time.Time) error { return c.conn.SetReadDeadline(deadline) }
+
+// Buffered reports whether more has arrived than Receive has returned.
+func (c *Conn) Buffered() bool { return len(c.unread) > 0 }
+
 func (c *Conn) fill() error {
 	if len(c.unread) > maxReply {
 		return errReplyTooLarge

@@ -45,6 +45,8 @@ func (s *session) measure(ctx context.Context, e entry, backend *localredis.Repl
 		return sample, errors.Join(err, e.work.fill(ctx, backend.Master.Client, s.token), s.scene(backend, at).sync(ctx))
 	case largeReads:
 		return measureLargeReads(ctx, s.scene(backend, at), at, e.work.replySize)
+	case heavyReads:
+		defer ration(ctx, backend)()
 	default:
 	}
 	if _, err := e.work.warmUp().run(ctx, at.addr, s.certs.CAFile, s.Requests); err != nil && !errors.Is(err, errTooShort) {

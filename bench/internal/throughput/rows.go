@@ -36,6 +36,8 @@ type entry struct {
 	name      string
 	contender contender
 	work      workload
+	// replicas, unless zero, takes the place of the row's.
+	replicas int
 	// against names the entry that its ratios refer to. If it is empty they refer to the best peer.
 	against string
 }
@@ -75,15 +77,15 @@ var rows = []row{
 	},
 	{
 		name: "plain", about: "50 clients, 64 B, SET and GET", metrics: speed,
-		goals: []Goal{{Metric: Rate, Bound: 1}, {Metric: CPU, Bound: 1}}, entries: race(plain),
+		goals: []Goal{{Metric: Rate, Bound: 1.05}, {Metric: CPU, Bound: 1}}, entries: race(plain),
 	},
 	{
 		name: "pipelined", about: "50 clients, 64 B, SET and GET, pipelined ×16", metrics: speed,
-		goals: []Goal{{Metric: Rate, Bound: 1.2}, {Metric: CPU, Bound: 0.8}}, entries: race(pipelined),
+		goals: []Goal{{Metric: Rate, Bound: 1.3}, {Metric: CPU, Bound: 0.8}}, entries: race(pipelined),
 	},
 	{
 		name: "1-client", about: "1 client, 64 B, SET and GET; redis-benchmark times in steps of 8 µs", metrics: speed,
-		goals: []Goal{{Metric: P50, Bound: 1.05}}, entries: race(setAndGet(1, 0.2)),
+		goals: []Goal{{Metric: Rate, Bound: 1}}, entries: race(setAndGet(1, 0.2)),
 	},
 	{
 		// Allocations are counted here, where only one connection is opened.
@@ -115,6 +117,15 @@ var rows = []row{
 		name: "reads", about: "Each reads mode: two replicas, 50 clients, 90% GET and 10% SET", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
 		entries: vary(mixed, "master.reads", "master", "all-writes", "own-writes", "stale-ok"),
+	},
+	{
+		name: "splitting", about: "Reads that are heavy for Redis, with each node held to a quarter of a core: 200 clients, LCS",
+		metrics: []Metric{Rate, P50, P99},
+		entries: spread(sized(256, 200, 0.1).with(func(w *workload) { w.mix = heavyReads })),
+	},
+	{
+		name: "loops", about: "One event loop and two: 50 clients, 64 B, SET and GET, pipelined ×16", metrics: speed,
+		entries: vary(pipelined, "proxy.threads", "1", "2"),
 	},
 	{
 		name: "write-acks", about: "Each write_acks: two replicas, 50 clients, SET", replicas: 2,
@@ -206,6 +217,23 @@ func vary(work workload, setting string, values ...string) func([]contender) []e
 			c := contenders[i]
 			c.settings = []string{setting + "=" + value}
 			entries = append(entries, entry{name: key + " = " + value, contender: c, work: work, against: key + " = " + values[0]})
+		}
+		return entries
+	}
+}
+
+// spread runs Redis alone, and this project's proxy with more and more replicas, against the fewest.
+func spread(work workload) func([]contender) []entry {
+	return func(contenders []contender) []entry {
+		name := func(replicas int) string { return fmt.Sprint("replicas = ", replicas) }
+		var entries []entry
+		for _, c := range contenders {
+			if c.kind == direct {
+				entries = append(entries, entry{name: c.name, contender: c, work: work, replicas: 1, against: name(1)})
+			}
+			for replicas := 1; c.kind == own && replicas < slots; replicas++ {
+				entries = append(entries, entry{name: name(replicas), contender: c, work: work, replicas: replicas, against: name(1)})
+			}
 		}
 		return entries
 	}

@@ -142,10 +142,6 @@ func (b Benchmark) Run(ctx context.Context, out, progress io.Writer) (report *Re
 }
 
 func (s *session) measureRow(ctx context.Context, r row, entries []entry) (*Row, error) {
-	backend, err := s.backend(ctx, cmp.Or(r.replicas, s.Replicas))
-	if err != nil {
-		return nil, err
-	}
 	result := &Row{Name: r.name, About: r.about, metrics: r.metrics}
 	for i := range entries {
 		e := &entries[i]
@@ -155,7 +151,7 @@ func (s *session) measureRow(ctx context.Context, r row, entries []entry) (*Row,
 		}
 		result.Entries = append(result.Entries, &Entry{Name: e.name, Clients: e.work.clients, kind: e.contender.kind, against: e.against})
 	}
-	var filled int // the size of the values that Redis holds
+	filled := map[*localredis.Replicated]int{} // the size of the values that each holds
 	for round := range s.Rounds {
 		fmt.Fprintf(s.progress, "%s: round %d of %d\n", r, round+1, s.Rounds)
 		for turn := range entries {
@@ -165,11 +161,15 @@ func (s *session) measureRow(ctx context.Context, r row, entries []entry) (*Row,
 			if into.Failure != "" || e.work.mix == idle && round > 0 && s.isPeer(e.name) {
 				continue // a process that stays would reuse the memory of the first round
 			}
-			if e.work.size != filled {
+			backend, err := s.backend(ctx, cmp.Or(e.replicas, r.replicas, s.Replicas))
+			if err != nil {
+				return nil, err
+			}
+			if e.work.size != filled[backend] {
 				if err := errors.Join(e.work.fill(ctx, backend.Master.Client, s.token), localredis.WaitInSync(ctx, backend.Master, backend.Replicas...)); err != nil {
 					return nil, err
 				}
-				filled = e.work.size
+				filled[backend] = e.work.size
 			}
 			sample, err := s.measure(ctx, e, backend)
 			if ctx.Err() != nil {

@@ -29,6 +29,8 @@ const (
 	// mostlyReads is nine GETs to one SET, at the same time.
 	mostlyReads
 	multiGet
+	// heavyReads are much work for Redis, and little to forward. The nodes are rationed meanwhile.
+	heavyReads
 	// The rest do not use redis-benchmark.
 	roundTrips
 	idle
@@ -127,6 +129,8 @@ func (w workload) run(ctx context.Context, addr, caFile string, requests int) (o
 			command = append(command, key(i))
 		}
 		return test(w.clients, n, command...)
+	case heavyReads:
+		return test(w.clients, n, "LCS", "key:__rand_int__", "key:__rand_int__", "LEN")
 	case mostlyReads:
 		var (
 			group      errgroup.Group

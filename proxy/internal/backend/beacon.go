@@ -32,6 +32,8 @@ type beaconer struct {
 	// published is the last batch with a beacon, which ends at publishedEnd in all that was queued on the link.
 	published    upstream.Sending
 	publishedEnd int64
+	// sounding is the beacon that Sound has queued in this turn, or zero.
+	sounding upstream.Sending
 	// closableAt is a place in all that was queued on a private link at which a beacon may follow.
 	closableAt int64
 	// inTransactions is true once a beacon has had to go inside one. The link then prefers plain beacons:
@@ -66,6 +68,20 @@ func (l *Link) enqueueWrite(caller Caller, r Request, wire []byte) upstream.Send
 	return b.batch
 }
 
+// Sound returns a beacon that a shared link has yet to send. A replica that gets it has all that the master has
+// done by now. Its number is zero if the link can send none.
+func (l *Link) Sound() upstream.Sending {
+	b := &l.beaconer
+	if b.sounding.Beacon == 0 {
+		if sending := l.WithoutBeacon(); sending.Trail != nil && sending.Trail.Kind != 0 {
+			sending.Beacon = b.publish()
+			// Later writes begin a batch of their own, since they do not lie before it.
+			b.sounding, b.published, b.publishedEnd, b.room = sending, sending, l.socket.queued, 0
+		}
+	}
+	return b.sounding
+}
+
 // WithoutBeacon says how a write is about to be sent, where the link's state allows no beacon.
 func (l *Link) WithoutBeacon() upstream.Sending {
 	route := l.pool.route
@@ -81,7 +97,7 @@ func (l *Link) WithoutBeacon() upstream.Sending {
 // master that lacks that beacon lacks this write too.
 func (l *Link) BehindLastBeacon() upstream.Sending {
 	b, sending := &l.beaconer, l.WithoutBeacon()
-	if !l.Idle() && l.calls.at(0).wireEnd <= b.publishedEnd && b.published.Trail == sending.Trail {
+	if !l.Idle() && l.calls.at(0).wireEnd <= b.publishedEnd && b.published.Trail == sending.Trail && b.published.Beacon == b.last {
 		return b.published
 	}
 	return sending
@@ -143,10 +159,11 @@ func (b *beaconer) endTurn() {
 	closable := l.owner == nil || b.closableAt == l.socket.queued && !l.MaybeOutOfStep()
 	if b.batch.Beacon != 0 && b.batch.Trail == b.trail && closable && l.state == ready && l.pool.route.Withholds() {
 		// What is sent later without a beacon of its own must not count as lying before this one.
+		b.published = b.batch
 		b.published.Beacon = b.publish()
 		b.publishedEnd = l.socket.queued
 	}
-	b.batch, b.room = upstream.Sending{}, 0
+	b.batch, b.sounding, b.room = upstream.Sending{}, upstream.Sending{}, 0
 }
 
 // answered takes the reply to a beacon.

@@ -72,7 +72,7 @@ func newClient(s *service, id clientID, conn net.Conn) *client {
 	c.peer = peer{addr: conn.RemoteAddr().String(), localAddr: conn.LocalAddr().String(), connected: now, lastRead: now, lastWritten: now}
 	c.intake.client, c.login.client, c.dispatcher.client, c.hold.client = c, c, c, c
 	c.writes.client, c.receiver.client, c.private.client, c.private.inbox.client = c, c, c, c
-	c.subscribing.client, c.replayer.client = c, c
+	c.subscribing.client, c.replayer.client, c.writes.sounding.client = c, c, c
 	if remote, ok := conn.RemoteAddr().(*net.TCPAddr); ok {
 		c.login.stranger = !remote.IP.IsLoopback()
 	} else {

@@ -8,6 +8,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -37,8 +38,13 @@ func (d *dispatcher) dispatchRead(r *pipeline.Request) bool {
 		if !mastersTurn {
 			reason = d.whyNoReplica()
 		}
-		if reason == traffic.RecentWrite && d.awaitsCatchUp(r) {
-			return false
+		if reason == traffic.RecentWrite && s.route.Settings.Reads == config.ReadsAllWrites {
+			if replica := d.client.writes.sounding.replicaFor(r); replica != nil {
+				return d.sendToReplica(r, replica, 0)
+			}
+			if d.awaitsCatchUp(r) {
+				return false
+			}
 		}
 	}
 	dealtWith := d.dispatchToMaster(r)
@@ -115,15 +121,16 @@ func (d *dispatcher) whyNoReplica() traffic.Reason {
 // awaitsCatchUp gives the replicas a moment under all-writes, where they are never fresh enough at first.
 func (d *dispatcher) awaitsCatchUp(r *pipeline.Request) bool {
 	c, s := d.client, d.client.service
-	if s.route.Settings.Reads != config.ReadsAllWrites {
+	began := later(r.Arrived, c.writes.lastEnded)
+	if !s.now().Before(began.Add(catchUpWait)) {
 		return false
 	}
-	deadline := later(r.Arrived, c.writes.lastEnded).Add(catchUpWait)
-	if !s.now().Before(deadline) {
-		return false
+	if patience := began.Add(upstream.ReceiptPatience); c.writes.sounding.expectsReceipt(r) && s.now().Before(patience) {
+		s.worker.wakeAt(patience)
+	} else {
+		s.route.Term.Await(c.writes.neededBy(r))
+		s.worker.wakeAt(began.Add(catchUpWait))
 	}
-	s.route.Term.Await(c.writes.neededBy(r))
-	s.worker.wakeAt(deadline)
 	c.waitForProgress()
 	return true
 }

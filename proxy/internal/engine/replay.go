@@ -158,7 +158,7 @@ func (p *replayer) inDoubt(r *pipeline.Request) bool {
 	case pipeline.Lost:
 		return !r.Repeatable() && !r.MayBlock()
 	case pipeline.Withheld:
-		return !r.Op.ConsultsReplicas() && state.Term != s.route.Term && !s.confirms(state) && !s.passedOn(state)
+		return !r.Op.ConsultsReplicas() && state.Term != s.route.Term && !s.confirms(r) && !s.passedOn(state)
 	default:
 		return false
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
 // A reply is withheld until what it promises is so:
@@ -48,7 +49,27 @@ func (v *receiver) awaitConfirmation(r *pipeline.Request) {
 	takeNextTicket(r, s.route.Term)
 	r.Replication.WithheldAfter = s.now().Sub(r.Arrived)
 	s.lastWithheld = r.Replication.Ticket
-	s.route.Term.Await(r.Replication.Ticket)
+	if !v.expectsReceipt(r) {
+		s.route.Term.Await(r.Replication.Ticket)
+	}
+}
+
+// expectsReceipt reports whether a beacon behind the write will soon show that replicas have it.
+func (v *receiver) expectsReceipt(r *pipeline.Request) bool {
+	s := v.client.service
+	if !s.takesReceiptsFor(r) {
+		return false
+	}
+	receipts := &s.route.Term.Receipts
+	receipts.Want(s.now())
+	// A private link may have had no room for the beacon.
+	hasClosingBeacon := v.client.private.link == nil || r.Sending().Enclosed || !r.Careless && !r.RunsScript()
+	return hasClosingBeacon && receipts.Acknowledging(s.now())
+}
+
+// takesReceiptsFor is false where the reply also waits for the master to say again that it is one.
+func (s *service) takesReceiptsFor(r *pipeline.Request) bool {
+	return r.Sending().Beacon != 0 && r.Writes() && s.route.Settings.WriteAcks > 0 && !s.route.Nodes.WritableReplicas
 }
 
 // reviewWithheld releases the reply, fails the request, or has the client wait on.
@@ -58,11 +79,16 @@ func (v *receiver) reviewWithheld(r *pipeline.Request) {
 		// It waits for consultReplicas, which wakes the client.
 		return
 	}
-	sameMaster := state.Term == s.route.Term
+	sameMaster, waited := state.Term == s.route.Term, s.now().Sub(r.Arrived)-state.WithheldAfter
 	switch {
-	case s.confirms(state):
+	case s.confirms(r):
 		c.queue.Release(r)
-	case sameMaster && s.now().Sub(r.Arrived)-state.WithheldAfter < s.route.HoldTimeout():
+	case sameMaster && waited < s.route.HoldTimeout():
+		if waited >= upstream.ReceiptPatience {
+			state.Term.Await(state.Ticket)
+		} else {
+			s.worker.wakeAt(s.now().Add(upstream.ReceiptPatience - waited))
+		}
 		c.waitForProgress()
 	case !sameMaster && s.passedOn(state):
 		v.awaitConfirmation(r)
@@ -77,8 +103,10 @@ func (v *receiver) reviewWithheld(r *pipeline.Request) {
 }
 
 // confirms reports whether what a withheld reply promises has come true.
-func (s *service) confirms(state *pipeline.Replication) bool {
-	return state.Term.Pool.Acknowledged() >= state.Ticket || s.route.Settings.WriteAcks == 0 && s.ranOnMaster(state)
+func (s *service) confirms(r *pipeline.Request) bool {
+	state := &r.Replication
+	return state.Term.Pool.Acknowledged() >= state.Ticket || s.route.Settings.WriteAcks == 0 && s.ranOnMaster(state) ||
+		s.takesReceiptsFor(r) && state.Term.Receipts.Acknowledges(r.Sending())
 }
 
 func (s *service) ranOnMaster(state *pipeline.Replication) bool {

@@ -52,6 +52,7 @@ type writeTracker struct {
 	// Under all-writes, lastTicket of lastPool covers that write.
 	lastTicket readpool.Ticket
 	lastPool   *readpool.Pool
+	sounding   sounding
 	// Under stale-ok, recent is a digest of the keys that the present pipeline has written.
 	recent uint64
 	// unconfirmed is the lineage of the oldest write that no WAIT has confirmed, or zero.
@@ -79,6 +80,7 @@ func (t *writeTracker) begin(r *pipeline.Request) {
 func (t *writeTracker) end(r *pipeline.Request) {
 	s, state := t.client.service, &r.Replication
 	term, marked := s.route.Term, state.MarkedIn
+	t.sounding.sent.Beacon = 0
 	if state.SharesMark {
 		s.sharedMark.leave()
 	} else if marked != nil {

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"errors"
+	"os"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
@@ -13,11 +14,18 @@ import (
 // muffled is how many bytes must arrive before the kernel reports a resting listener's socket as readable.
 const muffled = 256 << 10
 
+// attention is how long an attentive listener may take to notice that a checkpoint is urgent.
+const attention = 10 * time.Millisecond
+
 // ear is a connection that has subscribed.
 type ear struct {
 	conn     *conn
 	recorder *proof.Recorder
 	last     proof.Checkpoint
+	// runID is empty if the node has not told it.
+	runID string
+	// news is true if the loops have yet to be told of a receipt.
+	news bool
 }
 
 // upToDate reports whether the master has just shown that there is nothing new to hear.
@@ -33,6 +41,7 @@ func (e *ear) upToDate(term *Term) bool {
 // checkpoint asks where the node stands, and takes in the beacons that come before the answer.
 func (e *ear) checkpoint() error {
 	c := e.conn
+	defer e.tellNews()
 	// The two must be answered together, before the node reads more from its master.
 	wire := c.encode(c.encode(nil, []string{"INFO", "stats"}), []string{"INFO", "replication"})
 	if err := c.redis.Send(time.Now().Add(listenerPatience), wire); err != nil {
@@ -60,12 +69,55 @@ func (e *ear) nextReply() (resp.Value, error) {
 		if err != nil || frame.Kind() != resp.Push {
 			return frame, err
 		}
-		message, kind := messageIn(frame)
-		if message == nil {
-			return nil, errUnsubscribed
+		if err := e.take(frame); err != nil {
+			return nil, err
 		}
-		if beacon, ok := proof.ParseBeacon(message.Text()); ok {
-			e.recorder.Hear(beacon, kind)
+	}
+}
+
+// take passes a push's beacon on.
+func (e *ear) take(push resp.Value) error {
+	message, kind := messageIn(push)
+	if message == nil {
+		return errUnsubscribed
+	}
+	beacon, ok := proof.ParseBeacon(message.Text())
+	if !ok {
+		return nil
+	}
+	e.recorder.Hear(beacon, kind)
+	if route := e.conn.upstream.Route(); route.Term != nil && route.Term.Receipts.Attended() {
+		e.news = route.Term.Receipts.hear(e.runID, beacon, route.Settings, time.Now()) || e.news
+	}
+	if e.news && !e.conn.redis.Buffered() {
+		e.tellNews()
+	}
+	return nil
+}
+
+func (e *ear) tellNews() {
+	if e.news {
+		e.news = false
+		e.conn.upstream.options.Notify()
+	}
+}
+
+// attend takes beacons as they come, for a moment.
+func (e *ear) attend() error {
+	defer e.tellNews()
+	if err := e.conn.redis.AwaitUntil(time.Now().Add(attention)); err != nil {
+		return err
+	}
+	for {
+		frame, err := e.conn.redis.Receive()
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			return nil
+		}
+		if err == nil {
+			err = e.take(frame)
+		}
+		if err != nil {
+			return err
 		}
 	}
 }

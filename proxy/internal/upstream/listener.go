@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
@@ -174,21 +175,64 @@ func (l *listener) listen(ctx context.Context) error {
 	} else if !errors.Is(err, errUntold) {
 		return err
 	}
+	server, err := c.do(listenerPatience, "INFO", "server")
+	if err != nil {
+		return err
+	}
 	hears, err := subscribe(c, u.channel)
 	if err != nil {
 		return err
 	}
-	ear := ear{conn: c, recorder: l.all.ledger.Record(hears & known)}
+	ear := ear{conn: c, recorder: l.all.ledger.Record(hears & known), runID: redisconn.Info(server.Text()).Text("run_id")}
 	defer func() { ear.recorder.Close(time.Now()) }()
 	if err := ear.checkpoint(); err != nil {
 		return err
 	}
 	l.all.setHearing(l, hears)
 	defer l.all.setHearing(l, 0)
-	for wanted := true; wanted && err == nil; err = ear.checkpoint() {
-		wanted = l.rest(&ear)
+	for wanted := true; wanted && err == nil; {
+		if receipts := l.wantedReceipts(); receipts != nil {
+			wanted, err = l.attend(&ear, receipts)
+		} else {
+			wanted = l.rest(&ear)
+			err = ear.checkpoint()
+		}
 	}
 	return err
+}
+
+// wantedReceipts returns nil unless clients are waiting for replicas.
+func (l *listener) wantedReceipts() *Receipts {
+	if term := l.all.upstream.Route().Term; term != nil && within(&term.Receipts.wantedAt, receiptsWanted, time.Now()) {
+		return &term.Receipts
+	}
+	return nil
+}
+
+// attend takes the place of rest for as long as the receipts are wanted, and makes the checkpoints meanwhile.
+// It reports false after the last.
+func (l *listener) attend(e *ear, receipts *Receipts) (wanted bool, err error) {
+	receipts.attentive.Add(1)
+	defer receipts.attentive.Add(-1)
+	for due := time.Now().Add(checkpointInterval); err == nil && l.wantedReceipts() == receipts; {
+		if l.wanted.Err() != nil {
+			return false, e.checkpoint()
+		}
+		select {
+		case <-l.urged:
+			due = time.Time{}
+		default:
+		}
+		if now := time.Now(); now.Before(due) {
+			err = e.attend()
+		} else {
+			due, err = now.Add(checkpointInterval), e.checkpoint()
+		}
+	}
+	if err != nil {
+		return true, err
+	}
+	return true, e.checkpoint()
 }
 
 // publishable returns the kinds whose command the node says that it has.
@@ -245,7 +289,7 @@ func (l *listener) rest(e *ear) (wanted bool) {
 		case <-l.urged:
 			return true
 		case <-time.After(checkpointInterval):
-			if !e.upToDate(l.all.upstream.Route().Term) {
+			if !e.upToDate(l.all.upstream.Route().Term) || l.wantedReceipts() != nil {
 				return true
 			}
 		}

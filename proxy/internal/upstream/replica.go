@@ -49,6 +49,7 @@ func (t *Term) watchReplicaProcess(ctx context.Context, replica topology.Node) e
 	err := watcher.run(ctx)
 
 	t.Pool.Remove(node.Replica)
+	t.Receipts.report(node, false, false)
 	t.upstream.updateTerm(t, func(r *Route) {
 		r.Replicas = slices.DeleteFunc(slices.Clone(r.Replicas), func(n *Node) bool { return n == node })
 		r.users = r.users.with(node, nil)
@@ -108,6 +109,8 @@ func (w *replicaWatcher) probe() (pause time.Duration, err error) {
 	if report.Following && report.LinkUp {
 		t.noteFollower(w.node.RunID)
 	}
+	last := t.lastReading.Load()
+	t.Receipts.report(w.node, report.Following && report.LinkUp && last != nil && report.Position.History == last.position.History, report.Promotable)
 	behind := t.Pool.ObserveReplica(w.node.Replica, report)
 	awaited := t.awaited.Load()
 	if awaited > 0 {

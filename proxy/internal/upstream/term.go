@@ -34,9 +34,10 @@ type Lineage uint64
 
 // Term is the time during which one server process is the master.
 type Term struct {
-	Master  *Node
-	Pool    *readpool.Pool
-	Lineage Lineage
+	Master   *Node
+	Pool     *readpool.Pool
+	Lineage  Lineage
+	Receipts Receipts
 
 	upstream *Upstream
 	ctx      context.Context
@@ -85,6 +86,7 @@ func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 		needs: map[string]replicaNeed{}, followers: map[string]bool{},
 	}
 	t.permits = permits{term: t, wanted: make(chan struct{}, 1), byUser: map[string]*Permit{}}
+	t.Receipts.term, t.Receipts.acknowledged = t, lastSeries{}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.Master = newNode(t.ctx, u, master.Addr, master.RunID)
 	t.Master.vouchedFor, t.profiler.node = master.RunID != "", t.Master
