@@ -71,11 +71,12 @@ func TestComposeFileAsPods(t *testing.T) {
 	var file composeFile
 	must(t, yaml.Unmarshal(text, &file))
 	servers := []string{"redis-1", "redis-2", "redis-3"}
-	r.startPod("install", r.podOf(file, file.Services["install"]), 1)
+	r.startPod("install", r.podOf(file, file.Services["install"]))
 	run(t, "kubectl", "--namespace", r.namespace, "wait", "--for=jsonpath={.status.phase}=Succeeded", "--timeout=5m", "pod/install")
 	cordon(t, true)
 	for _, name := range append([]string{"proxy-1", "proxy-2", "proxy-3"}, servers...) {
-		r.startPod(name, r.podOf(file, file.Services[name]), 6379, 6400, 9641, 26400)
+		r.addService(name, 6379, 6400, 9641, 26400)
+		r.startPod(name, r.podOf(file, file.Services[name]))
 	}
 	cordon(t, false)
 	awaitServers := func() {
@@ -89,9 +90,7 @@ func TestComposeFileAsPods(t *testing.T) {
 	traffic := r.startTraffic()
 	must(t, api(http.MethodDelete, r.path("pods/redis-1"), nil, nil))
 	run(t, "kubectl", "--namespace", r.namespace, "wait", "--for=delete", "--timeout=5m", "pod/redis-1")
-	must(t, api(http.MethodPost, r.path("pods"), object{
-		"metadata": object{"name": "redis-1", "labels": object{"name": "redis-1"}}, "spec": r.podOf(file, file.Services["redis-1"]),
-	}, nil))
+	r.startPod("redis-1", r.podOf(file, file.Services["redis-1"]))
 	awaitServers()
 	traffic.expectNoHarm("a restart of the master")
 }

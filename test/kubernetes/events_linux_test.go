@@ -76,10 +76,13 @@ func TestUpgradeAndDrain(t *testing.T) {
 	for name, values := range map[string][]string{
 		"redis":                       nil,
 		"valkey-observers-write_acks": {"redis.flavor=valkey", "observers.enabled=true", "writeAcks=1"},
-		"no-persistence":              {"redis.persistence.enabled=false", "voters.persistence.enabled=false"},
+		"no-persistence-no-password":  {"redis.persistence.enabled=false", "voters.persistence.enabled=false", "auth.enabled=false", "auth.password="},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := install(t, values...)
+			if slices.Contains(values, "auth.enabled=false") {
+				r.password = ""
+			}
 			traffic, old := r.startTraffic(), r.pods()
 			r.upgrade("redis.config.maxmemory=100mb", "settings.master.max_lag=2s")
 			r.awaitHealth(2)
@@ -110,13 +113,13 @@ func TestMasterIsForceDeleted(t *testing.T) {
 	for _, acks := range []int{0, 1} {
 		t.Run(fmt.Sprint("write_acks=", acks), func(t *testing.T) {
 			r := install(t, fmt.Sprint("writeAcks=", acks))
-			for _, event := range []string{"force-deleted", "crashed", "crashed without its volume"} {
+			for _, event := range []string{"force-deleted", "force-deleted without its volume", "crashed", "crashed without its volume"} {
 				master, traffic := r.awaitHealth(2), r.startTraffic()
 				oldIP := r.pod(master).Status.PodIP
 				if strings.HasSuffix(event, "volume") {
 					r.loseVolume("data-" + master)
 				}
-				if event == "force-deleted" {
+				if strings.HasPrefix(event, "force-deleted") {
 					r.forceDelete(master)
 				} else {
 					r.crash(master)
@@ -235,6 +238,14 @@ func (r *release) awaitOnEveryPod(check func(addr string) error) {
 	}
 }
 
+// trust makes the test's clients use TLS.
+func (r *release) trust(authorities ...string) {
+	text := bundle(r.t, authorities...)
+	r.caFile = write(r.t, r.t.TempDir()+"/ca.crt", text)
+	r.tls = &tls.Config{RootCAs: x509.NewCertPool(), ServerName: r.name + "." + r.namespace + ".svc"}
+	r.tls.RootCAs.AppendCertsFromPEM([]byte(text))
+}
+
 // setCertificate fills the Secret, and returns once every pod presents the certificate.
 func (r *release) setCertificate(name string, issuer *redistest.Authority, trusted ...string) {
 	c := issuer.Issue(r.t, name, r.tls.ServerName)
@@ -262,9 +273,7 @@ func (r *release) setCertificate(name string, issuer *redistest.Authority, trust
 func TestRotation(t *testing.T) {
 	r, oldAuthority, newAuthority := newRelease(t), redistest.NewAuthority(t), redistest.NewAuthority(t)
 	both := []string{oldAuthority.CAFile, newAuthority.CAFile}
-	r.caFile = write(t, t.TempDir()+"/ca.crt", bundle(t, both...))
-	r.tls = &tls.Config{RootCAs: x509.NewCertPool(), ServerName: r.name + "." + r.namespace + ".svc"}
-	r.tls.RootCAs.AppendCertsFromPEM([]byte(bundle(t, both...)))
+	r.trust(both...)
 	r.setCertificate("first", oldAuthority, oldAuthority.CAFile)
 	r.begin("tls.existingSecret=certificate", "auth.password="+firstPassword)
 	r.awaitHealth(2)
@@ -298,6 +307,45 @@ func TestRotation(t *testing.T) {
 	must(t, api(http.MethodDelete, r.path("pods/"+r.awaitHealth(2)), nil, nil))
 	r.awaitHealth(2)
 	moved.expectNoHarm("the end of the old password, and a switchover")
+}
+
+func TestInternalPasswordChangeKeepsTheData(t *testing.T) {
+	r := install(t)
+	traffic, old := r.startTraffic(), r.secret(r.name+"-internal")
+	must(t, api(http.MethodDelete, r.path("secrets/"+r.name+"-internal"), nil, nil))
+	r.helm("upgrade", r.name, chart, "--reuse-values")
+	must(t, api(http.MethodDelete, r.path("pods"), nil, nil))
+	r.awaitHealth(2)
+	if o := traffic.finish("a new internal password"); o.lost > 0 || r.secret(r.name+"-internal") == old {
+		t.Error("writes were lost, or the password is the old one")
+	}
+}
+
+// TestPlainManifests also has the values that the other tests leave out: a Valkey cache under TLS.
+func TestPlainManifests(t *testing.T) {
+	r, authority := newRelease(t), redistest.NewAuthority(t)
+	r.password = `a "quoted" $(password) \ é`
+	r.trust(authority.CAFile)
+	r.setCertificate("only", authority, authority.CAFile)
+	for name, data := range map[string]object{"own": {"key": r.password}, "inner": {"password": r.password + " #2\n"}} {
+		must(t, api(http.MethodPost, r.path("secrets"), object{"metadata": object{"name": name}, "stringData": data}, nil))
+	}
+	addVolumes(t, 3)
+	manifests := r.helm("template", r.name, chart, "--skip-tests", "--set", "image="+proxyImage+
+		",auth.existingSecret=own,auth.existingSecretKey=key,auth.internalSecret=inner,tls.existingSecret=certificate"+
+		",redis.flavor=valkey,redis.persistence.enabled=false,writeAcks=1,settings.master.cache=1MiB")
+	run(t, "kubectl", "apply", "--filename", write(t, t.TempDir()+"/all.yaml", manifests))
+	master, traffic := r.awaitHealth(2), r.startTraffic()
+	r.crash(master)
+	r.awaitHealth(2)
+	traffic.expectShortPause("the cache's master crashed", true)
+
+	// The voters remember data that is gone for good, and must not wait for it.
+	r.crash(r.name+"-node-0", r.name+"-node-1", r.name+"-node-2")
+	crashedAt := time.Now()
+	r.awaitHealth(2)
+	r.startTraffic().expectNoHarm("the emptied cache")
+	t.Logf("it served again within %v", time.Since(crashedAt).Round(time.Second))
 }
 
 func TestTwoReleasesNeverMix(t *testing.T) {

@@ -62,7 +62,8 @@ redis:
   image: ""
   # Beside the master. Change it with `helm upgrade`, because each pod has a Service of its own.
   replicas: 2
-  # Lines of redis.conf. A list repeats the directive.
+  # Lines of redis.conf. A list repeats the directive. Those that the chart sets are refused as a "false schema":
+  # the role and priority, the ports, the logins, the certificate and the names of files.
   config: {}
   persistence:
     enabled: true
