@@ -140,10 +140,11 @@ func migrate(t *testing.T, style oldChart) {
 	}
 	r.upgrade("external.address=")
 	if style.announcesIPs {
+		// The old master is known by the name in external.address, so its IP address is refused.
 		for voter := range 3 {
 			for _, ip := range oldIPs {
-				t.Log(r.redisCLI(r.name+"-node-0", "redis", "--no-auth-warning", "-a", internal, "-h", fmt.Sprint(r.name, "-voter-", voter), "-p", "26400",
-					"sentinel", "forget", "mymaster", "replica", ip, "6379"))
+				r.redisCLI(r.name+"-node-0", "redis", "--no-auth-warning", "-a", internal, "-h", fmt.Sprint(r.name, "-voter-", voter), "-p", "26400",
+					"sentinel", "forget", "mymaster", "replica", ip, "6379")
 			}
 		}
 	}
