@@ -2,6 +2,7 @@ package sentinel
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"strings"
@@ -42,8 +43,13 @@ func countUntilRefused(t *testing.T, node *localredis.Server) <-chan int64 {
 func (m *member) switchOver(args ...any) {
 	m.t.Helper()
 	redistest.Eventually(m.t, func() error {
+		// In this order, a switchover that ends in between is not followed by a second.
+		busy := strings.Contains(m.port.Do(m.t.Context(), "SENTINEL", "MASTER", masterName).String(), "failover_in_progress")
 		if m.master().Failovers > 0 {
 			return nil
+		}
+		if busy {
+			return errors.New("the switchover has not ended")
 		}
 		return fmt.Errorf("the reply was %v", m.port.Do(m.t.Context(), append([]any{"SENTINEL", "FAILOVER", masterName}, args...)...))
 	})
@@ -111,6 +117,20 @@ func TestSwitchoverClosesClientsButSparesProxies(t *testing.T) {
 	if err := link.Ping(t.Context()).Err(); err != nil {
 		t.Errorf("the proxy's link was closed: %v", err)
 	}
+}
+
+func TestPromotionClosesTheCommandLinkOfAnAbsentVoter(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 1)
+	members := startQuorum(t, set, 3)
+	name := "sentinel-" + members[2].Status().ID[:8] + "-cmd"
+	members[2].halt()
+	link := namedConnection(t, set.Replicas[0], name)
+
+	members[0].switchOver()
+	awaitSuccessor(t, members[:2], set.Replicas...)
+
+	redistest.WaitFor(t, "the link to be closed", func() bool { return link.Ping(t.Context()).Err() != nil })
 }
 
 func TestSwitchoverToStuckReplicaPausesNobody(t *testing.T) {

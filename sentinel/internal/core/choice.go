@@ -262,7 +262,8 @@ func (n *node) tier(fit []*node) tier {
 	}
 	followed := slices.ContainsFunc(fit, func(other *node) bool { return other != n && other.info.History == n.info.History })
 	overtaken := slices.ContainsFunc(fit, func(other *node) bool { return other.isAheadOf(n) })
-	if followed || !overtaken {
+	// Under write_acks a promotion that no majority has confirmed has had no write acknowledged, and the master may have.
+	if (followed && n.group.settings.WriteAcks == 0) || !overtaken {
 		return continuing
 	}
 	return outdated

@@ -203,7 +203,8 @@ func (g *group) leased() bool { return g.settings.RequireMajority || g.leases.as
 
 // needsReaffirming reports whether to hold an election that keeps the master and only raises the epoch.
 // That corrects a mistaken peer. It also closes an election whose result never came: its leader could
-// still announce a promotion, which the higher epoch then outranks.
+// still announce a promotion, which the higher epoch then outranks. No write has been acknowledged under
+// that promotion, or one of the voters would know of it and refuse. See confirmMaster.
 func (g *group) needsReaffirming() bool {
 	unclosed := g.unresolved() && g.strict()
 	if !unclosed && !g.peerIsMistaken() {
@@ -213,9 +214,7 @@ func (g *group) needsReaffirming() bool {
 		return false
 	}
 	g.wantPolls(g.c.now - g.c.now%g.c.timers.AskPeriod)
-	// Without leases, that leader may already have promoted a replica and had writes acknowledged. It
-	// cannot have if enough replicas are seen to be still with the master.
-	return !unclosed || g.leased() || g.countNodes((*node).inHistory) >= g.witnessesNeeded()
+	return true
 }
 
 func (g *group) mayStand() bool {

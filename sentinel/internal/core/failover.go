@@ -127,7 +127,7 @@ func (g *group) stepElection(f *failover) {
 		// An operator's word stands in for the votes. They are asked for only to end the leases.
 	case result == undecided:
 		return
-	case result == lost && (f.kind != planned || f.contested || g.leased() || g.c.saveErr != nil):
+	case result == lost && (f.kind != planned || f.contested || g.strict() || g.c.saveErr != nil):
 		g.losses++
 		g.abort(abortNotElected, "")
 		return

@@ -205,6 +205,11 @@ func (g *group) switchTo(addr Addr) {
 	c, former := g.c, g.master
 	c.emit(g, Warning, "+switch-master", g.name+" "+c.spell(former.addr)+" "+c.spell(addr))
 	g.dropFailover()
+	g.recallOrders()
+	if n := g.node(addr); n != nil && n.deposed && g.unannounced && g.settings.WriteAcks > 0 {
+		// The majority has kept the master before. What forked from that one must not pass for a later history.
+		g.history = ""
+	}
 	g.record.switched(c.now)
 	former.deposed, former.linkedAt = true, g.upAt
 	g.setMaster(addr)

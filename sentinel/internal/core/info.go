@@ -77,6 +77,9 @@ func (n *node) noteRestart() {
 	if n.isMaster() {
 		n.rebootedAt = g.c.now
 		g.restarted, g.handedOverFrom = true, ""
+		// A switchover relies on the master's demotion, which a restart undoes.
+		g.unannounced = true
+		g.dropLeases()
 		g.noteEnd(g.c.now)
 		g.recheck()
 	}

@@ -57,6 +57,14 @@ func (p *peer) takeLease(askedAt instant) {
 	}
 }
 
+// dropLeases gives up the leases that this process holds. A voter whose vote is open grants no new one.
+func (g *group) dropLeases() {
+	g.ownLeaseUntil = 0
+	for _, p := range g.peers {
+		p.leaseUntil = 0
+	}
+}
+
 // leaseRenewalPeriod is short after a refusal that a vote's outcome will soon end.
 func (p *peer) leaseRenewalPeriod() time.Duration {
 	period := p.group.leaseLength() / 4

@@ -65,9 +65,12 @@ func (c *Core) dial(l *link, dial Dial, purpose string) {
 	c.lastID++
 	l.id = c.lastID
 	c.links[l.id] = l
-	dial.ClientName = "sentinel-" + c.id[:8] + "-" + purpose
+	dial.ClientName = linkName(c.id, purpose)
 	c.out.Actions = append(c.out.Actions, Action{Link: l.id, Dial: &dial})
 }
+
+// linkName is the client name of a Sentinel's link, as stock forms it.
+func linkName(id, purpose string) string { return "sentinel-" + id[:min(8, len(id))] + "-" + purpose }
 
 // IsSentinelLink reports whether a client name is that of a Sentinel's link, ours or stock's.
 func IsSentinelLink(name string) bool {

@@ -1,6 +1,9 @@
 package core
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // maxSingleKills bounds the clients to kill one by one: each kill scans them all.
 const maxSingleKills = 1000
@@ -24,6 +27,7 @@ type orders struct {
 	order     orderState
 	orderID   uint64
 	orderedAt instant
+	orderedTo Addr
 	// quiet is true for an order that leaves the node's clients connected, because another order follows.
 	quiet bool
 	// paused is true while the node may be under this process's write pause.
@@ -60,7 +64,7 @@ func (n *node) detach() {
 func (n *node) sendOrder(addr Addr, quiet bool) {
 	c := n.group.c
 	n.orderID++
-	n.order, n.orderedAt, n.quiet, n.misplacedSince = orderSent, c.now, quiet, 0
+	n.order, n.orderedAt, n.orderedTo, n.quiet, n.misplacedSince = orderSent, c.now, addr, quiet, 0
 	if !n.cmd.up {
 		n.order = orderNone
 	}
@@ -102,13 +106,37 @@ func (n *node) orderAnswered(asked call, reply *Reply) {
 			c.sendFor(&n.cmd, Request{Op: OpKillAll}, nil, n.orderID)
 			return
 		}
-		if len(reply.Clients) > 0 {
-			c.send(&n.cmd, Request{Op: OpKillClients, Clients: reply.Clients})
+		if ids := slices.Concat(reply.Clients, n.group.linksOfAbsentVoters(reply.SentinelLinks)); len(ids) > 0 {
+			c.send(&n.cmd, Request{Op: OpKillClients, Clients: ids})
 		}
 		n.finishOrder()
 	case OpKillAll:
 		n.finishOrder()
 	default:
+	}
+}
+
+// linksOfAbsentVoters returns the command links of the voters that have not answered since the last election. One
+// may hold an order that a partition has delayed, and that would have the node copy a former master. The other
+// voters recall their own orders, and keep their links, which outlive a change of password.
+func (g *group) linksOfAbsentVoters(links []NamedClient) (ids []string) {
+	for _, p := range g.peers {
+		for _, l := range links {
+			if p.reachedAt < max(g.vote.at, 1) && l.Name == linkName(p.id, "cmd") {
+				ids = append(ids, l.ID)
+			}
+		}
+	}
+	return ids
+}
+
+// recallOrders closes the links that hold an unanswered order to follow the master, which has just been replaced.
+// They do not linger, so an order that has yet to arrive never will.
+func (g *group) recallOrders() {
+	for _, n := range g.replicas() {
+		if n.order == orderSent && n.orderedTo.Port != 0 {
+			n.disconnect()
+		}
 	}
 }
 

@@ -106,7 +106,7 @@ const (
 	OpPause     // Duration; Info as it is afterwards
 	OpUnpause
 	OpAbortFailover   // FAILOVER ABORT
-	OpListClients     // Clients: the IDs of all but replicas, Sentinels and proxies
+	OpListClients     // Clients: the IDs of all but replicas, Sentinels and proxies; SentinelLinks
 	OpListMasterLinks // Clients: the IDs of the links that proxies opened to the node as their master
 	OpKillClients     // Clients
 	OpKillAll         // every normal and subscribed client
@@ -137,7 +137,12 @@ type Reply struct {
 	Clients  []string
 	Standing *Standing
 	Survey   *Survey
+	// SentinelLinks are the connections that Clients leaves out as Sentinels'.
+	SentinelLinks []NamedClient
 }
+
+// NamedClient is one connection to a node.
+type NamedClient struct{ ID, Name string }
 
 // Info is what a node's INFO says.
 type Info struct {

@@ -48,6 +48,8 @@ type peer struct {
 	pollSentAt          instant
 	polling             bool
 	leaseUntil          instant
+	// reachedAt is the latest askedAt, which a change of master does not void.
+	reachedAt instant
 	// work began at workSince and was last confirmed at workAt.
 	work              Work
 	workSince, workAt instant

@@ -74,6 +74,7 @@ func (p *peer) takeStanding(standing *Standing, asked call) {
 	if standing == nil {
 		return
 	}
+	p.reachedAt = asked.sentAt
 	shown := standing.Addr != Addr{}
 	if shown {
 		g.learnConfig(standing.Addr, standing.ConfigEpoch, p)

@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"slices"
 	"time"
 )
@@ -151,6 +152,7 @@ func (g *group) stepRepointing() {
 		}
 		switch {
 		case n.repoint != repointWaiting:
+		case !g.mayRepoint(n):
 		case n.deposed:
 			n.repoint = repointDone
 			n.correct()
@@ -173,6 +175,20 @@ func (g *group) stepRepointing() {
 		g.emit("+failover-end")
 		g.endRepointing()
 	}
+}
+
+// mayRepoint reports whether the leader's own election is ground enough for an order. A later leader closes the
+// links that this one had, so a node on a new link may have been through another failover.
+func (g *group) mayRepoint(n *node) bool {
+	if n.deposed && !n.info.IsReplica && g.strict() && g.unannounced {
+		// The others may yet keep this master by reaffirming it, which closes no link.
+		return false
+	}
+	if n.firstInfoAt <= g.repointingSince {
+		return true
+	}
+	n.misplacedSince = cmp.Or(n.misplacedSince, g.c.now)
+	return g.mayCorrect(n)
 }
 
 func (n *node) trackRepoint() {

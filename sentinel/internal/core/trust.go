@@ -39,7 +39,7 @@ type trust struct {
 	stillEmpty bool
 	// owedHistory, unless empty, is the history that a new master must continue, or data is lost.
 	owedHistory string
-	// unannounced is true from a change of master until a majority is known to have heard of it.
+	// unannounced is true from a change of master, or its restart, until a majority has confirmed it.
 	unannounced bool
 	// doubtedIP is where the master's name led when it seemed to be out of date.
 	doubtedIP string
@@ -136,14 +136,16 @@ func (g *group) confirmReplicas() {
 }
 
 // confirmMaster lets the replicas acknowledge a new master's writes once a majority has heard of it. One that has not
-// may keep the old master in a later epoch. Open votes do not count against it: closing them may need a dead node.
+// may keep the old master in a later epoch, and so may a leader that holds an open vote.
 func (g *group) confirmMaster() {
-	if !g.unannounced || g.settings.WriteAcks == 0 {
+	if !g.unannounced || !g.strict() {
 		return
 	}
-	g.unannounced = g.voters() > 0 && g.count(func(p *peer) bool { return p.agrees(g.switchedAt) }) < g.majority()
+	since := max(g.switchedAt, g.master.restartedAt)
+	confirming := g.count(func(p *peer) bool { return p.agrees(since) && !p.standing.Unresolved })
+	g.unannounced = g.voters() > 0 && (confirming < g.majority() || g.unresolved())
 	if g.unannounced {
-		g.keepPolling(g.switchedAt)
+		g.keepPolling(since)
 	}
 }
 

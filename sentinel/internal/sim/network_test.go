@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -13,6 +14,7 @@ type conn struct {
 	w      *world
 	id     core.LinkID
 	client *sentinel
+	name   string
 	// life tells the client's restarts apart.
 	life   int
 	server *host
@@ -42,6 +44,8 @@ const (
 	asking
 	replying
 	publishing
+	// discarded stands in for a request that the client's kernel has given up.
+	discarded
 )
 
 type packet struct {
@@ -61,7 +65,7 @@ type pipe struct {
 }
 
 func (w *world) dial(client *sentinel, id core.LinkID, dial *core.Dial) *conn {
-	c := &conn{w: w, id: id, client: client, life: client.life, server: w.hosts[dial.IP], knock: dial.Knock}
+	c := &conn{w: w, id: id, client: client, name: dial.ClientName, life: client.life, server: w.hosts[dial.IP], knock: dial.Knock}
 	c.toServer.conn, c.toClient.conn = c, c
 	if len(w.conns) == cap(w.conns) {
 		w.conns = slices.DeleteFunc(w.conns, (*conn).finished)
@@ -76,6 +80,9 @@ func (w *world) dial(client *sentinel, id core.LinkID, dial *core.Dial) *conn {
 	}
 	return c
 }
+
+// clientID stands for the number by which a node knows the connection.
+func (c *conn) clientID() string { return fmt.Sprint(c.client.ip, "/", c.life, "/", c.id) }
 
 func (c *conn) finished() bool {
 	return c.abandoned && !c.accepted && c.toServer.next == len(c.toServer.packets)
@@ -108,6 +115,7 @@ func (p *pipe) deliver() {
 		receiver = c.client.host
 	} else {
 		c.acknowledge()
+		c.discardUnsent()
 	}
 	byKernel := p == &c.toServer && c.knock && !c.server.backlogged
 	for p.arrived > 0 && c.client.reaches(c.server) && (byKernel || !receiver.frozen) {
@@ -136,6 +144,20 @@ func (c *conn) acknowledge() {
 	}
 }
 
+// discardUnsent is the work of the client's kernel. A link to a node does not linger, so what a partition has held
+// up is not sent again once the link is closed.
+func (c *conn) discardUnsent() {
+	if !c.abandoned || c.server.node == nil || c.client.reaches(c.server) {
+		return
+	}
+	packets := c.toServer.packets
+	for i := max(c.toServer.next, len(packets)-c.unacknowledged); i < len(packets); i++ {
+		if packets[i].kind == asking {
+			packets[i].kind = discarded
+		}
+	}
+}
+
 func (c *conn) delivery() core.Delivery {
 	return core.Delivery{Outstanding: c.unacknowledged > 0, LastAckAge: c.w.now - c.ackedAt}
 }
@@ -155,7 +177,7 @@ func (c *conn) serve(p *packet) {
 		c.toClient.send(packet{kind: refused})
 	case p.kind == closing:
 		c.accepted = false
-	case !c.accepted:
+	case !c.accepted || p.kind == discarded:
 	case c.server.node != nil:
 		c.reply(c.server.node.execute(c, &p.request))
 	default:
@@ -173,6 +195,7 @@ func (c *conn) closeByClient() {
 	if !c.abandoned {
 		c.abandoned = true
 		c.toServer.send(packet{kind: closing})
+		c.discardUnsent()
 	}
 }
 

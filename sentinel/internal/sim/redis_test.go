@@ -347,6 +347,10 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	case core.OpUnpause:
 		n.pausedUntil = 0
 		n.w.after(0, n.w.resume)
+	case core.OpListClients:
+		return &core.Reply{SentinelLinks: n.listClients()}
+	case core.OpKillClients:
+		n.killClients(request.Clients)
 	case core.OpRewrite:
 		if !n.w.fixedConfig {
 			n.savedMaster = n.master
@@ -354,6 +358,23 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	default:
 	}
 	return okReply
+}
+
+func (n *node) listClients() (clients []core.NamedClient) {
+	for _, c := range n.w.conns {
+		if c.server == n.host && c.accepted {
+			clients = append(clients, core.NamedClient{ID: c.clientID(), Name: c.name})
+		}
+	}
+	return clients
+}
+
+func (n *node) killClients(ids []string) {
+	for _, c := range n.w.conns {
+		if c.server == n.host && slices.Contains(ids, c.clientID()) {
+			c.closeByServer()
+		}
+	}
 }
 
 // publish returns the number of subscribers. Without a message it only counts them.

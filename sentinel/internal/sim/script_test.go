@@ -134,6 +134,7 @@ func (s *sentinel) status() topology.MasterStatus { return s.core.Status().Maste
 func (p *play) when(condition func() bool) {
 	p.t.Helper()
 	for end := p.now + recoveryBound; !condition(); p.run(20 * time.Microsecond) {
+		p.require(p.broken == nil, "%v", p.broken)
 		p.require(p.now < end, "the moment never came")
 	}
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"testing"
 	"time"
@@ -97,7 +98,9 @@ func TestStalledLeaderYieldsToItsSuccessor(t *testing.T) {
 				epoch := leader.core.Epoch()
 				p.first.frozen, p.second.frozen = true, true
 				p.run(stall - time.Millisecond)
-				p.require(p.history.leaders[term{p.group.name, epoch + 1}] != nil, "nobody has succeeded it")
+				// A split vote may have used up an epoch.
+				later := func(won term) bool { return won.epoch > epoch }
+				p.require(slices.ContainsFunc(slices.Collect(maps.Keys(p.history.leaders)), later), "nobody has succeeded it")
 				won := p.history.counts.elections
 				leader.events = nil
 				p.when(func() bool { return leader.saw("-failover-abort") || leader.saw("+elected-leader") })

@@ -118,9 +118,10 @@ func Decode(op core.Op, values []resp.Value) *core.Reply {
 	case core.OpCountSubscribers:
 		reply.Count = int(first.Field(core.HelloChannel).Int())
 	case core.OpListClients:
-		reply.Clients = clientsNamed(values, isOrdinary)
+		reply.Clients = idsOf(clientsNamed(values, isOrdinary))
+		reply.SentinelLinks = clientsNamed(values, core.IsSentinelLink)
 	case core.OpListMasterLinks:
-		reply.Clients = clientsNamed(values, func(name string) bool { return name == topology.MasterLinkName })
+		reply.Clients = idsOf(clientsNamed(values, func(name string) bool { return name == topology.MasterLinkName }))
 	case core.OpIdentify:
 		if id := values[len(values)-1]; !id.IsError() {
 			reply.Text = string(id.Text())
@@ -151,17 +152,24 @@ func isOrdinary(name string) bool {
 	return name != topology.LinkName && name != topology.MasterLinkName && !core.IsSentinelLink(name)
 }
 
-// clientsNamed returns the IDs, in replies to CLIENT LIST, of the clients whose name is wanted.
-func clientsNamed(lists []resp.Value, wanted func(name string) bool) (ids []string) {
+// clientsNamed returns the clients, in replies to CLIENT LIST, whose name is wanted.
+func clientsNamed(lists []resp.Value, wanted func(name string) bool) (clients []core.NamedClient) {
 	for _, list := range lists {
 		for line := range strings.Lines(string(list.Text())) {
 			rest, isClient := strings.CutPrefix(line, "id=")
 			id, _, _ := strings.Cut(rest, " ")
 			_, rest, _ = strings.Cut(rest, " name=")
 			if name, _, _ := strings.Cut(rest, " "); isClient && wanted(name) {
-				ids = append(ids, id)
+				clients = append(clients, core.NamedClient{ID: id, Name: name})
 			}
 		}
+	}
+	return clients
+}
+
+func idsOf(clients []core.NamedClient) (ids []string) {
+	for _, client := range clients {
+		ids = append(ids, client.ID)
 	}
 	return ids
 }

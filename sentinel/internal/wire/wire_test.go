@@ -85,6 +85,10 @@ func TestOnlyOrdinaryClientsAreListedForKilling(t *testing.T) {
 	if want := []string{"1", "4", "6"}; !slices.Equal(reply.Clients, want) {
 		t.Errorf("got %v, want %v", reply.Clients, want)
 	}
+	want := []core.NamedClient{{ID: "3", Name: "sentinel-0a1b2c3d-cmd"}, {ID: "5", Name: "sentinel-0a1b2c3d-pubsub"}}
+	if !slices.Equal(reply.SentinelLinks, want) {
+		t.Errorf("got %v, want %v", reply.SentinelLinks, want)
+	}
 }
 
 func TestStockLeaderIsReadAtEachStage(t *testing.T) {
