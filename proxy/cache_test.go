@@ -212,3 +212,44 @@ func TestScriptsThatDeclareTheirKeysLeaveOtherReadsOnReplicas(t *testing.T) {
 	c.expect("SET job:2 3", "OK")
 	c.expect(times(2, `EVAL_RO "return redis.call('GET', 'job:2')" 0`), "3; 3")
 }
+
+func TestFetchesBreakNoLinkOfAMasterThatLimitsReplies(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: withCache, redis: args("--client-output-buffer-limit", "normal", "512kb", "0", "0")})
+	const lists = 16
+	var readers []*conn
+	for i := range lists {
+		// Valkey sends longer strings without a copy, and does not count those.
+		d.fillList(fmt.Sprint("list", i), 20, hundredKB[:10_000])
+		readers = append(readers, d.connect())
+	}
+	stop := d.load("INCR n", succeeds)
+	for range 20 {
+		d.master.Freeze()
+		for i, c := range readers {
+			c.send(fmt.Sprint("LRANGE list", i, " 0 -1"))
+		}
+		d.master.Thaw()
+		for _, c := range readers {
+			c.await("[…")
+		}
+	}
+	if stop(); d.stats().Uncertain > 0 {
+		t.Errorf("%d writes were uncertain", d.stats().Uncertain)
+	}
+}
+
+func TestAReadOnlyScriptSeesAnAnnouncedWriteToAnUndeclaredKey(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, redis: args("--notify-keyspace-events", "K$"), configure: func(_ *config.Config, m *config.Master) {
+		m.ScriptsDeclareKeys, m.UndeclaredPrefixes = true, []string{"job:"}
+	}})
+	const read = `EVAL_RO "return redis.call('GET', 'job:1')" 0`
+	listener, c := d.connect(), d.connect()
+	listener.expect("SUBSCRIBE __keyspace@0__:job:1", "[subscribe…")
+	d.waitForSplitting(c, read, "nil")
+	defer d.holdBack()()
+	d.direct(d.master, "SET job:1 new")
+	listener.await("[message…")
+	c.expect(read, "new")
+}

@@ -2,6 +2,7 @@ package proxy_test
 
 import (
 	"fmt"
+	"net"
 	"regexp"
 	"slices"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
@@ -157,4 +159,63 @@ func TestCommandsAreCountedByName(t *testing.T) {
 	if fmt.Sprint(got) != "map[client|getname:1 get:2 other:1 set:1]" {
 		t.Errorf("got %v", got)
 	}
+}
+
+func TestMonitorShowsNoPasswordThatAReplicaHasJudged(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, configure: oneLoop})
+	d.onAll("ACL SETUSER app on >secret ~* +@all")
+	monitor, c := d.connect(), d.connect()
+	c.expect("AUTH app secret", "OK")
+	d.waitForSplitting(c, "GET k", "nil")
+	monitor.expect("MONITOR", "OK")
+	d.killMaster()
+	c.expect("AUTH app secret; HELLO 2 AUTH app secret; GET last", "OK; […; nil")
+	for line := ""; !strings.Contains(line, `"last"`); {
+		if line = show(monitor.receive()); strings.Contains(line, "secret") {
+			t.Errorf("MONITOR shows %s", line)
+		}
+	}
+}
+
+// answeringLate makes a node answer STRLEN a second time, ahead of its next reply.
+func answeringLate(node, client net.Conn) {
+	commands := redisconn.New(client)
+	var again []byte
+	for command, err := commands.Receive(); err == nil; command, err = commands.Receive() {
+		_, _ = node.Write(slices.Concat(again, command))
+		if again = nil; strings.HasPrefix(show(command), "[STRLEN ") {
+			again = slices.Clone(command)
+		}
+	}
+}
+
+func TestASurplusFrameOpensNoMonitor(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: oneLoop})
+	d.direct(d.master, "ACL SETUSER app on >pw ~own +@all -@admin")
+	d.announceAt(imitate(t, d.master.Addr, answeringLate, passAll))
+	c := d.connect()
+	c.expect("AUTH app pw; WATCH own; STRLEN own", "OK; OK; 0")
+	c.expect("MONITOR", "-NOPERM…")
+}
+
+func TestMonitorHidesOnlyTheProxiesOwnCommands(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1})
+	monitor, c := d.connect(), d.connect()
+	monitor.expect("MONITOR", "OK")
+	c.expect("DEL "+topology.ChannelPrefix+"x precious; SET last 1", "0; OK")
+	for line := ""; !strings.Contains(line, `"precious"`); {
+		if line = show(monitor.receive()); strings.Contains(line, `"last"`) {
+			t.Fatal("the DEL was not shown")
+		}
+	}
+}
+
+func TestAMonitorLeavesAReplicationStreamAlone(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{configure: func(_ *config.Config, m *config.Master) { m.AllowTopologyCommands = true }})
+	d.connect().expect("MONITOR", "OK")
+	d.connect().expect("REPLCONF rdb-only 1", "OK")
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -23,7 +24,7 @@ func (s *service) noteInvalidation(invalidated resp.Value) {
 		keys.AddAll()
 	}
 	for key, rest := invalidated.Open().Cut(); key != nil; key, rest = rest.Cut() {
-		keys.Add(key.Text())
+		pipeline.AddKey(&keys, key.Text(), s.route.Settings)
 	}
 	s.markAnnounced(&keys)
 }
@@ -56,7 +57,7 @@ func (s *service) noteMessage(channelAndPayload resp.Sequence) {
 		return
 	}
 	var keys readpool.Keys
-	keys.Add(key)
+	pipeline.AddKey(&keys, key, s.route.Settings)
 	s.markAnnounced(&keys)
 }
 

@@ -45,7 +45,7 @@ func finish(c *client, r *pipeline.Request, l *backend.Link, answer resp.Value) 
 func grantsSomething(op command.Op) bool {
 	switch op {
 	case command.Auth, command.Hello, command.Select, command.ClientKill, command.ClientList, command.ClientTracking,
-		command.ScriptFlush, command.ConfigSet, command.ACLChange:
+		command.ScriptFlush, command.ConfigSet, command.ACLChange, command.Monitor:
 		return true
 	default:
 		return false

@@ -70,7 +70,8 @@ func sourceFor(c *client, r *pipeline.Request, held cache.Copy) (l *backend.Link
 	if replica := pool.PickReplica(held.Needs, s.now(), s.readTurn, group.Allows()); replica != nil {
 		return group.ReplicaLink(replica), pool.FreshAsOf(replica)
 	}
-	if s.masterTakes(r) {
+	// Several fetches at once could pass its limit on replies, and lose the writes on that link.
+	if s.masterTakes(r) && !c.dispatcher.mayBreakLink(r) {
 		return group.PlainLink(), s.now()
 	}
 	return nil, time.Time{}

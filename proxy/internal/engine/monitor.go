@@ -3,6 +3,7 @@ package engine
 import (
 	"strings"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/monitor"
@@ -49,16 +50,16 @@ func showToMonitors(c *client, r *pipeline.Request, l *backend.Link) {
 	}
 }
 
-// showRead takes one that the master does not see.
+// showRead takes one that the master does not see. What else a replica answers in its place may hold a password.
 func showRead(c *client, r *pipeline.Request) {
-	if *r.Failures() == (pipeline.Failures{}) {
+	if r.Access == command.Read && *r.Failures() == (pipeline.Failures{}) {
 		c.service.shared.reads.Add(c.service.now(), c.session.Database(), monitorAddr(c), c.worker.arguments(r.Raw()))
 	}
 }
 
 // mayLabel reports whether a command of the proxy's own can go ahead of the request. If not, the link's last label holds.
 func mayLabel(c *client, r *pipeline.Request, l *backend.Link) bool {
-	if txn := r.Transaction(); l.Group() == nil || txn != nil && !txn.BeginsWith(r) {
+	if txn := r.Transaction(); l.Group() == nil || startsReplication(r.Spec) || txn != nil && !txn.BeginsWith(r) {
 		return false
 	}
 	state := &c.session

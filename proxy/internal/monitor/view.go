@@ -17,7 +17,11 @@ const (
 	maxLinks    = 16 << 10
 )
 
-var fence = regexp.MustCompile(`^(ECHO|PING)" "fence-[0-9a-f]{16}"\r\n$`)
+var (
+	fence = regexp.MustCompile(`^(ECHO|PING)" "fence-[0-9a-f]{16}"\r\n$`)
+	// beaconOrLabel matches all the arguments, so that a client cannot hide a command behind its first.
+	beaconOrLabel = regexp.MustCompile(`^` + topology.ChannelPrefix + `[^"]*(" "\d+:\d+)?"\r\n$`)
+)
 
 // View is what one client is shown.
 type View struct {
@@ -60,8 +64,7 @@ func (v *View) Translate(frame []byte) []byte {
 	if label, labels := bytes.CutPrefix(arguments, []byte(labelPrefix)); labels {
 		return v.takeLabel(string(link), bytes.TrimSuffix(label, []byte("\"\r\n")))
 	}
-	if fence.Match(call) || bytes.HasPrefix(arguments, []byte(topology.ChannelPrefix)) {
-		// The latter are beacons, and other proxies' labels.
+	if fence.Match(call) || beaconOrLabel.Match(arguments) {
 		return nil
 	}
 	if client := v.clients[string(link)]; client != "" {

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -174,16 +175,27 @@ func (r *Request) addDeclaredKeys(args [][]byte, undeclaredPrefixes []string) (i
 	if isScript {
 		r.Spec.NamedKeys(args, r.Keys.Add)
 	}
-	meetsScripts := isScript && len(undeclaredPrefixes) > 0
-	for _, prefix := range undeclaredPrefixes {
-		r.Spec.Keys(args, func(key []byte) {
-			meetsScripts = meetsScripts || len(key) >= len(prefix) && string(key[:len(prefix)]) == prefix
-		})
+	if len(undeclaredPrefixes) == 0 {
+		return isScript
 	}
+	meetsScripts := isScript
+	r.Spec.Keys(args, func(key []byte) { meetsScripts = meetsScripts || hasAnyPrefix(key, undeclaredPrefixes) })
 	if meetsScripts {
 		r.Keys.Add(undeclared)
 	}
 	return isScript
+}
+
+// AddKey adds a key as Describe would, for a write that is no request.
+func AddKey(keys *readpool.Keys, key []byte, settings *config.Master) {
+	keys.Add(key)
+	if settings.ScriptsDeclareKeys && hasAnyPrefix(key, settings.UndeclaredPrefixes) {
+		keys.Add(undeclared)
+	}
+}
+
+func hasAnyPrefix(key []byte, prefixes []string) bool {
+	return slices.ContainsFunc(prefixes, func(prefix string) bool { return len(key) >= len(prefix) && string(key[:len(prefix)]) == prefix })
 }
 
 // State returns where the request is.
