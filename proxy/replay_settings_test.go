@@ -283,3 +283,22 @@ func TestCodeThatWritesNothingRunsWhileWritesArePaused(t *testing.T) {
 	c.expect("MULTI; SLOWLOG RESET; EXEC", "OK; QUEUED; [OK]")
 	d.direct(d.master, "CLIENT UNPAUSE")
 }
+
+// Nobody could close the old link, whose write would run if that node became master again.
+func TestWithoutClientKillNothingIsReplayedWhileTheOldMasterRuns(t *testing.T) {
+	t.Parallel()
+	for _, gone := range []bool{false, true} {
+		p := deployTrap(t, setup{replicas: 1})
+		p.relays[p.master] = redistest.Relay(t, p.addrOf(p.master))
+		p.announceAt(p.addrOf(p.master))
+		c := p.connect()
+		p.awaitBeacons(c)
+		p.direct(p.replicas[0], "ACL SETUSER default -client|kill")
+		p.spring(c, "INCR n", atBeacon, undelivered)
+		if former := p.promote(); gone {
+			p.relays[former].Cut()
+		}
+		p.announce()
+		c.await(map[bool]string{false: "-UNCERTAIN…", true: "1"}[gone])
+	}
+}

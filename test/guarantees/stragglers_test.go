@@ -1,20 +1,45 @@
 package guarantees
 
 import (
+	"strings"
 	"testing"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
 )
+
+// failBack makes old the master again.
+type failBack func(t *testing.T, d *rig.Deployment, successor, old *rig.Node)
+
+func bySwitchover(t *testing.T, d *rig.Deployment, successor, old *rig.Node) {
+	switchOver(t, d, d.Proxies[1], successor, old)
+}
+
+func withoutClientList(t *testing.T, d *rig.Deployment, successor, old *rig.Node) {
+	must(t, old.Server.Client.Do(t.Context(), "ACL", "SETUSER", "default", "-client|list").Err())
+	bySwitchover(t, d, successor, old)
+}
+
+func byRedisItself(t *testing.T, _ *rig.Deployment, successor, old *rig.Node) {
+	redistest.WaitFor(t, "the old links to be closed", func() bool {
+		list, err := old.Server.Client.ClientList(t.Context()).Result()
+		return err == nil && !strings.Contains(list, topology.MasterLinkName)
+	})
+	host, port := localredis.HostPort(old.Public)
+	must(t, successor.Server.Client.Do(t.Context(), "FAILOVER", "TO", host, port).Err())
+	redistest.WaitFor(t, "the promotion", func() bool { return redistest.Info(t, old.Server, "role") == "master" })
+}
 
 // The first copy is held up in the network while the write is replayed, and its node becomes master again.
 func TestWriteThatArrivesAfterAFailBackDoesNotRun(t *testing.T) {
 	t.Parallel()
-	for name, forbidden := range map[string]string{"by ID": "", "where clients cannot be listed": "-client|list"} {
+	for name, failBack := range map[string]failBack{"switchover": bySwitchover, "no CLIENT LIST": withoutClientList, "FAILOVER": byRedisItself} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			d := rig.Start(t, rig.Options{DownAfter: soon})
-			old, cutOff, leader := d.Nodes[0], d.Proxies[0], d.Proxies[1]
+			old, cutOff := d.Nodes[0], d.Proxies[0]
 			client := connect(t, cutOff)
 			client.expect("OK", "SET", "n", "0")
 			var deliver func()
@@ -28,16 +53,13 @@ func TestWriteThatArrivesAfterAFailBackDoesNotRun(t *testing.T) {
 			answer, before := client.receive(), stored(t, successor, "n")
 			rejoin()
 			awaitReplication(t, d, successor)
-			if forbidden != "" {
-				must(t, old.Server.Client.Do(t.Context(), "ACL", "SETUSER", "default", forbidden).Err())
-			}
-			switchOver(t, d, leader, successor, old)
+			failBack(t, d, successor, old)
 
 			deliver()
 			d.Settle()
 			client.expect("OK", "SET", "later", "v")
-			if calls := redistest.Calls(t, old.Server, "incr"); stored(t, old, "n") != before {
-				t.Errorf("n went from %s to %s after the reply %q, in %d calls", before, stored(t, old, "n"), answer, calls)
+			if after := stored(t, old, "n"); after != before {
+				t.Errorf("n went from %s to %s after the reply %q", before, after, answer)
 			}
 		})
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -70,14 +71,15 @@ func (q *inquirer) run(ctx context.Context) {
 		}
 		term := q.upstream.Route().Term
 		var dropped, inherited, kept []*Trail
-		alive := map[*Term]bool{}
+		alive, closesLinks := map[*Term]bool{}, sync.OnceValue(term.closesLinks)
 		for _, trail := range q.take() {
 			switch found := trail.findings.Load(); {
 			case found != nil && found.term == term:
 			case trail.term == term:
 				dropped = append(dropped, trail)
-			case trail.MayBeKept && trail.term.mayLive(ctx, alive):
-				// A write that it ran after its demotion would outlast a partial resync, and it could be promoted again.
+			case (trail.MayBeKept || !closesLinks()) && trail.term.mayLive(ctx, alive):
+				// The former master could be promoted again. A write that it ran after its demotion would outlast
+				// a partial resync, and one on a link that nobody may close could yet arrive.
 				kept = append(kept, trail)
 			default:
 				inherited = append(inherited, trail)
@@ -87,6 +89,12 @@ func (q *inquirer) run(ctx context.Context) {
 		q.conclude(term, kept, proof.Evidence{}, 0)
 		q.afterDrop(term, dropped)
 	}
+}
+
+// closesLinks reports whether the master lets the proxy's user kill clients. The other nodes are taken to be alike.
+func (t *Term) closesLinks() bool {
+	answer, err := t.Master.do("CLIENT", "KILL", "ID", strconv.FormatInt(math.MaxInt64, 10))
+	return err == nil && !answer.IsError()
 }
 
 // mayLive reports false if a former master's port refuses. Each term is examined once, into known.

@@ -96,6 +96,9 @@ func (n *node) noteRoleChange(whileRunning bool) {
 		role = "slave"
 	}
 	g.c.emit(g, Verbose, name, n.describe()+" new reported role is "+role)
+	if whileRunning && n.info.IsReplica && g.c.cfg.Voter {
+		n.demotedAt = g.c.now
+	}
 	if whileRunning && !n.isMaster() && !n.info.IsReplica && g.failover == nil && g.hold == nil {
 		g.doubt(longDoubt)
 	}

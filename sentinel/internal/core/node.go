@@ -103,6 +103,7 @@ func (n *node) step() {
 		n.helloAt = c.now
 		n.group.sayHello(&n.pub, n.addr)
 	}
+	n.sweepAfterDemotion()
 	n.examine()
 	n.tryNewConnection()
 	n.watchNames()

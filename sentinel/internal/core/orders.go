@@ -32,8 +32,6 @@ type orders struct {
 	quiet bool
 	// paused is true while the node may be under this process's write pause.
 	paused bool
-	// swept is true if the links from the node's time as a master have been told to close, for the present failover.
-	swept bool
 	// orderRefusal is why the node last refused to change its role.
 	orderRefusal   string
 	orderRefusedAt instant
@@ -41,6 +39,8 @@ type orders struct {
 	failingOverSince instant
 	// reported holds the commands whose refusal has been reported.
 	reported string
+
+	sweeping
 
 	repoint   repointState
 	repointAt instant

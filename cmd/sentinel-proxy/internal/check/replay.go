@@ -17,7 +17,7 @@ const (
 var replayPermissions = []permission{
 	{"SUBSCRIBE " + beaconChannel, "+ssubscribe " + beaconChannels, "replay most lost writes", Warning, false},
 	{"ACL DRYRUN default PING", "+acl|dryrun", "learn which users' lost writes can be replayed", Warning, false},
-	{"CLIENT KILL ID 0", "+client", "replay the writes of a link that broke", Warning, false},
+	{"CLIENT KILL ID 0", "+client", "replay writes while their master still runs", Warning, false},
 }
 
 // usualWrites stand for all: a user who may run none of them is taken to be a reader.
