@@ -20,8 +20,8 @@ const (
 	acceptanceLife = 2 * time.Second
 )
 
-// beaconer keeps a link's trail.
-type beaconer struct {
+// Beaconer keeps a link's trail.
+type Beaconer struct {
 	link  *Link
 	trail *upstream.Trail
 	// last is the number of the newest beacon. Numbers go on rising from one trail to the next.
@@ -41,22 +41,26 @@ type beaconer struct {
 	inTransactions bool
 }
 
+// Beacons returns what sends the link's writes.
+func (l *Link) Beacons() *Beaconer { return &l.beaconer }
+
 // SendWrite is Send for a write, or for the MULTI of a whole transaction, behind a beacon.
-func (l *Link) SendWrite(caller Caller, r Request, wire []byte) upstream.Sending {
-	l.fencer.addFor(caller)
-	return l.enqueueWrite(caller, r, wire)
+func (b *Beaconer) SendWrite(caller Caller, r Request, wire []byte) upstream.Sending {
+	b.link.fencer.addFor(caller)
+	return b.enqueueWrite(caller, r, wire)
 }
 
 // SendNextWrite is SendWrite on a shared link for the caller of the last request, within the same turn.
-func (l *Link) SendNextWrite(r Request, wire []byte) upstream.Sending {
-	l.fencer.span.calls++
-	return l.enqueueWrite(l.fencer.span.caller, r, wire)
+func (b *Beaconer) SendNextWrite(r Request, wire []byte) upstream.Sending {
+	span := &b.link.fencer.span
+	span.calls++
+	return b.enqueueWrite(span.caller, r, wire)
 }
 
-func (l *Link) enqueueWrite(caller Caller, r Request, wire []byte) upstream.Sending {
-	b := &l.beaconer
+func (b *Beaconer) enqueueWrite(caller Caller, r Request, wire []byte) upstream.Sending {
+	l := b.link
 	if b.room <= 0 {
-		b.batch, b.room = l.WithoutBeacon(), batchSize
+		b.batch, b.room = b.WithoutBeacon(), batchSize
 		if b.batch.Trail != nil && b.trail.Kind != 0 {
 			b.batch.Beacon = b.publish()
 			b.published, b.publishedEnd = b.batch, l.socket.queued
@@ -70,10 +74,10 @@ func (l *Link) enqueueWrite(caller Caller, r Request, wire []byte) upstream.Send
 
 // Sound returns a beacon that a shared link has yet to send. A replica that gets it has all that the master has
 // done by now. Its number is zero if the link can send none.
-func (l *Link) Sound() upstream.Sending {
-	b := &l.beaconer
+func (b *Beaconer) Sound() upstream.Sending {
+	l := b.link
 	if b.sounding.Beacon == 0 {
-		if sending := l.WithoutBeacon(); sending.Trail != nil && sending.Trail.Kind != 0 {
+		if sending := b.WithoutBeacon(); sending.Trail != nil && sending.Trail.Kind != 0 {
 			sending.Beacon = b.publish()
 			// Later writes begin a batch of their own, since they do not lie before it.
 			b.sounding, b.published, b.publishedEnd, b.room = sending, sending, l.socket.queued, 0
@@ -83,20 +87,20 @@ func (l *Link) Sound() upstream.Sending {
 }
 
 // WithoutBeacon says how a write is about to be sent, where the link's state allows no beacon.
-func (l *Link) WithoutBeacon() upstream.Sending {
-	route := l.pool.route
+func (b *Beaconer) WithoutBeacon() upstream.Sending {
+	route := b.link.pool.route
 	before := route.Term.Anchor()
 	if before == nil || !route.Settings.Replay {
 		return upstream.Sending{}
 	}
-	l.beaconer.renewTrail()
-	return upstream.Sending{Trail: l.beaconer.trail, Before: before}
+	b.renewTrail()
+	return upstream.Sending{Trail: b.trail, Before: before}
 }
 
 // BehindLastBeacon is WithoutBeacon for a write that follows a beacon which has yet to be answered. A
 // master that lacks that beacon lacks this write too.
-func (l *Link) BehindLastBeacon() upstream.Sending {
-	b, sending := &l.beaconer, l.WithoutBeacon()
+func (b *Beaconer) BehindLastBeacon() upstream.Sending {
+	l, sending := b.link, b.WithoutBeacon()
 	if !l.Idle() && l.calls.at(0).wireEnd <= b.publishedEnd && b.published.Trail == sending.Trail && b.published.Beacon == b.last {
 		return b.published
 	}
@@ -105,10 +109,10 @@ func (l *Link) BehindLastBeacon() upstream.Sending {
 
 // QueueBeacon adds a beacon to the transaction that is open on a private link, if it can. EXEC then has
 // one more result. onRefusal is called if the master will not queue it, which spoils the transaction.
-func (l *Link) QueueBeacon(onRefusal func()) upstream.Sending {
-	b := &l.beaconer
+func (b *Beaconer) QueueBeacon(onRefusal func()) upstream.Sending {
+	l := b.link
 	b.inTransactions = true
-	sending := l.WithoutBeacon()
+	sending := b.WithoutBeacon()
 	if trail := sending.Trail; trail != nil && trail.Kind == proof.Plain && !l.pool.route.Term.MayRefuseToQueue() {
 		b.last++
 		sending.Beacon, sending.Enclosed = b.last, true
@@ -123,7 +127,7 @@ func (l *Link) QueueBeacon(onRefusal func()) upstream.Sending {
 }
 
 // renewTrail begins another trail if the beacons would no longer mean what the present one's do.
-func (b *beaconer) renewTrail() {
+func (b *Beaconer) renewTrail() {
 	l := b.link
 	route, user := l.pool.route, &l.group.identity.publisher
 	permit := user.permitIn(route.Term, l.group.identity)
@@ -143,18 +147,18 @@ func (b *beaconer) renewTrail() {
 }
 
 // publish queues the trail's next beacon. It belongs to no caller, and to whichever span it falls in.
-func (b *beaconer) publish() (number uint64) {
+func (b *Beaconer) publish() (number uint64) {
 	b.last++
 	b.link.enqueue(b.link.pool.encodeBeacon(b.trail, b.last)).beacon = b.trail
 	return b.last
 }
 
 // AllowClosingBeacon says that the state of a private link lets a beacon follow what was last sent.
-func (l *Link) AllowClosingBeacon() { l.beaconer.closableAt = l.socket.queued }
+func (b *Beaconer) AllowClosingBeacon() { b.closableAt = b.link.socket.queued }
 
 // endTurn is called before the link is written to. Where replies are withheld, a beacon behind the
 // batch can show that a new master has all of it, and its replies need not be thrown away.
-func (b *beaconer) endTurn() {
+func (b *Beaconer) endTurn() {
 	l := b.link
 	closable := l.owner == nil || b.closableAt == l.socket.queued && !l.MaybeOutOfStep()
 	if b.batch.Beacon != 0 && b.batch.Trail == b.trail && closable && l.state == ready && l.pool.route.Withholds() {
@@ -167,7 +171,7 @@ func (b *beaconer) endTurn() {
 }
 
 // answered takes the reply to a beacon.
-func (b *beaconer) answered(trail *upstream.Trail, answer resp.Value) {
+func (b *Beaconer) answered(trail *upstream.Trail, answer resp.Value) {
 	l := b.link
 	switch {
 	case answer.IsError():
@@ -181,7 +185,7 @@ func (b *beaconer) answered(trail *upstream.Trail, answer resp.Value) {
 }
 
 // noteRefusal stops beacons that the master will never take. Other refusals pass.
-func (b *beaconer) noteRefusal(trail *upstream.Trail, answer resp.Value) {
+func (b *Beaconer) noteRefusal(trail *upstream.Trail, answer resp.Value) {
 	trail.NoteGap()
 	if answer.HasCode("NOPERM") || answer.HasCode("ERR") {
 		trail.BeaconRefused()

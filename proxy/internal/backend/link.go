@@ -51,7 +51,7 @@ type Link struct {
 	socket   socket
 	calls    callQueue
 	fencer   fencer
-	beaconer beaconer
+	beaconer Beaconer
 	reader   reader
 	watchdog watchdog
 	jam      jam

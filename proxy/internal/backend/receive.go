@@ -241,3 +241,15 @@ func (l *Link) Buffers() iter.Seq2[Caller, int] {
 		yield(r.recipient(), size)
 	}
 }
+
+// readLastWords takes the replies that arrived before the node closed, such as its reason.
+func (r *reader) readLastWords() {
+	l := r.link
+	const maxReads = 16
+	for range maxReads {
+		if l.state != closed {
+			l.Readable()
+		}
+	}
+	l.fail(Dropped)
+}

@@ -101,22 +101,11 @@ func (l *Link) flush() {
 		l.pool.host.LinkDrained()
 	}
 	if err != nil {
-		l.readLastWords()
+		l.reader.readLastWords()
 	} else if written > 0 && !l.Idle() && l.calls.at(0).wireEnd > before {
 		// The oldest command is still going out, so the node's silence is no sign of trouble.
 		l.active = l.pool.now()
 	}
-}
-
-// readLastWords takes the replies that arrived before the node closed, such as its reason.
-func (l *Link) readLastWords() {
-	const maxReads = 16
-	for range maxReads {
-		if l.state != closed {
-			l.Readable()
-		}
-	}
-	l.fail(Dropped)
 }
 
 // FenceBeforeConsent comes before a command whose reply grants the caller something, so that not even the

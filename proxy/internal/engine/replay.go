@@ -70,7 +70,7 @@ func (p *replayer) promisesNoWrites(r *pipeline.Request) bool {
 func (p *replayer) send(r *pipeline.Request, l *backend.Link, wire []byte, mayBeacon bool) {
 	p.enqueue(r, l, wire, mayBeacon)
 	if l.Private() && mayBeacon && leavesRoomForBeacon(r) {
-		l.AllowClosingBeacon()
+		l.Beacons().AllowClosingBeacon()
 	}
 }
 
@@ -81,11 +81,11 @@ func (p *replayer) enqueue(r *pipeline.Request, l *backend.Link, wire []byte, ma
 		*r.Sending() = upstream.Sending{}
 	case !r.Replayable() && !popsBlocking(r) || l.Group() == nil:
 	case !mayBeacon:
-		*r.Sending() = l.BehindLastBeacon()
+		*r.Sending() = l.Beacons().BehindLastBeacon()
 	case txn != nil && !txn.Whole():
-		*r.Sending() = l.QueueBeacon(txn.NoteRefusal)
+		*r.Sending() = l.Beacons().QueueBeacon(txn.NoteRefusal)
 	default:
-		*r.Sending() = l.SendWrite(caller, r, wire)
+		*r.Sending() = l.Beacons().SendWrite(caller, r, wire)
 		return
 	}
 	l.Send(caller, r, wire)

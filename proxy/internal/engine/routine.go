@@ -71,7 +71,7 @@ func (d *dispatcher) followWrite(r *pipeline.Request, l *backend.Link) bool {
 		return false
 	}
 	r.Interpreted, c.peer.lastCommand = true, r.Spec
-	*r.Sending() = l.SendNextWrite(r, r.Raw())
+	*r.Sending() = l.Beacons().SendNextWrite(r, r.Raw())
 	c.queue.Sent(r, traffic.ToMaster)
 	c.service.commandsOnMaster++
 	c.writes.begin(r)

@@ -9,7 +9,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/top"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
-	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
 // service is one master's clients and links in one loop. It is their backend.Host.
@@ -41,12 +40,7 @@ type service struct {
 	drain      drain
 	notifier   notifier
 	monitors   monitors
-
-	// A switchover waits until no command is on the master and no listening client lacks its link.
-	commandsOnMaster, detachedListeners int
-	// lastWithheld is the ticket of the newest reply that was withheld in this term.
-	lastWithheld readpool.Ticket
-	settledSeq   uint64
+	settling
 }
 
 func newService(w *worker, master *shared) *service {
@@ -117,20 +111,6 @@ func (s *service) wakeOnProgress() {
 func (s *service) wakeWaiting() {
 	s.wakeOnLink()
 	s.wakeOnProgress()
-}
-
-// reportSettled tells a switchover that this loop has nothing left on the master.
-func (s *service) reportSettled() {
-	quiet := s.commandsOnMaster+s.links.Retiring()+s.detachedListeners == 0
-	if !quiet || !s.route.Current || s.settledSeq == s.route.Seq {
-		return
-	}
-	if confirmed, _ := s.route.Term.Confirmed(); s.route.Nodes.WritableReplicas && confirmed < s.lastWithheld {
-		// After the demotion, nothing could show that those writes came before it.
-		return
-	}
-	s.settledSeq = s.route.Seq
-	s.upstream.Settled(s.worker.index, s.settledSeq)
 }
 
 // countOwnReply counts the errors that the proxy gives in a node's place.

@@ -46,7 +46,7 @@ func (g *sounding) send(r *pipeline.Request) {
 		return
 	}
 	if l := c.login.group.PlainLink(); l.Ready() && !l.Congested() && !l.Quiet() {
-		g.sent, g.sentAt = l.Sound(), s.now()
+		g.sent, g.sentAt = l.Beacons().Sound(), s.now()
 	}
 }
 

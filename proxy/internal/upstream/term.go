@@ -18,13 +18,6 @@ const (
 	firstRetry = 2 * time.Millisecond
 	lastRetry  = 100 * time.Millisecond
 
-	// idleReading is the longest time between readings of the master's offset.
-	idleReading = 100 * time.Millisecond
-	// Writes bring a reading forward, but in the long run to one per writeReading: each costs every
-	// node an INFO. A burst of writeBurst lets a lone write be seen to replicate at once.
-	writeReading = 20 * time.Millisecond
-	writeBurst   = 8
-
 	// QuietTime is how long a master may owe an answer before it is sent no more writes.
 	QuietTime = 100 * time.Millisecond
 )
@@ -38,17 +31,13 @@ type Term struct {
 	Pool     *readpool.Pool
 	Lineage  Lineage
 	Receipts Receipts
+	pacer
 
 	upstream *Upstream
 	ctx      context.Context
 	end      context.CancelFunc
 	// watchers belongs to the follower.
 	watchers map[topology.Node]context.CancelFunc
-
-	urged, written chan struct{}
-	// writtenFor is the last ticket for which written was signalled, and awaited the last that a
-	// client waits for.
-	writtenFor, awaited atomic.Uint64
 
 	// broken is set for good once the master turns out to have followed another between two readings.
 	broken atomic.Bool
@@ -82,10 +71,10 @@ type Term struct {
 func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 	t := &Term{
 		Pool: readpool.New(readpool.Options{}), Lineage: 1, upstream: u, watchers: map[topology.Node]context.CancelFunc{},
-		urged: make(chan struct{}, 1), written: make(chan struct{}, 1), read: make(chan struct{}),
-		needs: map[string]replicaNeed{}, followers: map[string]bool{},
+		read: make(chan struct{}), needs: map[string]replicaNeed{}, followers: map[string]bool{},
 	}
 	t.permits = permits{term: t, wanted: make(chan struct{}, 1), byUser: map[string]*Permit{}}
+	t.pacer.pool, t.urged, t.written = t.Pool, make(chan struct{}, 1), make(chan struct{}, 1)
 	t.Receipts.term, t.Receipts.acknowledged = t, lastSeries{}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.Master = newNode(t.ctx, u, master.Addr, master.RunID)
@@ -95,22 +84,6 @@ func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 
 func (t *Term) isOf(snapshot *topology.Snapshot) bool {
 	return t.Master.Addr == snapshot.Master.Addr && t.Master.RunID == snapshot.Master.RunID && !t.broken.Load()
-}
-
-// Await asks for the replicas' progress on a ticket to be found out as fast as can be.
-func (t *Term) Await(ticket readpool.Ticket) {
-	if uint64(ticket) > t.awaited.Load() {
-		t.awaited.Store(uint64(ticket))
-		signal(t.urged)
-	}
-}
-
-// Written asks for a reading soon, so that the keys of a write return to the replicas.
-func (t *Term) Written() {
-	if next := uint64(t.Pool.Next()); next != t.writtenFor.Load() {
-		t.writtenFor.Store(next)
-		signal(t.written)
-	}
 }
 
 // Context ends with the term.
@@ -243,7 +216,6 @@ func (t *Term) nextReading() <-chan struct{} {
 }
 
 func (t *Term) watchMaster() {
-	var budget time.Time
 	retry := retrier{upstream: t.upstream, addr: t.Master.Addr}
 	for t.ctx.Err() == nil {
 		err := t.readMaster()
@@ -253,41 +225,12 @@ func (t *Term) watchMaster() {
 		}
 		if err == nil {
 			retry.reset()
-			budget = t.rest(budget)
+			t.rest(t.ctx, t.upstream.probeInterval())
 			continue
 		}
 		t.upstream.Suspect(t.Master)
 		sleep(t.ctx, retry.after(err))
 	}
-}
-
-// rest waits until the next reading is due. Writes bring that forward, at a limited rate: each such
-// reading moves budget on by writeReading, and the next must wait until then. rest returns the new budget.
-func (t *Term) rest(budget time.Time) time.Time {
-	timer := time.NewTimer(t.upstream.probeInterval())
-	defer timer.Stop()
-	for written := t.written; ; written = nil {
-		select {
-		case <-written:
-			now := time.Now()
-			if floor := now.Add(-writeBurst * writeReading); budget.Before(floor) {
-				budget = floor
-			}
-			budget = budget.Add(writeReading)
-			timer.Reset(min(budget.Sub(now), t.upstream.probeInterval()))
-			continue
-		case <-t.urged:
-		case <-timer.C:
-		case <-t.ctx.Done():
-		}
-		return budget
-	}
-}
-
-// probeInterval leaves a replica several chances to show that it is within max_lag.
-func (u *Upstream) probeInterval() time.Duration {
-	const probesPerLag = 5
-	return max(min(idleReading, u.Route().Settings.MaxLag/probesPerLag), time.Millisecond)
 }
 
 // sleep reports false if ctx ended first.
