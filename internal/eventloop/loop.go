@@ -86,6 +86,7 @@ type Loop struct {
 	sealed []byte
 
 	busy       bool
+	rally      rally
 	processors int
 
 	// posting keeps Post from racing with the loop's last look at tasks.
@@ -110,7 +111,7 @@ func (l *Loop) Run(owner Owner) error {
 	defer runningLoops.Add(-1)
 	for {
 		l.beginTurn()
-		l.poller.dispatch()
+		l.poller.dispatch(&l.rally)
 		if l.woken.Load() {
 			l.woken.Store(false)
 			l.runTasks()
@@ -129,6 +130,7 @@ func (l *Loop) Run(owner Owner) error {
 
 func (l *Loop) beginTurn() {
 	now := time.Now()
+	l.rally.beginTurn(now.Sub(l.Now))
 	l.busy, l.Now = now.Sub(l.Now) < busyGap, now
 	if !l.busy {
 		l.processors = runtime.GOMAXPROCS(0)
@@ -138,10 +140,11 @@ func (l *Loop) beginTurn() {
 // wait keeps a busy loop's processor, if that leaves one for the rest of the program. Passing it
 // back and forth would have the runtime's monitor thread wake every few microseconds.
 func (l *Loop) wait(timeout time.Duration) {
-	if l.busy && int(runningLoops.Load()) < l.processors {
-		l.poller.linger(min(timeout, maxLinger))
-	} else {
+	switch {
+	case !l.busy || int(runningLoops.Load()) >= l.processors:
 		l.poller.wait(timeout)
+	case !l.rally.isOn() || timeout < rallyGap || !l.poller.spin(l.Now.Add(rallyGap)):
+		l.poller.linger(min(timeout, maxLinger))
 	}
 }
 

@@ -82,15 +82,24 @@ func (p *poller) linger(timeout time.Duration) {
 	}
 }
 
+// spin reports whether anything became ready by the deadline. Any other thread may have the processor meanwhile.
+func (p *poller) spin(deadline time.Time) (ready bool) {
+	for p.linger(0); p.ready == 0 && time.Now().Before(deadline); p.linger(0) {
+		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+	}
+	return p.ready > 0
+}
+
 func milliseconds(d time.Duration) int { return int((d + time.Millisecond - 1) / time.Millisecond) }
 
-func (p *poller) dispatch() {
+func (p *poller) dispatch(r *rally) {
 	const trouble = unix.EPOLLERR | unix.EPOLLHUP
 	for _, event := range p.events[:p.ready] {
 		if int(event.Fd) >= len(p.sockets) || p.sockets[event.Fd] == nil {
 			continue
 		}
 		s := p.sockets[event.Fd]
+		r.noteReady(event.Fd)
 		if event.Events&(unix.EPOLLIN|trouble) != 0 && s.interest&unix.EPOLLIN != 0 {
 			s.handler.Readable()
 		}

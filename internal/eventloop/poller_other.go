@@ -33,6 +33,8 @@ func (p *poller) wait(timeout time.Duration) {
 
 func (p *poller) linger(timeout time.Duration) { p.wait(timeout) }
 
-func (*poller) dispatch() {}
+func (*poller) spin(time.Time) (ready bool) { return false }
+
+func (*poller) dispatch(*rally) {}
 
 func (*poller) adopt(net.Conn, Handler) (Conn, error) { return nil, nil }
