@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	replyTimeout = 5 * time.Second
+	// replyTimeout leaves room for a Redis that a neighbour holds up for seconds.
+	replyTimeout = 30 * time.Second
 	// filesPerClient covers a client, its link to Redis, and what a proxy keeps for other uses.
 	filesPerClient = 2.4
 	// spareFiles is for those other uses where clients are idle, and need no link.

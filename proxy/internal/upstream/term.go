@@ -74,7 +74,7 @@ func newTerm(ctx context.Context, u *Upstream, master topology.Node) *Term {
 		read: make(chan struct{}), needs: map[string]replicaNeed{}, followers: map[string]bool{},
 	}
 	t.permits = permits{term: t, wanted: make(chan struct{}, 1), byUser: map[string]*Permit{}}
-	t.pacer.pool, t.urged, t.written = t.Pool, make(chan struct{}, 1), make(chan struct{}, 1)
+	t.pool, t.urged, t.written = t.Pool, make(chan struct{}, 1), make(chan struct{}, 1)
 	t.Receipts.term, t.Receipts.acknowledged = t, lastSeries{}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.Master = newNode(t.ctx, u, master.Addr, master.RunID)
