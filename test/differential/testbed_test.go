@@ -105,12 +105,14 @@ func (b *testbed) awaitReplication(t *testing.T) {
 	})
 }
 
-// awaitReadPool probes with a command that checkSplitting does not count.
+// awaitReadPool probes with a command that checkSplitting does not count. No two are alike, or the cache would answer.
 func (b *testbed) awaitReadPool(t *testing.T) {
+	probes := 0
 	redistest.WaitFor(t, "both replicas to serve reads", func() bool {
 		c := b.proxy.loginAsAdmin(t)
 		defer c.close()
-		c.do(t, "SUBSTR", "probe", "0", "0")
+		probes++
+		c.do(t, "SUBSTR", "probe", "0", fmt.Sprint(probes))
 		return !slices.ContainsFunc(b.replicas(), func(replica *node) bool { return calls(t, []*node{replica}, "substr") == 0 })
 	})
 }
