@@ -95,7 +95,7 @@ func TestTheDiscoveryPortNamesOnlyTheProxy(t *testing.T) {
 func TestTheDiscoveryPortBoundsItsInput(t *testing.T) {
 	t.Parallel()
 	discovery := redistest.FreeAddr(t)
-	awaitHealth(t, 0, 1, redistest.Proxy(t, withDiscovery(localredis.ProxyTOML(name, redistest.Server(t).Addr), discovery)))
+	awaitHealth(t, 1, 0, redistest.Proxy(t, withDiscovery(localredis.ProxyTOML(name, redistest.Server(t).Addr), discovery)))
 	if got, err := connect(t, discovery).try("PING", strings.Repeat("x", 20_000)); err == nil {
 		t.Errorf("a long command got %.40q", got)
 	}
