@@ -244,6 +244,7 @@ func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {
 	spare, err := redistest.Group(t).StartReplica(t.Context(), nodes.Replicas[0].Addr, localredis.Options{})
 	must(t, err)
 	awaitMaster(t, in.Proxy, func(m status.Master) bool { return m.Serving() == 1 })
+	redistest.WaitInSync(t, nodes.Replicas[0], spare)
 	must(t, spare.Client.ScriptFlush(t.Context()).Err())
 	mustRun(t, redistest.Binary(t), "switchover", "--sentinel", in.SentinelAddr)
 	young.expect("7", "EVALSHA", "59b6ab2fbe0ee4b25733de0f62e6cda4899ef8e9", "0")
