@@ -75,6 +75,8 @@ func TestABeaconThatIsAnsweredWithAnErrorProvesNothing(t *testing.T) {
 	p := deployTrap(t, setup{replicas: 1})
 	c := p.connect()
 	p.awaitBeacons(c)
+	// With the link to itself, the client's replies wait for no fence.
+	c.expect("SET warm 2", "OK")
 	link := p.spring(c, "INCR n", atBeacon, undelivered)
 	_, err := link.proxy.Write([]byte("-BUSY Redis is busy running a script.\r\n"))
 	must(t, err)

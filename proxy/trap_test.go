@@ -159,8 +159,10 @@ func (d *deployment) awaitReading() {
 	probe := d.connect()
 	defer probe.redis.Close()
 	mode := d.config.Masters[0].Reads
-	d.config.Masters[0].Reads = config.ReadsAllWrites
+	d.config.Masters[0].Reads = config.ReadsOwnWrites
 	must(d.t, d.proxy.Reload(d.config))
+	// Only a later reading returns a written key to the replicas.
+	probe.expect("DEL none", "0")
 	d.waitForSplitting(probe, "STRLEN none", "0")
 	d.config.Masters[0].Reads = mode
 	must(d.t, d.proxy.Reload(d.config))

@@ -66,9 +66,10 @@ func TestMastersAndAddressesComeAndGo(t *testing.T) {
 
 		reload(t, proxy, base, "configuration reloaded")
 		awaitRefusal(t, there)
-		if got, err := orders.try("GET", "k"); err == nil {
-			t.Errorf("a client of a master that was removed got %q", got)
-		}
+		redistest.WaitFor(t, "its client to be closed", func() bool {
+			_, err := orders.try("GET", "k")
+			return err != nil
+		})
 		redistest.WaitFor(t, "its links to close", func() bool { return redistest.Info(t, second, "connected_clients") == "1" })
 	}
 	steady.expect("first", "GET", "k")

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
@@ -147,6 +148,9 @@ func (op *Op) judge(replies []resp.Value, beforeWrite bool) {
 	case last.HasCode("UNCERTAIN") && (op.Kind.Writes() || beforeWrite):
 		op.Outcome = Uncertain
 	case last.HasCode("MASTERDOWN"), nodeRefused(replies) && (op.Kind == PushScript || beforeWrite):
+		op.Outcome = Refused
+	case !op.Kind.Writes() && last.IsError() && strings.Contains(string(last), "stopped answering"):
+		// A partition has silenced two nodes under this read, which the proxy cannot tell from a read that hangs them.
 		op.Outcome = Refused
 	default:
 		op.Outcome = Wrong

@@ -30,7 +30,7 @@ const (
 	Done Outcome = "done"
 	// Uncertain is -UNCERTAIN: the write may have happened.
 	Uncertain Outcome = "uncertain"
-	// Refused is -MASTERDOWN, or a node's own refusal passed on: it has not happened and never will.
+	// Refused is -MASTERDOWN, a read that has had its tries, or a node's own refusal: it has not happened and never will.
 	Refused Outcome = "refused"
 	// Orphaned means that the test killed the proxy before it answered.
 	Orphaned Outcome = "orphaned"
