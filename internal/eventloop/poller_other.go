@@ -5,6 +5,8 @@ package eventloop
 import (
 	"net"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // poller only sleeps: without epoll, every connection is a stream.
@@ -21,7 +23,7 @@ func (*poller) open() error { return nil }
 
 func (p *poller) close() { p.timer.Stop() }
 
-func (p *poller) wake() { signal(p.woken) }
+func (p *poller) wake() { wait.Wake(p.woken) }
 
 func (p *poller) wait(timeout time.Duration) {
 	p.timer.Reset(timeout)

@@ -4,6 +4,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -127,7 +129,7 @@ func (s *stream) Read(p []byte) (int, error) {
 	n := copy(p, s.input)
 	s.input = s.input[n:]
 	if len(s.input) == 0 {
-		signal(s.consumed)
+		wait.Wake(s.consumed)
 	}
 	return n, nil
 }
@@ -141,7 +143,7 @@ func (s *stream) Write(p []byte) (int, error) {
 	n := min(len(p), streamWriteLimit-len(s.output))
 	s.output = append(s.output, p[:n]...)
 	s.cutShort = n < len(p)
-	signal(s.queued)
+	wait.Wake(s.queued)
 	return n, nil
 }
 
@@ -164,13 +166,6 @@ func (s *stream) Close() {
 	defer s.mu.Unlock()
 	s.closed = true
 	_ = s.conn.SetDeadline(time.Now().Add(streamLinger))
-	signal(s.consumed)
-	signal(s.queued)
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	wait.Wake(s.consumed)
+	wait.Wake(s.queued)
 }

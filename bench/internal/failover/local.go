@@ -17,6 +17,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // trial is one fault on one contender, and the place for its runs.
@@ -141,7 +142,7 @@ func (d *deployment) observe(ctx context.Context, f fault, r *recording) (Run, e
 			return Run{}, err
 		}
 	}
-	if err := load.Sleep(ctx, d.After); err != nil {
+	if err := wait.Sleep(ctx, d.After); err != nil {
 		return Run{}, err
 	}
 	r.stop()
@@ -161,13 +162,13 @@ func (d *deployment) observe(ctx context.Context, f fault, r *recording) (Run, e
 
 func (d *deployment) disturb(ctx context.Context, f fault, r *recording) error {
 	// The fault must not always fall at the same point between two of a Sentinel's pings.
-	if err := load.Sleep(ctx, d.Before+rand.N(min(d.DownAfter, time.Second))); err != nil {
+	if err := wait.Sleep(ctx, d.Before+rand.N(min(d.DownAfter, time.Second))); err != nil {
 		return err
 	}
 	r.during.From = r.traffic.Now()
 	if f.prepare != nil {
 		r.events.note("", EventCut, "")
-		if err := errors.Join(f.prepare(d, ctx), load.Sleep(ctx, cutLength)); err != nil {
+		if err := errors.Join(f.prepare(d, ctx), wait.Sleep(ctx, cutLength)); err != nil {
 			return err
 		}
 	}
@@ -181,7 +182,7 @@ func (d *deployment) awaitRecovery(ctx context.Context, f fault, r *recording) e
 	ctx, cancel := context.WithTimeout(ctx, d.DownAfter+patience)
 	defer cancel()
 	if f.keepsMaster {
-		if err := load.Sleep(ctx, d.DownAfter); err != nil {
+		if err := wait.Sleep(ctx, d.DownAfter); err != nil {
 			return err
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -61,7 +62,7 @@ func (t Target) Run(ctx context.Context, progress io.Writer) (report *Report, er
 			err = errors.Join(err, fmt.Errorf("the keys %s* are left to expire: %w", traffic.Prefix, removeErr))
 		}
 	}()
-	if err := load.Sleep(ctx, replicaGrace); err != nil {
+	if err := wait.Sleep(ctx, replicaGrace); err != nil {
 		return nil, err
 	}
 	run := t.observe(ctx, &recording{traffic: traffic, events: events}, client, progress)
@@ -92,7 +93,7 @@ func (t Target) observe(ctx context.Context, r *recording, client *redis.Client,
 		t.Addr, t.Duration, r.traffic.Prefix)
 	r.traffic.Start()
 	served := true
-	for r.traffic.Now() < t.Duration && load.Sleep(ctx, watchInterval) == nil {
+	for r.traffic.Now() < t.Duration && wait.Sleep(ctx, watchInterval) == nil {
 		if served != r.traffic.OnSchedule() {
 			state := "commands wait or fail"
 			served = !served

@@ -18,6 +18,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // Role is what a connection does.
@@ -228,7 +230,7 @@ func (l *Load) Close() {
 func (l *Load) follow(ctx context.Context, s *stream) {
 	for index := int64(0); ; index++ {
 		op := Op{Due: s.due(index), number: index + 1}
-		stopped := Sleep(ctx, op.Due-l.Now()) != nil
+		stopped := wait.Sleep(ctx, op.Due-l.Now()) != nil
 		if stopped && op.Due > l.end {
 			return
 		}
@@ -300,13 +302,5 @@ func (l *Load) Reaches(node *redis.Client) func(context.Context) error {
 	}
 }
 
-// Sleep waits for d, and returns an error if ctx has ended by then.
-func Sleep(ctx context.Context, d time.Duration) error {
-	if d > 0 {
-		select {
-		case <-ctx.Done():
-		case <-time.After(d):
-		}
-	}
-	return ctx.Err()
-}
+// Sleep is wait.Sleep.
+func Sleep(ctx context.Context, d time.Duration) error { return wait.Sleep(ctx, d) }

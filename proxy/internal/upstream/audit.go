@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // auditMaster keeps up with those of the master's settings that bear on routing.
@@ -12,7 +13,7 @@ func (t *Term) auditMaster() {
 	users := userAudit{term: t, node: t.Master}
 	for {
 		users.runIfDue()
-		if !sleep(t.ctx, auditInterval) {
+		if wait.Sleep(t.ctx, auditInterval) != nil {
 			return
 		}
 		t.auditProfile()

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 )
 
@@ -52,7 +53,7 @@ func (q *inquirer) add(trail *Trail) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.open[trail] = struct{}{}
-	signal(q.asked)
+	wait.Wake(q.asked)
 }
 
 func (q *inquirer) take() []*Trail {
@@ -182,7 +183,7 @@ func (q *inquirer) awaitViews(term *Term, trail *Trail, known *proof.Evidence, d
 	for {
 		listening := all.urge()
 		views := all.ledger.Views(trail.ID)
-		if !inherited || slices.ContainsFunc(views, complete) || !listening || time.Now().After(deadline) || !sleep(term.ctx, inquiryPause) {
+		if !inherited || slices.ContainsFunc(views, complete) || !listening || time.Now().After(deadline) || wait.Sleep(term.ctx, inquiryPause) != nil {
 			return views
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 )
 
@@ -80,7 +81,7 @@ func (ls *listeners) urge() bool {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	for l := range ls.hearing {
-		signal(l.urged)
+		wait.Wake(l.urged)
 	}
 	return len(ls.hearing) > 0
 }
@@ -133,7 +134,7 @@ type listener struct {
 
 func (l *listener) run(ctx context.Context) {
 	u := l.all.upstream
-	for pause := time.Duration(0); sleep(l.wanted, pause) && l.wanted.Err() == nil; {
+	for pause := time.Duration(0); wait.Sleep(l.wanted, pause) == nil; {
 		err := l.listen(ctx)
 		pause = lastRetry
 		switch {
@@ -151,7 +152,7 @@ func (l *listener) run(ctx context.Context) {
 func (l *listener) awaitOtherRules() {
 	u, since := l.all.upstream, time.Now()
 	ownRules := func() string { return u.Route().users.on(l.addr, u.ownCredentials().Name()) }
-	for before := ownRules(); sleep(l.wanted, auditInterval); {
+	for before := ownRules(); wait.Sleep(l.wanted, auditInterval) == nil; {
 		if now := ownRules(); now != "" && now != before || now == "" && time.Since(since) > deafInterval {
 			return
 		}

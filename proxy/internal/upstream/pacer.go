@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -32,7 +33,7 @@ type pacer struct {
 func (p *pacer) Await(ticket readpool.Ticket) {
 	if uint64(ticket) > p.awaited.Load() {
 		p.awaited.Store(uint64(ticket))
-		signal(p.urged)
+		wait.Wake(p.urged)
 	}
 }
 
@@ -40,7 +41,7 @@ func (p *pacer) Await(ticket readpool.Ticket) {
 func (p *pacer) Written() {
 	if next := uint64(p.pool.Next()); next != p.writtenFor.Load() {
 		p.writtenFor.Store(next)
-		signal(p.written)
+		wait.Wake(p.written)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 )
 
@@ -63,7 +64,7 @@ func (t *Term) Permit(user string) *Permit {
 	permit, asked := p.byUser[user]
 	if !asked && len(p.byUser) < maxPermits {
 		p.byUser[user] = nil
-		signal(p.wanted)
+		wait.Wake(p.wanted)
 	}
 	return permit
 }
@@ -102,12 +103,12 @@ func (p *permits) run() {
 		}
 		for _, user := range p.waiting() {
 			if p.judge(user) != nil {
-				sleep(p.term.ctx, permitRetry)
+				_ = wait.Sleep(p.term.ctx, permitRetry)
 				break
 			}
 		}
 		if len(p.waiting()) > 0 {
-			signal(p.wanted)
+			wait.Wake(p.wanted)
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -25,7 +26,7 @@ func (t *Term) watchReplica(ctx context.Context, replica topology.Node) {
 		if time.Since(began) > lastRetry {
 			retry.reset()
 		}
-		if !sleep(ctx, retry.after(err)) {
+		if wait.Sleep(ctx, retry.after(err)) != nil {
 			return
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
@@ -134,7 +135,7 @@ func (t *Term) verify() bool {
 				}
 			})
 		}
-		if !sleep(t.ctx, pause) {
+		if wait.Sleep(t.ctx, pause) != nil {
 			return false
 		}
 	}
@@ -170,7 +171,7 @@ func (t *Term) readMaster() error {
 	last, next := t.lastReading.Load(), parseReading(info, ticket, began)
 	if t.broken.Load() || last != nil && !next.continues(last) {
 		t.broken.Store(true)
-		signal(t.upstream.reconfigured)
+		wait.Wake(t.upstream.reconfigured)
 		return errOtherHistory
 	}
 	wasBusy := t.saidBusy.Load()
@@ -229,16 +230,6 @@ func (t *Term) watchMaster() {
 			continue
 		}
 		t.upstream.Suspect(t.Master)
-		sleep(t.ctx, retry.after(err))
-	}
-}
-
-// sleep reports false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
+		_ = wait.Sleep(t.ctx, retry.after(err))
 	}
 }

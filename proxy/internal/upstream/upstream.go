@@ -16,6 +16,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
@@ -115,7 +116,7 @@ func (u *Upstream) Configure(settings config.Master) {
 		}
 		r.Settings = &settings
 	})
-	signal(u.reconfigured)
+	wait.Wake(u.reconfigured)
 }
 
 func (u *Upstream) update(change func(*Route)) {
@@ -152,12 +153,5 @@ func (u *Upstream) Run(ctx context.Context) {
 		case <-u.reconfigured:
 		case verified = <-f.verified:
 		}
-	}
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
 	}
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -163,12 +164,12 @@ func (d *demo) play(ctx context.Context, once bool) error {
 func (d *demo) crashMaster(ctx context.Context, load *traffic) error {
 	// The master stops for a moment first, so that it dies with a write that it has not read.
 	d.nodes.Master.Freeze()
-	pause(ctx, 10*commandInterval)
+	_ = wait.Sleep(ctx, 10*commandInterval)
 	d.nodes.Master.Kill()
 	if err := await(ctx, load.resumed()); err != nil {
 		return err
 	}
-	pause(ctx, phase)
+	_ = wait.Sleep(ctx, phase)
 	report, err := status.Fetch(ctx, d.proxies[0].AdminAddr)
 	if err != nil {
 		return err
@@ -178,19 +179,12 @@ func (d *demo) crashMaster(ctx context.Context, load *traffic) error {
 	return nil
 }
 
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-}
-
 func (d *demo) showReadShares(ctx context.Context) error {
 	first, err := status.Fetch(ctx, d.proxies[0].AdminAddr)
 	if err != nil {
 		return err
 	}
-	pause(ctx, phase)
+	_ = wait.Sleep(ctx, phase)
 	second, err := status.Fetch(ctx, d.proxies[0].AdminAddr)
 	if err != nil {
 		return err

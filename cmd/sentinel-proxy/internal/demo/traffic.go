@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const commandInterval = 2 * time.Millisecond
@@ -50,7 +51,7 @@ func startTraffic(ctx context.Context, workers *sync.WaitGroup, addr string) (*t
 		}
 		workers.Go(func() {
 			for ctx.Err() == nil && t.send(client, stream.tally, stream.command) {
-				pause(ctx, commandInterval)
+				_ = wait.Sleep(ctx, commandInterval)
 			}
 		})
 	}

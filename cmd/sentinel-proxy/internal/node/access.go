@@ -19,6 +19,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -178,7 +179,7 @@ func (n *node) followSecrets(ctx context.Context, applied *secrets) {
 	}}
 	defer server.close()
 	trouble := reporter{log: n.log}
-	for pause(ctx, secretsPeriod) {
+	for wait.Sleep(ctx, secretsPeriod) == nil {
 		_, _ = server.do(ctx, "PING")
 		err := n.access.reload()
 		next := n.access.current.Load()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const forgetPeriod = 2 * time.Second
@@ -19,7 +20,7 @@ func (n *node) forgetRemoved(ctx context.Context) {
 	server, voters := n.access.serverLink(n.localAddr()), n.access.voterLinks()
 	defer server.close()
 	defer voters.close()
-	for pause(ctx, forgetPeriod) {
+	for wait.Sleep(ctx, forgetPeriod) == nil {
 		if !n.board.read().Master {
 			continue
 		}
@@ -56,7 +57,7 @@ func othersHaveItsWrites(ctx context.Context, master *link, removed string) bool
 	if _, linked := replicaOffsets(before)[removed]; err != nil || linked {
 		return false
 	}
-	for deadline := time.Now().Add(forgetPeriod); time.Now().Before(deadline) && pause(ctx, samplePeriod); {
+	for deadline := time.Now().Add(forgetPeriod); time.Now().Before(deadline) && wait.Sleep(ctx, samplePeriod) == nil; {
 		now, err := master.info(ctx)
 		offsets := replicaOffsets(now)
 		caughtUp := err == nil && isMaster(now) && len(offsets) > 0

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"log/slog"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -39,7 +41,7 @@ func (n *node) handOver(ctx context.Context) {
 			n.log.Info("stopping the server, which is not the master")
 			return
 		}
-		if errors.Is(err, errNoSuccessor) || !pause(ctx, handoverPeriod) {
+		if errors.Is(err, errNoSuccessor) || wait.Sleep(ctx, handoverPeriod) != nil {
 			n.log.Warn("stopping the server without a switchover", "reason", err)
 			return
 		}

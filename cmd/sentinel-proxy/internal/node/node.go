@@ -141,16 +141,6 @@ func unlessStopped(ctx context.Context, err error) error {
 	return err
 }
 
-// pause reports false if ctx has ended first.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 // reporter logs a state that is met again and again only when it changes.
 type reporter struct {
 	log  *slog.Logger

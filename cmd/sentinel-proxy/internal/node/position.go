@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // An append-only file does not say how far it goes, so that is recorded beside it.
@@ -87,7 +88,7 @@ func (d *disk) lock(ctx context.Context, log *slog.Logger) error {
 			return os.NewSyscallError("flock", err)
 		}
 		waiting.report(slog.LevelWarn, "not starting yet", "another server is using "+d.dir)
-		if !pause(ctx, samplePeriod) {
+		if wait.Sleep(ctx, samplePeriod) != nil {
 			return ctx.Err()
 		}
 	}
@@ -148,7 +149,7 @@ func (n *node) recordPositions(ctx context.Context) {
 	r := recorder{disk: n.disk, saved: n.disk.found, latest: n.disk.found, snapshotAt: n.disk.snapshotTime()}
 	trouble := reporter{log: n.log}
 	for more := true; more; {
-		more = pause(ctx, samplePeriod)
+		more = wait.Sleep(ctx, samplePeriod) == nil
 		info, err := server.info(ctx)
 		inStep := err == nil && info.Int("loading") == 0 && (isMaster(info) || isLinked(info))
 		if inStep {

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // A server that starts as a master is copied by every replica that still names it, and one that starts as
@@ -25,7 +27,8 @@ const (
 type action uint8
 
 const (
-	wait action = iota
+	// holdBack does not start the server yet.
+	holdBack action = iota
 	// lead starts the server as the master.
 	lead
 	// follow starts it as a replica of decision.node.
@@ -63,7 +66,7 @@ func (s *situation) decide() decision {
 		return decision{follow, s.master, "it is the master"}
 	}
 	if claimant := s.newest(func(n Status) bool { return n.Phase == claimingPhase }); claimant != "" {
-		return decision{wait, "", claimant + " has the newest data, and is being promoted"}
+		return decision{holdBack, "", claimant + " has the newest data, and is being promoted"}
 	}
 	if live := s.newest(func(n Status) bool { return n.isLive() && n.Address != s.master }); live != "" {
 		return s.besideLiveNode(live)
@@ -71,7 +74,7 @@ func (s *situation) decide() decision {
 	if master := s.nodes[s.master]; master.isLive() {
 		if master.Master && s.waited < s.patience {
 			// A replica that the voters find before the master would be promoted in its place.
-			return decision{wait, "", "the voters have yet to see the master, " + s.master}
+			return decision{holdBack, "", "the voters have yet to see the master, " + s.master}
 		}
 		return s.besideLiveNode(s.master)
 	}
@@ -88,7 +91,7 @@ func (s *situation) besideLiveNode(live string) decision {
 	if s.master == s.self && s.waited >= failoverGrace {
 		return decision{appoint, live, "the voters have lost their state, and it is the best replica"}
 	}
-	return decision{wait, "", "the voters have yet to find the master"}
+	return decision{holdBack, "", "the voters have yet to find the master"}
 }
 
 func (s *situation) leaveToVoters(reason string) decision {
@@ -96,7 +99,7 @@ func (s *situation) leaveToVoters(reason string) decision {
 	case s.master != s.self:
 		return decision{follow, s.master, reason}
 	case s.waited < failoverGrace:
-		return decision{wait, "", reason + ", so the voters should replace this master"}
+		return decision{holdBack, "", reason + ", so the voters should replace this master"}
 	}
 	return decision{standBy, "", reason}
 }
@@ -111,13 +114,13 @@ func (s *situation) afterOutage() decision {
 		best = s.master
 	}
 	if missing := s.missing(); missing != "" && !masterIsWhole && (own.Medium == nothing || s.waited < s.patience) {
-		return decision{wait, "", "there is no master, and newer data may be on " + missing}
+		return decision{holdBack, "", "there is no master, and newer data may be on " + missing}
 	}
 	switch {
 	case best != s.self && s.nodes[best].Phase == runningPhase && !s.provisional:
 		return s.leaveToVoters(best + " has the newest data")
 	case best != s.self:
-		return decision{wait, "", "there is no master, and " + best + " is to become it"}
+		return decision{holdBack, "", "there is no master, and " + best + " is to become it"}
 	case s.master == s.self || s.provisional:
 		return decision{lead, "", "no node has newer data"}
 	}
@@ -191,12 +194,12 @@ func (n *node) awaitRole(ctx context.Context) (decision, error) {
 			return d, ctx.Err()
 		case d.action == appoint:
 			n.appoint(ctx, d.node)
-		case d.action != wait:
+		case d.action != holdBack:
 			return d, nil
 		}
 		waiting.report(slog.LevelInfo, "not starting yet", d.reason)
 		n.board.update(func(s *Status) { s.Unready = d.reason })
-		pause(ctx, decisionPeriod)
+		_ = wait.Sleep(ctx, decisionPeriod)
 	}
 }
 

@@ -48,7 +48,7 @@ func TestRoleToStartIn(t *testing.T) {
 	logged := func(offset int64) *Status { return files(appendOnlyLog, "h", offset, 0) }
 	fresh, late := situation{provisional: true}, situation{waited: time.Hour}
 	freshAndLate := situation{provisional: true, waited: time.Hour}
-	names := map[action]string{wait: "wait", lead: "lead", follow: "follow ", standBy: "stand by", claim: "claim", appoint: "appoint "}
+	names := map[action]string{holdBack: "wait", lead: "lead", follow: "follow ", standBy: "stand by", claim: "claim", appoint: "appoint "}
 	for _, c := range []struct {
 		name  string
 		given situation
@@ -105,7 +105,7 @@ func TestOneNodeGoesFirstAfterAnOutage(t *testing.T) {
 		}
 		first := 0
 		for i, self := range all {
-			if d := seenBy(self, given, nodes...).decide(); d.action != wait {
+			if d := seenBy(self, given, nodes...).decide(); d.action != holdBack {
 				first++
 				if anyData && nodes[i].Position.Medium == nothing {
 					t.Fatalf("the empty node %s goes first", self)

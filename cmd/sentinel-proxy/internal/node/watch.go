@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -30,7 +31,7 @@ func (n *node) watch(ctx context.Context) {
 	w := &watcher{node: n, server: n.access.serverLink(n.localAddr()), voters: n.access.voterLinks(), trouble: reporter{log: n.log}}
 	defer w.server.close()
 	defer w.voters.close()
-	for pause(ctx, watchPeriod) {
+	for wait.Sleep(ctx, watchPeriod) == nil {
 		reason := w.step(ctx)
 		n.board.update(func(s *Status) { s.Unready = reason })
 	}

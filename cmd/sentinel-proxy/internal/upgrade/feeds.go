@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy"
 )
 
@@ -151,16 +152,9 @@ func (r *relay) pass(snapshot *topology.Snapshot, evenUnknown bool) (passed bool
 	own := *snapshot
 	own.Seq += r.base
 	r.latest.Store(&own)
-	signal(r.changed)
+	wait.Wake(r.changed)
 	if r.predecessor != nil {
-		signal(r.predecessor.changed)
+		wait.Wake(r.predecessor.changed)
 	}
 	return true
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

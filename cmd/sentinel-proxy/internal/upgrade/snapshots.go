@@ -7,6 +7,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/handover"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 func recordOf(name string, s *topology.Snapshot) *handover.Snapshot {
@@ -69,7 +70,7 @@ func (f *remoteFeed) hint(h *handover.Hint) {
 
 func (f *remoteFeed) publish(s *topology.Snapshot) {
 	f.latest.Store(s)
-	signal(f.changed)
+	wait.Wake(f.changed)
 }
 
 // orphan holds all commands, because nobody is left to say who the master is.
