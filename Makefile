@@ -47,7 +47,6 @@ test-mounts: server ## Keep the state in a file mounted as in a container; needs
 	go test -tags mounts -count=1 -run TestMounted ./test/compat
 
 test-network: server ## Measure detection under lost hosts and packet loss; needs user namespaces, iproute2 and nftables
-	go mod download
 	go test -tags network -count=1 -timeout 0 -v ./test/network $(ARGS)
 
 test-replay: server ## Measure what crashes cost the writes in flight; needs user namespaces and iproute2

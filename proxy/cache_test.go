@@ -35,9 +35,7 @@ func TestAWriteThroughTheProxyShowsAtOnceInTheCache(t *testing.T) {
 		writer, reader := d.connect(), d.connect()
 		d.heat(reader, "MGET other k", "[nil nil]")
 		for i, write := range []string{"SET k 0", "INCR k", `EVAL "redis.call('INCR','k')" 0`, "MULTI; INCR k; EXEC", "SET new 4; RENAME new k"} {
-			for line := range strings.SplitSeq(write, "; ") {
-				writer.do(line)
-			}
+			writer.doEach(write)
 			d.heat(reader, "MGET other k", fmt.Sprintf("[nil %d]", i))
 		}
 		reader.expect("MGET other k; SET other 1; MGET other k; FLUSHALL; MGET other k", "[nil 4]; OK; [1 4]; OK; [nil nil]")
@@ -168,7 +166,7 @@ func TestTheCacheIsOffWhereEveryWriteMustShow(t *testing.T) {
 	d.heat(c, "GET k", "nil")
 	for i, mode := range []config.ReadMode{config.ReadsAllWrites, config.ReadsMaster} {
 		d.config.Masters[0].Reads = mode
-		must(t, d.proxy.Reload(d.config))
+		d.reload()
 		d.direct(d.master, "INCR k")
 		before := d.stats().CacheHits
 		for range 100 {

@@ -6,6 +6,8 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -25,6 +27,12 @@ type conn struct {
 func (d *deployment) connect() *conn {
 	d.t.Helper()
 	return newConn(d.t, dial(d.t, d.addr))
+}
+
+// connectToMaster goes past the proxy.
+func (d *deployment) connectToMaster() *conn {
+	d.t.Helper()
+	return newConn(d.t, dial(d.t, d.master.Addr))
 }
 
 func dial(t testing.TB, addr string) net.Conn {
@@ -71,6 +79,26 @@ func (c *conn) do(line string) string {
 	c.t.Helper()
 	c.send(line)
 	return show(c.receive())
+}
+
+// doEach sends commands, if there are any, one at a time and whatever their replies.
+func (c *conn) doEach(lines string) {
+	c.t.Helper()
+	if lines == "" {
+		return
+	}
+	for line := range strings.SplitSeq(lines, "; ") {
+		c.do(line)
+	}
+}
+
+// doAll is doEach in one piece.
+func (c *conn) doAll(lines string) {
+	c.t.Helper()
+	c.send(lines)
+	for range strings.SplitSeq(lines, "; ") {
+		c.receive()
+	}
 }
 
 // expect sends commands and checks their replies.
@@ -129,3 +157,35 @@ func atoi(t *testing.T, text string) int {
 	must(t, err)
 	return n
 }
+
+// load repeats commands on a connection of its own until stop is called, which returns how often.
+func (d *deployment) load(lines string, check func(reply string) bool) (stop func() int) {
+	c := d.connect()
+	var stopped atomic.Bool
+	var rounds int
+	var running sync.WaitGroup
+	running.Go(func() {
+		for ; !stopped.Load(); rounds++ {
+			c.send(lines)
+			for range strings.SplitSeq(lines, "; ") {
+				if reply := show(c.receive()); !check(reply) {
+					d.t.Errorf("%s: %s", lines, reply)
+					return
+				}
+			}
+		}
+	})
+	stop = func() int {
+		stopped.Store(true)
+		running.Wait()
+		return rounds
+	}
+	d.t.Cleanup(func() { stop() })
+	return stop
+}
+
+func is(want string) func(string) bool { return func(reply string) bool { return reply == want } }
+
+func succeeds(reply string) bool { return !strings.HasPrefix(reply, "-") }
+
+var hundredKB = strings.Repeat("v", 100_000)

@@ -152,6 +152,6 @@ func TestRemovingAMasterClosesItsBlockedCalls(t *testing.T) {
 	d.waitForInfo(d.master, "blocked_clients", 1)
 	d.config.Masters = []config.Master{config.DefaultMaster("another", d.master.Addr)}
 	d.config.Masters[0].Listen = nil
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	blocked.awaitClose()
 }

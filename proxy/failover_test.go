@@ -37,7 +37,7 @@ func TestHoldingIsBoundedInTimeAndSize(t *testing.T) {
 	d.setState(topology.MasterDown)
 	c.expect("SET k "+strings.Repeat("v", 20_000), "-MASTERDOWN no master is available and max_held…")
 	d.config.Masters[0].HoldTimeout = 200 * time.Millisecond
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	c.expect("INCR n; GET n; MULTI; INCR n; EXEC", "-MASTERDOWN…; -MASTERDOWN…; OK; QUEUED; -MASTERDOWN…")
 	c.expect("MULTI", "OK")
 	d.setState(topology.MasterUp)
@@ -218,7 +218,7 @@ func TestNothingIsServedWithoutALease(t *testing.T) {
 	d.waitForSplitting(reader, "GET k", "nil")
 	writer.expect("PING", "PONG")
 	d.config.Masters[0].RequireMajority = true
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	reader.send("GET k")
 	writer.send("INCR n")
 	d.waitForHeld(2)
@@ -258,7 +258,7 @@ func TestWriteAcksHoldTheReplyNotOthersReads(t *testing.T) {
 	d.waitForPool(1)
 	// The one replica that is left cannot give two acknowledgements.
 	d.config.Masters[0].HoldTimeout = 200 * time.Millisecond
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	writer.await("-UNCERTAIN the master executed…")
 	writer.expect("SET k 4", "-UNCERTAIN the master executed…")
 }

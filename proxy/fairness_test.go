@@ -39,7 +39,7 @@ func (d *deployment) flood(clients, count int, args ...string) (begin func()) {
 
 func TestASmallCommandPassesThoseThatWaitForABackloggedLink(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	d := deploy(t, setup{configure: oneLoop})
 	const flooders, commands = 24, 100
 	// The loop keeps Redis slower than the proxy.
 	const script = "for i = 1, 200000 do end return redis.call('INCR', 'n')"

@@ -80,7 +80,7 @@ func TestSurplusBytesReachOnlyTheirSender(t *testing.T) {
 			d := deploy(t, setup{configure: oneLoop})
 			d.direct(d.master, "ACL SETUSER app on >pw ~* "+rules)
 			bystanders, sender := d.crowd(8, "AUTH app pw"), d.connect()
-			direct := newConn(t, dial(t, d.master.Addr))
+			direct := d.connectToMaster()
 			sender.expect("AUTH app pw; SET k v", "OK; OK")
 			for _, call := range [][]byte{
 				forgedError(`a\r\n+b`), forgedError(`a\nb`), forgedError(`a\r\n$999999`), forgedError(`a\r\n*3`),
@@ -301,7 +301,7 @@ func TestResultsThatShiftLeaveNoWrongState(t *testing.T) {
 func TestAWatchOutlastsABusyMaster(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{redis: args("--busy-reply-threshold", "10")})
-	c, runner := d.connect(), newConn(t, dial(t, d.master.Addr))
+	c, runner := d.connect(), d.connectToMaster()
 	c.expect("WATCH k; EVAL 'return 1' 0", "OK; 1")
 	runner.send("EVAL 'while true do end' 0")
 	redistest.WaitFor(t, "the master to be busy", func() bool { return d.master.Client.Ping(t.Context()).Err() != nil })

@@ -59,8 +59,9 @@ func BenchmarkForward(b *testing.B) {
 	}
 }
 
+// It profiles the whole process, and so is not parallel.
 // The upstream allocates as time passes, so only what the loops allocate is counted.
-func TestForwardingAllocatesNothing(t *testing.T) { //nolint:paralleltest // It profiles the whole process.
+func TestForwardingAllocatesNothing(t *testing.T) {
 	d := deploy(t, setup{replicas: 1, configure: oneLoop})
 	sockets := []net.Conn{d.connect().socket, d.connect().socket, d.connect().socket}
 	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)

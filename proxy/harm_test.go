@@ -15,11 +15,6 @@ import (
 
 func shortLag(_ *config.Config, m *config.Master) { m.MaxLag = 300 * time.Millisecond }
 
-// waitForBytes waits until a frozen node's clients have been read by the proxy.
-func (d *deployment) waitForBytes() {
-	redistest.WaitFor(d.t, "commands to be in flight", func() bool { return d.proxy.Stats().BufferedBytes > 0 })
-}
-
 func TestASlowReadRunsOnce(t *testing.T) {
 	t.Parallel()
 	// A replica that is frozen for a while looks just like one that works on the read.
@@ -79,7 +74,7 @@ func (d *deployment) stallOn(t *testing.T, command string, masters int) (failOve
 		<-swallowed
 		silentSince := time.Now()
 		redistest.WaitInSync(t, d.master, d.replicas...)
-		redistest.WaitFor(t, "down_after to pass", func() bool { return time.Since(silentSince) > shortDownAfter })
+		d.outwait(silentSince, shortDownAfter)
 		d.promote()
 		redistest.WaitInSync(t, d.master, d.replicas...)
 		d.announce()
@@ -159,20 +154,13 @@ func TestEveryKindOfLargeReplyGetsFewTries(t *testing.T) {
 	}
 }
 
-func (d *deployment) fillList(key string, count int, value string) {
-	for range count {
-		d.direct(d.master, "RPUSH "+key+" "+value)
-	}
-	redistest.WaitInSync(d.t, d.master, d.replicas...)
-}
-
 func TestKillReachesAScriptOnAReplica(t *testing.T) {
 	t.Parallel()
 	const loop = `while redis.call('EXISTS', 'spin') == 1 do end return 1`
 	for kill, call := range map[string]string{"FUNCTION KILL": "FCALL_RO spin 0", "SCRIPT KILL": `EVAL_RO "` + loop + `" 0`} {
 		t.Run(kill, func(t *testing.T) {
 			t.Parallel()
-			d := deploy(t, setup{replicas: 2, redis: localredis.Options{Args: []string{"--busy-reply-threshold", "50"}}})
+			d := deploy(t, setup{replicas: 2, redis: args("--busy-reply-threshold", "50")})
 			c, operator := d.connect(), d.connect()
 			c.expect(`FUNCTION LOAD "#!lua name=lib\nredis.register_function{function_name='spin', flags={'no-writes'}, callback=function() `+loop+` end}"`, "lib")
 			d.waitForSplitting(c, call, "1")

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -127,11 +128,12 @@ func (d *deployment) start(s setup) {
 	d.t.Cleanup(d.stop)
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
+var must = redistest.Must
+
+// reload applies the test's changes to d.config.
+func (d *deployment) reload() {
+	d.t.Helper()
+	must(d.t, d.proxy.Reload(d.config))
 }
 
 func (d *deployment) nodes() []*localredis.Server {
@@ -188,6 +190,14 @@ func (d *deployment) follow(server *localredis.Server) {
 
 func (d *deployment) failOver() {
 	d.killMaster()
+	d.promote()
+	d.announce()
+}
+
+// crash replaces the master without waiting for its replicas.
+func (d *deployment) crash() {
+	d.master.Kill()
+	d.setState(topology.MasterDown)
 	d.promote()
 	d.announce()
 }
@@ -293,4 +303,32 @@ func (d *deployment) waitForSplitting(c *conn, line, want string) {
 		c.expect(line, want)
 		return d.calls(command, d.replicas...) > before
 	})
+}
+
+// waitForBytes waits until the proxy holds commands that a frozen or stalled node has not answered.
+func (d *deployment) waitForBytes() {
+	redistest.WaitFor(d.t, "commands to be in flight", func() bool { return d.proxy.Stats().BufferedBytes > 0 })
+}
+
+func (d *deployment) waitForValue(server *localredis.Server, key, want string) {
+	d.t.Helper()
+	redistest.WaitFor(d.t, key+" to be "+want, func() bool { return d.direct(server, "GET "+key) == want })
+}
+
+// awaitAudits returns once the proxy has read the master's users and settings anew.
+func (d *deployment) awaitAudits() {
+	before := d.calls("acl|list", d.master)
+	redistest.WaitFor(d.t, "two audits", func() bool { return d.calls("acl|list", d.master) >= before+2 })
+}
+
+// outwait is for timeouts, which are a matter of time alone.
+func (d *deployment) outwait(since time.Time, wait time.Duration) {
+	redistest.WaitFor(d.t, "the time to pass", func() bool { return time.Since(since) > wait })
+}
+
+func (d *deployment) fillList(key string, count int, value string) {
+	for range count {
+		d.direct(d.master, "RPUSH "+key+" "+value)
+	}
+	redistest.WaitInSync(d.t, d.master, d.replicas...)
 }

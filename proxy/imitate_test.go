@@ -8,7 +8,6 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
@@ -31,8 +30,6 @@ func rewrite(node, client net.Conn, change func(args []string) []string) {
 		_, _ = node.Write(resp.AppendCommand(nil, change(args)...))
 	}
 }
-
-func oneLoop(c *config.Config, _ *config.Master) { c.Proxy.Threads = 1 }
 
 // announceAt makes a proxy with one loop reach the master at another address.
 func (d *deployment) announceAt(addr string) {

@@ -8,23 +8,16 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy"
 )
 
-func limits(change func(*config.Proxy)) setup {
-	return setup{configure: func(c *config.Config, _ *config.Master) { change(&c.Proxy) }}
-}
-
 func (d *deployment) waitForClosed(limit traffic.Limit) {
 	d.t.Helper()
 	d.waitUntil("a client to be closed for "+limit.String(), func(m traffic.Master) bool { return m.Closed[limit] == 1 })
 }
-
-var hundredKB = strings.Repeat("v", 100_000)
 
 func TestASubscriberThatStopsReadingIsClosed(t *testing.T) {
 	t.Parallel()
@@ -83,7 +76,7 @@ func TestSizeLimitsRefuseOnlyTheOffender(t *testing.T) {
 
 func TestACommandTooLargeForRedisHarmsNoSharedLink(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{redis: localredis.Options{Args: []string{"--proto-max-bulk-len", "1mb"}}})
+	d := deploy(t, setup{redis: args("--proto-max-bulk-len", "1mb")})
 	d.load("INCR n", succeeds)
 	d.load("INCR n", succeeds)
 	c := d.connect()
@@ -109,9 +102,7 @@ func TestAReplyTooLargeToHoldCostsOnlyItsClient(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, limits(func(p *config.Proxy) { p.Threads, p.MaxMemory = 1, 4*config.MiB }))
 	d.direct(d.master, "SETRANGE string 20000000 x")
-	for range 200 {
-		d.direct(d.master, "RPUSH list "+hundredKB)
-	}
+	d.fillList("list", 200, hundredKB)
 	stop := d.load("INCR n", succeeds)
 	// A script's reply is not streamed.
 	for _, line := range []string{"EVAL \"return redis.call('GET', 'string')\" 0", "EVAL \"return redis.call('LRANGE', 'list', 0, -1)\" 0"} {
@@ -156,7 +147,7 @@ func TestACommandTooCostlyToSplitIsRefused(t *testing.T) {
 
 func TestCommandsBehindABackloggedLinkGoOnOnceItDrains(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	d := deploy(t, setup{configure: oneLoop})
 	const clients, commands = 20, 30
 	var conns []*conn
 	for range clients {
@@ -176,7 +167,7 @@ func TestCommandsBehindABackloggedLinkGoOnOnceItDrains(t *testing.T) {
 
 func TestLargeRepliesLeaveTheSharedLinkIfRedisHasRoom(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	d := deploy(t, setup{configure: oneLoop})
 	large := strings.Repeat(hundredKB, 3)
 	first, second := d.connect(), d.connect()
 	first.expect("SET k "+large+"; GET k", "OK; "+large)

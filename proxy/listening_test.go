@@ -1,6 +1,8 @@
 package proxy_test
 
 import (
+	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -28,7 +30,7 @@ func TestSubscriptionsMoveUnnoticed(t *testing.T) {
 	modern.expect("PING", ">message c x; PONG")
 	old.expect("UNSUBSCRIBE; PUNSUBSCRIBE; SUNSUBSCRIBE; RPUSH l message a b; LRANGE l 0 -1",
 		"[unsubscribe c 1]; [punsubscribe p* 0]; [sunsubscribe s 0]; 3; [message a b]")
-	old.expect("UNSUBSCRIBE", newConn(t, dial(t, d.master.Addr)).do("UNSUBSCRIBE"))
+	old.expect("UNSUBSCRIBE", d.connectToMaster().do("UNSUBSCRIBE"))
 }
 
 func TestSubscribersAreToldWhenTheyCannotMove(t *testing.T) {
@@ -151,7 +153,8 @@ func TestBlockedCallsAreIssuedAgain(t *testing.T) {
 
 	// These arrive at the new master before the proxy knows of it.
 	d.promote()
-	d.direct(d.master, "CONFIG SET slowlog-log-slower-than 0")
+	monitor := d.connectToMaster()
+	monitor.expect("MONITOR", "OK")
 	d.direct(d.master, "LPUSH q item")
 	d.direct(d.master, "XADD x 2-1 f gap")
 	d.direct(d.master, "XADD empty 1-1 f gap")
@@ -162,8 +165,13 @@ func TestBlockedCallsAreIssuedAgain(t *testing.T) {
 	d.waitForInfo(d.master, "blocked_clients", 1)
 	d.direct(d.master, "LPUSH never x")
 	timed.await("[never x]")
-	if log := d.direct(d.master, "SLOWLOG GET 128"); !strings.Contains(log, "BLPOP never 9") && !strings.Contains(log, "LPOP never") {
-		t.Errorf("the call did not get its remaining time: %s", log)
+	var reissued []string
+	for call := regexp.MustCompile(`"BLPOP" "never" "(.*)"`); reissued == nil; {
+		reissued = call.FindStringSubmatch(show(monitor.receive()))
+	}
+	// The call has outlasted the other one's two seconds.
+	if left, err := strconv.ParseFloat(reissued[1], 64); err != nil || left >= 999 || left < 900 {
+		t.Errorf("the call did not get its remaining time: %s", reissued[0])
 	}
 }
 
@@ -194,11 +202,7 @@ func TestAPushDoesNotOvertakeTheReadsBeforeItsCause(t *testing.T) {
 	c := d.connect()
 	c.expect("HELLO 3; CONFIG SET notify-keyspace-events KEA; SUBSCRIBE __keyspace@0__:heard", "{…; OK; >subscribe…")
 	for _, before := range [][2]string{{"GET k", "nil"}, {"SET other v; GET k", "OK; nil"}} {
-		redistest.WaitFor(t, "the replica to serve reads", func() bool {
-			served := d.calls("get", d.replicas[0])
-			c.expect("GET k", "nil")
-			return d.calls("get", d.replicas[0]) > served
-		})
+		d.waitForSplitting(c, "GET k", "nil")
 		d.direct(d.replicas[0], "CLIENT PAUSE 100")
 		c.send(before[0] + "; SET heard v")
 		c.await(before[1])

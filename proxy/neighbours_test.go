@@ -27,10 +27,7 @@ func littleMemory(c *config.Config, _ *config.Master) {
 // storeHuge gives a string and a list of hugeSize, and returns the commands that read them.
 func (d *deployment) storeHuge() (reads []string) {
 	d.direct(d.master, fmt.Sprint("SETRANGE string ", hugeSize-3, " end"))
-	for range hugeSize / len(hundredKB) {
-		d.direct(d.master, "RPUSH list "+hundredKB)
-	}
-	redistest.WaitInSync(d.t, d.master, d.replicas...)
+	d.fillList("list", hugeSize/len(hundredKB), hundredKB)
 	return []string{"GET string", "LRANGE list 0 -1"}
 }
 
@@ -132,13 +129,9 @@ func TestASlowReaderDoesNotHoldUpASwitchover(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 1, configure: reads(config.ReadsMaster)})
 	d.storeHuge()
-	c := d.connect()
-	c.send("GET string")
-	header := c.take(len("$40000000\r\n"))
+	c := d.beginHugeRead("GET string")
 	d.switchOver()
-	if body := c.take(hugeSize + 2); !bytes.HasSuffix(body, []byte("end\r\n")) {
-		t.Errorf("the value after %q ends with %q", header, body[hugeSize-10:])
-	}
+	c.finishHugeRead()
 }
 
 func TestAClientThatLeavesEndsItsHugeReply(t *testing.T) {
@@ -217,7 +210,7 @@ func TestAFlushHoldsUpNoWriteBesideIt(t *testing.T) {
 
 func TestAScriptBehindOneThatHangsIsToldBusy(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{redis: localredis.Options{Args: []string{"--lua-time-limit", "200"}}, configure: oneLoop})
+	d := deploy(t, setup{redis: args("--lua-time-limit", "200"), configure: oneLoop})
 	hung, other := d.connect(), d.connect()
 	other.expect(`EVAL "return 1" 0`, "1")
 	hung.send(`EVAL "while true do end" 0`)

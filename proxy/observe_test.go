@@ -38,7 +38,7 @@ func (c *conn) shownUntil(text string, sources ...string) (lines []string) {
 
 func TestMonitorShowsWhatOneRedisWould(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{replicas: 2, configure: func(_ *config.Config, m *config.Master) { m.Reads = config.ReadsStaleOK }})
+	d := deploy(t, setup{replicas: 2, configure: reads(config.ReadsStaleOK)})
 	odd := make([]byte, 256)
 	for i := range odd {
 		odd[i] = byte(i)
@@ -121,7 +121,7 @@ func TestTopNamesWhoMakesTheLoad(t *testing.T) {
 	busy, other := d.connect(), d.connect()
 	busy.expect("CLIENT SETNAME shop; SELECT 1; GET unseen", "OK; OK; nil")
 	d.config.Admin.Top = true
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	top := func() traffic.Top { return d.proxy.Top()[0] }
 	redistest.WaitFor(t, "both clients to be counted", func() bool {
 		busy.expect(times(10, "GET hot"), times(10, "nil"))
@@ -142,7 +142,7 @@ func TestTopNamesWhoMakesTheLoad(t *testing.T) {
 		t.Errorf("got %s", text)
 	}
 	d.config.Admin.Top = false
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	redistest.WaitFor(t, "the keys to be forgotten", func() bool { return len(top().Keys) == 0 })
 }
 

@@ -45,11 +45,6 @@ func TestALostWriteOfAClientWhoHasGoneIsNotReplayed(t *testing.T) {
 	other.expect("INCR n", "1")
 }
 
-// outwait plays a client's patience, which is a matter of time alone.
-func (d *deployment) outwait(sent time.Time, wait time.Duration) {
-	redistest.WaitFor(d.t, "the client's timeout", func() bool { return time.Since(sent) > wait })
-}
-
 func TestAWriteThatWaitedBehindOtherCommandsGoesWithItsClient(t *testing.T) {
 	t.Parallel()
 	for _, lines := range []string{"INCR n", "GET k; INCR n", "SELECT 0; INCR n"} {

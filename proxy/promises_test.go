@@ -15,12 +15,10 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
 
-func args(words ...string) localredis.Options { return localredis.Options{Args: words} }
-
 // expectAsDirect sends commands to the master and through the proxy, and compares the replies.
 func (d *deployment) expectAsDirect(lines string) {
 	d.t.Helper()
-	direct, proxied := newConn(d.t, dial(d.t, d.master.Addr)), d.connect()
+	direct, proxied := d.connectToMaster(), d.connect()
 	for line := range strings.SplitSeq(lines, "; ") {
 		proxied.expect(line, direct.do(line))
 	}
@@ -159,9 +157,7 @@ func TestAReadAfterAnAnnouncementSeesTheWrite(t *testing.T) {
 		} {
 			d := deploy(t, setup{replicas: 1, redis: args("--notify-keyspace-events", "KE$"), configure: reads(mode)})
 			listener, reader := d.connect(), d.connect()
-			for line := range strings.SplitSeq(listen, "; ") {
-				listener.do(line)
-			}
+			listener.doEach(listen)
 			d.waitForSplitting(reader, "GET k", "nil")
 			d.holdBack()
 			d.direct(d.master, "SET k new")
@@ -181,8 +177,8 @@ func TestIdleLinksOutlastTheNodesTimeout(t *testing.T) {
 	watcher.expect("WATCH w", "OK")
 	opener.expect("MULTI; INCR n", "OK; QUEUED")
 	// A connection that is opened now and says nothing is closed after all those would have been.
-	newConn(t, dial(t, d.master.Addr)).awaitClose()
-	newConn(t, dial(t, d.master.Addr)).awaitClose()
+	d.connectToMaster().awaitClose()
+	d.connectToMaster().awaitClose()
 	watcher.expect("MULTI; SET tracked 1; EXEC", "OK; QUEUED; [OK]")
 	opener.expect("EXEC", "[1]")
 	listener.await("[message __redis__:invalidate [tracked]]")

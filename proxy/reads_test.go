@@ -3,8 +3,6 @@ package proxy_test
 import (
 	"fmt"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -13,50 +11,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
-
-func reads(mode config.ReadMode) func(*config.Config, *config.Master) {
-	return func(_ *config.Config, m *config.Master) { m.Reads = mode }
-}
-
-func forModes(t *testing.T, test func(*testing.T, config.ReadMode), modes ...config.ReadMode) {
-	t.Parallel()
-	for _, mode := range modes {
-		t.Run(string(mode), func(t *testing.T) {
-			t.Parallel()
-			test(t, mode)
-		})
-	}
-}
-
-// load repeats commands on a connection of its own until stop is called, which returns how often.
-func (d *deployment) load(lines string, check func(reply string) bool) (stop func() int) {
-	c := d.connect()
-	var stopped atomic.Bool
-	var rounds int
-	var running sync.WaitGroup
-	running.Go(func() {
-		for ; !stopped.Load(); rounds++ {
-			c.send(lines)
-			for range strings.SplitSeq(lines, "; ") {
-				if reply := show(c.receive()); !check(reply) {
-					d.t.Errorf("%s: %s", lines, reply)
-					return
-				}
-			}
-		}
-	})
-	stop = func() int {
-		stopped.Store(true)
-		running.Wait()
-		return rounds
-	}
-	d.t.Cleanup(func() { stop() })
-	return stop
-}
-
-func is(want string) func(string) bool { return func(reply string) bool { return reply == want } }
-
-func succeeds(reply string) bool { return !strings.HasPrefix(reply, "-") }
 
 func TestMasterModeSplitsNothing(t *testing.T) {
 	t.Parallel()
@@ -76,10 +30,7 @@ func TestNoReadIsStaleWhileReplicasAreHeldBack(t *testing.T) {
 			release := d.holdBack()
 			for i, write := range []string{"SET k %d", "MSET j 0 k %d", "EVAL \"redis.call('SET', 'k', %d)\" 0", "MULTI; SET k %d; EXEC"} {
 				value := 10*round + i
-				a.send(fmt.Sprintf(write, value))
-				for range strings.SplitSeq(write, "; ") {
-					a.receive()
-				}
+				a.doAll(fmt.Sprintf(write, value))
 				b.expect("GET k; MGET nokey k; EVAL_RO \"return redis.call('GET', 'k')\" 0", fmt.Sprintf("%d; [nil %[1]d]; %[1]d", value))
 			}
 			a.expect("FLUSHALL", "OK")
@@ -159,7 +110,7 @@ func TestOneBusyConnectionStillSplits(t *testing.T) {
 
 func TestCommandsAreRoutedByWhatTheyDo(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{replicas: 1, redis: localredis.Options{Args: []string{"--rename-command", "LLEN", "NEWREAD"}}})
+	d := deploy(t, setup{replicas: 1, redis: args("--rename-command", "LLEN", "NEWREAD")})
 	c := d.connect()
 	c.expect("GEOADD g 1 1 m; RPUSH l 1; SET s 1; XADD x 1-1 f v; XGROUP CREATE x grp 0; PFADD p 1", "1; 1; OK; 1-1; OK; 1")
 	for line, want := range map[string]string{
@@ -282,7 +233,7 @@ func TestReadsPreferTheOwnZone(t *testing.T) {
 	near.Kill()
 	servesAll(far)
 	d.config.Masters[0].ReadFromMaster = true
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	servesAll(d.master)
 }
 

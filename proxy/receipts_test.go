@@ -50,7 +50,7 @@ func TestReceiptsComeOnlyFromReplicasThatCount(t *testing.T) {
 
 func TestReceiptsLeadReadsToAReplicaThatHasEveryWrite(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{replicas: 2, configure: func(_ *config.Config, m *config.Master) { m.Reads = config.ReadsAllWrites }})
+	d := deploy(t, setup{replicas: 2, configure: reads(config.ReadsAllWrites)})
 	c := d.connect()
 	d.awaitReceipts(c, "STRLEN none", "0")
 	d.direct(d.replicas[0], "CLIENT PAUSE 600000 WRITE")

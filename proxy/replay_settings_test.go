@@ -21,18 +21,10 @@ func nodesOf(t *testing.T, master *localredis.Server, replicas ...*localredis.Se
 	return setup{replicas: len(replicas), nodes: &localredis.Replicated{Master: master, Replicas: replicas}}
 }
 
-// awaitAudits returns once the proxy has read the master's users and settings anew.
-func (d *deployment) awaitAudits() {
-	before := d.calls("acl|list", d.master)
-	redistest.WaitFor(d.t, "two audits", func() bool { return d.calls("acl|list", d.master) >= before+2 })
-}
-
 func TestAReplicaWithoutSpublishIsSentNone(t *testing.T) {
 	t.Parallel()
 	master := redistest.Server(t)
-	p := deployTrap(t, nodesOf(t, master, redistest.Replica(t, master.Addr), redistest.Replica(t, master.Addr, withoutSpublish...)))
-	c := p.connect()
-	p.awaitBeacons(c)
+	p, c := deployTrapWithClient(t, nodesOf(t, master, redistest.Replica(t, master.Addr), redistest.Replica(t, master.Addr, withoutSpublish...)))
 	link := p.spring(c, "INCR n", atBeacon, unanswered)
 	p.waitForValue(p.replicas[1], "n", "1")
 	must(t, link.proxy.Close())
@@ -72,9 +64,7 @@ func TestAReplicaWithoutPublishKeepsTransactions(t *testing.T) {
 
 func TestABeaconThatIsAnsweredWithAnErrorProvesNothing(t *testing.T) {
 	t.Parallel()
-	p := deployTrap(t, setup{replicas: 1})
-	c := p.connect()
-	p.awaitBeacons(c)
+	p, c := deployTrapWithClient(t, setup{replicas: 1})
 	// With the link to itself, the client's replies wait for no fence.
 	c.expect("SET warm 2", "OK")
 	link := p.spring(c, "INCR n", atBeacon, undelivered)
@@ -127,9 +117,9 @@ func TestABeaconThatTheMasterLacksProvesNothing(t *testing.T) {
 
 func TestABeaconThatABusyMasterRefusedProvesNothing(t *testing.T) {
 	t.Parallel()
-	hidden := localredis.Options{Args: []string{"--rename-command", "CONFIG", "", "--lua-time-limit", "10"}}
+	hidden := args("--rename-command", "CONFIG", "", "--lua-time-limit", "10")
 	p := deployTrap(t, setup{replicas: 1, redis: hidden})
-	c, script, other := p.connect(), newConn(t, dial(t, p.master.Addr)), newConn(t, dial(t, p.master.Addr))
+	c, script, other := p.connect(), p.connectToMaster(), p.connectToMaster()
 	p.awaitBeacons(c)
 	link := p.spring(c, "INCR n", atBeacon, undelivered)
 	beacon, write, _ := bytes.Cut(p.takeOver(link), []byte("*2\r\n$4\r\nINCR"))
@@ -170,9 +160,7 @@ func TestASyncThatWasCutShortProvesNothing(t *testing.T) {
 		}
 	}, passAll))
 	replica := redistest.Replica(t, stream.Addr, args...)
-	p := deployTrap(t, nodesOf(t, master, replica))
-	c := p.connect()
-	p.awaitBeacons(c)
+	p, c := deployTrapWithClient(t, nodesOf(t, master, replica))
 	stream.Cut()
 	p.spring(c, "INCR n", atBeacon, unanswered)
 	p.waitForValue(master, "n", "1")
@@ -190,8 +178,7 @@ func TestAWriteThatADemotedMasterKeepsIsNotReplayed(t *testing.T) {
 	t.Parallel()
 	for _, gone := range []bool{false, true} {
 		// With CONFIG hidden, only the replica's INFO tells of the setting.
-		args := []string{"--rename-command", "CONFIG", "hidden"}
-		p := deployTrap(t, setup{replicas: 1, redis: localredis.Options{Args: args}})
+		p := deployTrap(t, setup{replicas: 1, redis: args("--rename-command", "CONFIG", "hidden")})
 		p.relays[p.master] = redistest.Relay(t, p.addrOf(p.master))
 		p.announceAt(p.addrOf(p.master))
 		c := p.connect()

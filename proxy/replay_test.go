@@ -37,14 +37,8 @@ func forShapes(t *testing.T, s setup, test func(*trap, *conn, writeShape)) {
 	for name, shape := range writeShapes {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			p := deployTrap(t, s)
-			c := p.connect()
-			p.awaitBeacons(c)
-			if shape.before != "" {
-				for line := range strings.SplitSeq(shape.before, "; ") {
-					c.do(line)
-				}
-			}
+			p, c := deployTrapWithClient(t, s)
+			c.doEach(shape.before)
 			test(p, c, shape)
 			c.expect("GET n", "1")
 		})
@@ -134,9 +128,7 @@ func TestAnAssignmentThatSurvivedGetsItsReply(t *testing.T) {
 	} {
 		t.Run(lines, func(t *testing.T) {
 			t.Parallel()
-			p := deployTrap(t, setup{replicas: 1})
-			c := p.connect()
-			p.awaitBeacons(c)
+			p, c := deployTrapWithClient(t, setup{replicas: 1})
 			p.spring(c, lines, atBeacon, unanswered)
 			p.waitForValue(p.master, "n", "1")
 			p.failOver()
@@ -152,9 +144,7 @@ func TestAnAssignmentBehindItsBeaconIsNotTakenForDone(t *testing.T) {
 	for before, lines := range map[string]string{"SET key 0": "SET key 1", "SET key 1 EX 1000": "SET key 1", "SET key 1": "SET key 1 EX 1000"} {
 		t.Run(before, func(t *testing.T) {
 			t.Parallel()
-			p := deployTrap(t, setup{replicas: 1})
-			c := p.connect()
-			p.awaitBeacons(c)
+			p, c := deployTrapWithClient(t, setup{replicas: 1})
 			c.expect(before, "OK")
 			p.spring(c, lines, "\r\nkey\r\n", undelivered)
 			p.moveOn()
@@ -272,9 +262,7 @@ func failOverTwice(t *testing.T, shape writeShape) {
 
 func TestAnOldMasterThatWakesDoublesNothing(t *testing.T) {
 	t.Parallel()
-	p := deployTrap(t, setup{replicas: 1})
-	c := p.connect()
-	p.awaitBeacons(c)
+	p, c := deployTrapWithClient(t, setup{replicas: 1})
 	link := p.spring(c, "INCR n", atBeacon, undelivered)
 	p.moveOn()
 	former := p.promote()
@@ -344,17 +332,12 @@ func TestAWriteThatMayHaveStalledTheMasterIsNotReplayed(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			p := deployTrap(t, setup{replicas: 1})
-			c := p.connect()
-			p.awaitBeacons(c)
-			c.send(shape.before)
-			for range strings.SplitSeq(shape.before, "; ") {
-				c.receive()
-			}
+			p, c := deployTrapWithClient(t, setup{replicas: 1})
+			c.doAll(shape.before)
 			p.spring(c, shape.lines, atBeacon, undelivered)
 			silentSince := time.Now()
 			p.moveOn()
-			redistest.WaitFor(t, "down_after to pass", func() bool { return time.Since(silentSince) > shortDownAfter })
+			p.outwait(silentSince, shortDownAfter)
 			p.promote()
 			p.announce(func(s *topology.Snapshot) { s.DownAfter = shortDownAfter })
 			c.await(shape.want)
@@ -411,9 +394,7 @@ func TestNoClientSeesABeacon(t *testing.T) {
 // After an orderly close, the kernel would go on trying to deliver the write.
 func TestALinkToAFormerMasterIsReset(t *testing.T) {
 	t.Parallel()
-	p := deployTrap(t, setup{replicas: 1})
-	c := p.connect()
-	p.awaitBeacons(c)
+	p, c := deployTrapWithClient(t, setup{replicas: 1})
 	link := p.spring(c, "INCR n", atBeacon, undelivered)
 	p.promote()
 	p.announce()

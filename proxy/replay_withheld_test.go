@@ -43,18 +43,12 @@ func TestAWithheldReplyOnAPrivateLinkOutlivesItsMaster(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			p := deployTrap(t, setup{replicas: 2, configure: withOneAck})
-			c := p.connect()
-			p.awaitBeacons(c)
-			for line := range strings.SplitSeq(shape.before, "; ") {
-				if line != "" {
-					c.do(line)
-				}
-			}
+			p, c := deployTrapWithClient(t, setup{replicas: 2, configure: withOneAck})
+			c.doEach(shape.before)
 			blocks := strings.HasPrefix(shape.lines, "B")
 			if blocks {
 				c.send(shape.lines)
-				redistest.WaitFor(t, "the call to block", func() bool { return redistest.Info(t, p.master, "blocked_clients") == "1" })
+				p.waitForInfo(p.master, "blocked_clients", 1)
 			}
 			p.blind.Store(true)
 			p.direct(p.master, "LPUSH q job")

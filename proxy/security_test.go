@@ -3,7 +3,6 @@ package proxy_test
 import (
 	"crypto/tls"
 	"net"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -129,11 +128,7 @@ func TestANewPasswordKeepsNewClientsOffOldLinks(t *testing.T) {
 
 func TestUnixSocket(t *testing.T) {
 	t.Parallel()
-	// The test's own directory has too long a name for a socket.
-	dir, err := os.MkdirTemp("", "socket")
-	must(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	path := filepath.Join(dir, "proxy")
+	path := filepath.Join(redistest.SocketDir(t), "proxy")
 	stale, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
 	must(t, err)
 	stale.SetUnlinkOnClose(false)
@@ -177,7 +172,7 @@ func TestMutualTLSOnBothSides(t *testing.T) {
 	}
 
 	d.config.Proxy.TLS = authority.Issue(t).Server()
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	c.expect("PING", "PONG")
 	if _, second := d.connectTLS(certificate.Client()); second.ConnectionState().PeerCertificates[0].Equal(first.ConnectionState().PeerCertificates[0]) {
 		t.Error("the new certificate is not in use")
@@ -222,8 +217,7 @@ func (d *deployment) connectFromElsewhere() *conn {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(d.t, err)
 	defer listener.Close()
-	ours, err := net.Dial("tcp", listener.Addr().String())
-	must(d.t, err)
+	ours := dial(d.t, listener.Addr().String())
 	theirs, err := listener.Accept()
 	must(d.t, err)
 	d.proxy.Admit(fromElsewhere{theirs})
@@ -240,7 +234,7 @@ func TestProtectedMode(t *testing.T) {
 	}
 	d.connect().expect("EXISTS k", "0")
 	d.config.Proxy.ProtectedMode = false
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	d.connectFromElsewhere().expect("PING", "PONG")
 
 	deploy(t, setup{redis: withPassword}).connectFromElsewhere().expect("PING; AUTH pw; PING", "-NOAUTH…; OK; PONG")

@@ -1,7 +1,6 @@
 package proxy_test
 
 import (
-	"net"
 	"strings"
 	"testing"
 	"time"
@@ -12,8 +11,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
 )
-
-var withPassword = localredis.Options{Password: "pw"}
 
 func TestBothProtocolsShareOnePort(t *testing.T) {
 	t.Parallel()
@@ -249,7 +246,7 @@ func TestIdleClientsOutlastEveryTimeout(t *testing.T) {
 	t.Parallel()
 	const short = 200 * time.Millisecond
 	configure := func(c *config.Config, _ *config.Master) { c.Proxy.StalledClientTimeout = short }
-	d := deploy(t, setup{redis: localredis.Options{Args: []string{"--timeout", "3"}}, configure: configure})
+	d := deploy(t, setup{redis: args("--timeout", "3"), configure: configure})
 	idle, subscriber, blocked := d.connect(), d.connect(), d.connect()
 	idle.expect("PING", "PONG")
 	subscriber.expect("SUBSCRIBE c", "[subscribe c 1]")
@@ -257,19 +254,17 @@ func TestIdleClientsOutlastEveryTimeout(t *testing.T) {
 	d.waitForInfo(d.master, "blocked_clients", 1)
 	links := d.stats().Links
 	d.config.Masters[0].HoldTimeout = short
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 
 	// Redis closes a connection that is as idle as they are.
-	socket, err := net.Dial("tcp", d.master.Addr)
-	must(t, err)
-	newConn(t, socket).awaitClose()
+	d.connectToMaster().awaitClose()
 	if now := d.stats().Links; now != links {
 		t.Errorf("%d links became %d", links, now)
 	}
 	idle.expect("PING", "PONG")
 
 	d.config.Proxy.IdleTimeout = short
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	idle.awaitClose()
 	d.direct(d.master, "PUBLISH c x")
 	d.direct(d.master, "LPUSH q x")
@@ -305,7 +300,7 @@ func TestReloadChangesTheReadMode(t *testing.T) {
 	c.expect("SET k v", "OK")
 	c.expect("GET k", "nil")
 	d.config.Masters[0].Reads = config.ReadsOwnWrites
-	must(t, d.proxy.Reload(d.config))
+	d.reload()
 	c.expect("GET k", "v")
 	if recent := d.stats().MasterReads[traffic.RecentWrite]; recent != 1 {
 		t.Errorf("%d reads were counted as following a write", recent)
@@ -314,7 +309,7 @@ func TestReloadChangesTheReadMode(t *testing.T) {
 
 func TestKeywordsEndAtANulAsOnRedis(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	d := deploy(t, setup{configure: oneLoop})
 	d.connect().expect(`CLIENT REPLY "OFF\x00x"; PING; CLIENT REPLY ON`, "OK")
 	d.connect().expect("SELECT 1; PING", "OK; PONG")
 }

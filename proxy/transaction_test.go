@@ -4,7 +4,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
@@ -100,7 +99,7 @@ func TestScriptsAreKnownOnEveryNodeThatRunsThem(t *testing.T) {
 
 func TestAHungScriptCanBeKilled(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, setup{redis: localredis.Options{Args: []string{"--busy-reply-threshold", "10"}}})
+	d := deploy(t, setup{redis: args("--busy-reply-threshold", "10")})
 	var conns []*conn
 	for range 2 * d.config.Proxy.Threads {
 		c := d.connect()
@@ -135,7 +134,7 @@ func TestUnpauseDoesNotQueueBehindPausedWrites(t *testing.T) {
 
 func TestPushesInsideExecDoNotHideLaterResults(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, limits(func(p *config.Proxy) { p.Threads = 1 }))
+	d := deploy(t, setup{configure: oneLoop})
 	c := d.connect()
 	c.expect("RPUSH l zero; HELLO 3; SUBSCRIBE c", "1; {…; >subscribe c 1")
 	c.send("MULTI; PUBLISH c x; SELECT 1; EXEC; UNSUBSCRIBE; LLEN l")

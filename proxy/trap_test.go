@@ -70,6 +70,14 @@ func deployTrap(t *testing.T, s setup) *trap {
 	return p
 }
 
+// deployTrapWithClient also returns a client whose writes have beacons.
+func deployTrapWithClient(t *testing.T, s setup) (*trap, *conn) {
+	p := deployTrap(t, s)
+	c := p.connect()
+	p.awaitBeacons(c)
+	return p, c
+}
+
 func (p *trap) passCommands(node, proxy net.Conn) {
 	commands := redisconn.New(proxy)
 	for command, err := commands.Receive(); err == nil; command, err = commands.Receive() {
@@ -160,12 +168,12 @@ func (d *deployment) awaitReading() {
 	defer probe.redis.Close()
 	mode := d.config.Masters[0].Reads
 	d.config.Masters[0].Reads = config.ReadsOwnWrites
-	must(d.t, d.proxy.Reload(d.config))
+	d.reload()
 	// Only a later reading returns a written key to the replicas.
 	probe.expect("DEL none", "0")
 	d.waitForSplitting(probe, "STRLEN none", "0")
 	d.config.Masters[0].Reads = mode
-	must(d.t, d.proxy.Reload(d.config))
+	d.reload()
 }
 
 // moveOn replicates one more write, so that offsets alone prove nothing of what was sent before.
@@ -192,17 +200,4 @@ func (d *deployment) overflowBacklog() {
 	for range 20 {
 		d.direct(d.master, "SET filler "+strings.Repeat("x", 20_000))
 	}
-}
-
-func (d *deployment) waitForValue(server *localredis.Server, key, want string) {
-	d.t.Helper()
-	redistest.WaitFor(d.t, key+" to be "+want, func() bool { return d.direct(server, "GET "+key) == want })
-}
-
-// crash replaces the master without waiting for its replicas.
-func (d *deployment) crash() {
-	d.master.Kill()
-	d.setState(topology.MasterDown)
-	d.promote()
-	d.announce()
 }

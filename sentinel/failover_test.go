@@ -138,9 +138,7 @@ func TestMasterThatRestartsEmptyIsReplaced(t *testing.T) {
 	empty := redistest.Info(t, set.Master, "run_id")
 	successor := awaitSuccessor(t, members, set.Replicas...)
 
-	if value := successor.Client.Get(t.Context(), "k").Val(); value != "v" {
-		t.Errorf("k is %q on the new master", value)
-	}
+	requireKey(t, successor, "k")
 	for _, m := range members {
 		if m.published(func(s *topology.Snapshot) bool { return s.State == topology.MasterUp && s.Master.RunID == empty }) {
 			t.Errorf("%s gave traffic to the empty master", m.addr)

@@ -57,6 +57,8 @@ func withQuorum(quorum int) option {
 	return withMaster(func(m *config.Master) { m.Quorum, m.Named = quorum, m.Named|config.SettingQuorum })
 }
 
+var must = redistest.Must
+
 func newMember(t *testing.T, masterAddr string, options ...option) *member {
 	t.Helper()
 	m := &member{t: t, cfg: config.Default(), addr: redistest.FreeAddr(t), halt: func() {}}
@@ -119,9 +121,7 @@ func (m *member) launch() {
 		s, err = New(m.cfg, slog.New(slog.NewTextHandler(m, nil)))
 		return !errors.Is(err, syscall.EADDRINUSE)
 	})
-	if err != nil {
-		m.t.Fatal(err)
-	}
+	must(m.t, err)
 	if m.prepare != nil {
 		m.prepare(s)
 	}

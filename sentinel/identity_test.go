@@ -213,9 +213,7 @@ func TestReplicaThatReturnsAloneKeepsTheData(t *testing.T) {
 			awaitSuccessor(t, members, replica)
 			redistest.Restart(t, set.Master)
 			redistest.WaitInSync(t, replica, set.Master)
-			if value := set.Master.Client.Get(t.Context(), "k").Val(); value != "v" {
-				t.Errorf("k is %q", value)
-			}
+			requireKey(t, set.Master, "k")
 		})
 	}
 }

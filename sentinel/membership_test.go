@@ -124,9 +124,7 @@ func TestReloadChangesSettingsAndMasters(t *testing.T) {
 	reload := func(masters ...config.Master) {
 		t.Helper()
 		m.cfg.Masters = masters
-		if err := m.Reload(m.cfg); err != nil {
-			t.Fatal(err)
-		}
+		must(t, m.Reload(m.cfg))
 	}
 	names := func() (list string) {
 		for _, master := range m.Status().Masters {

@@ -18,13 +18,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func readText(t *testing.T, path string) string {
 	t.Helper()
 	text, err := sentinelconf.ReadText(path)
@@ -67,12 +60,12 @@ func firstReleaseState() core.State {
 	}
 }
 
-// openFirstRelease never runs the Sentinel, so the file's addresses are not contacted.
-func openFirstRelease(t *testing.T, masters ...config.Master) *Sentinel {
+// openState never runs the Sentinel, so the addresses in the state are not contacted.
+func openState(t *testing.T, state string, masters ...config.Master) *Sentinel {
 	t.Helper()
 	m := newMember(t, "", asObserver)
 	m.cfg.Masters, m.cfg.Sentinel.Listen = masters, nil
-	must(t, os.WriteFile(m.cfg.Sentinel.StateFile, []byte(readText(t, firstReleaseFile)), 0o600))
+	must(t, os.WriteFile(m.cfg.Sentinel.StateFile, []byte(state), 0o600))
 	s, err := New(m.cfg, slog.New(slog.DiscardHandler))
 	must(t, err)
 	t.Cleanup(s.close)
@@ -83,7 +76,7 @@ func TestStateFileOfTheFirstReleaseLoads(t *testing.T) {
 	t.Parallel()
 	orders := config.DefaultMaster("orders", "127.0.0.1:6379")
 	orders.DownAfter = 7 * time.Second // A default would replace the saved one. See TestWhoDecidesTheTiming.
-	s, want := openFirstRelease(t, orders), firstReleaseState()
+	s, want := openState(t, readText(t, firstReleaseFile), orders), firstReleaseState()
 	if got := s.core.State(); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
 	}
@@ -91,7 +84,7 @@ func TestStateFileOfTheFirstReleaseLoads(t *testing.T) {
 	if server.Port != 26400 || server.LogLevel != "warning" || len(server.Users) != 2 {
 		t.Errorf("the other lines gave %+v", server)
 	}
-	if got := openFirstRelease(t).core.State().Masters; !reflect.DeepEqual(got, want.Masters[1:]) {
+	if got := openState(t, readText(t, firstReleaseFile)).core.State().Masters; !reflect.DeepEqual(got, want.Masters[1:]) {
 		t.Errorf("a configuration without the master that it had added gave %+v", got)
 	}
 
@@ -110,13 +103,7 @@ func TestStateFileOfTheFirstReleaseLoads(t *testing.T) {
 func TestSightingOfTheMasterSurvivesARestart(t *testing.T) {
 	t.Parallel()
 	const line = "#sentinel-proxy master orders seen 2020-02-03T04:05:06Z\n"
-	m := newMember(t, "", asObserver)
-	m.cfg.Masters, m.cfg.Sentinel.Listen = nil, nil
-	text := "sentinel monitor orders 127.0.0.1 7000 1\n" + line
-	must(t, os.WriteFile(m.cfg.Sentinel.StateFile, []byte(text), 0o600))
-	s, err := New(m.cfg, slog.New(slog.DiscardHandler))
-	must(t, err)
-	t.Cleanup(s.close)
+	s := openState(t, "sentinel monitor orders 127.0.0.1 7000 1\n"+line)
 	if got, want := s.core.State().Masters[0].SeenAt, time.Date(2020, 2, 3, 4, 5, 6, 0, time.UTC); !got.Equal(want) {
 		t.Errorf("got %v, want %v", got, want)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"strings"
 	"testing"
 	"time"
@@ -59,9 +58,7 @@ func namedConnection(t *testing.T, node *localredis.Server, name string) *redis.
 	t.Helper()
 	conn := node.Client.Conn()
 	t.Cleanup(func() { conn.Close() })
-	if err := conn.ClientSetName(t.Context(), name).Err(); err != nil {
-		t.Fatal(err)
-	}
+	must(t, conn.ClientSetName(t.Context(), name).Err())
 	return conn
 }
 
@@ -182,8 +179,7 @@ func TestMasterWhoseOwnFailoverLosesItsTargetTakesWritesAgain(t *testing.T) {
 			t.Parallel()
 			set := redistest.Replicated(t, 1)
 			m := startQuorum(t, set, 1)[0]
-			host, port, err := net.SplitHostPort(set.Replicas[0].Addr)
-			must(t, err)
+			host, port := localredis.HostPort(set.Replicas[0].Addr)
 			set.Replicas[0].Freeze()
 			fill(t, set.Master, "k", 1)
 			mustDo(t, set.Master, append([]any{"FAILOVER", "TO", host, port}, options...)...)

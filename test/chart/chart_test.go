@@ -19,12 +19,7 @@ import (
 
 const chart = "../../deploy/helm/sentinel-proxy"
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = redistest.Must
 
 func try(program string, args ...string) (string, error) {
 	text, err := exec.Command(program, args...).CombinedOutput()

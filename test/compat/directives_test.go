@@ -15,7 +15,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 )
@@ -130,13 +129,7 @@ func TestCertificatesAreReloadedAtAnInterval(t *testing.T) {
 	replace(old.CertFile, renewed.CertFile)
 	replace(old.CAFile, renewed.CAFile)
 	s.present(renewed.Client())
-	redistest.Eventually(t, func() error {
-		conn, err := redisconn.Connect(t.Context(), s.Addr, s.tls)
-		if err == nil {
-			conn.Close()
-		}
-		return err
-	})
+	s.awaitListening()
 	// The master trusts only the renewed authority, so this shows that outgoing links follow too.
 	s.awaitView(0, 0)
 }
@@ -162,7 +155,7 @@ func otherGroup(t *testing.T) *user.Group {
 
 func TestUnixSocketGroup(t *testing.T) {
 	t.Parallel()
-	path, group := filepath.Join(t.TempDir(), "s"), otherGroup(t)
+	path, group := filepath.Join(redistest.SocketDir(t), "s"), otherGroup(t)
 	ours.start(t, "unixsocket "+path, sentinelconf.Join("unixsocketgroup", group.Name), "mptcp yes").expect("+PONG", "PING")
 	var stat syscall.Stat_t
 	must(t, syscall.Stat(path, &stat))

@@ -10,7 +10,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 )
 
 func TestScriptsGetStocksArguments(t *testing.T) {
@@ -172,21 +171,14 @@ func TestForgetDropsOnlyWhatIsDown(t *testing.T) {
 // A stock Sentinel and ours must both vote for this failover, over TLS with client certificates.
 func TestMixedQuorumOverTLS(t *testing.T) {
 	t.Parallel()
-	files := redistest.NewAuthority(t).Issue(t, "127.0.0.1").Client()
-	client, err := tlsconf.NewClient(files)
-	must(t, err)
-	nodes := redistest.ReplicatedWith(t, 1, localredis.Options{TLS: files, Password: "node-pw"})
+	certificate := redistest.NewAuthority(t).Issue(t, "127.0.0.1")
+	nodes := redistest.ReplicatedWith(t, 1, localredis.Options{TLS: certificate.Client(), Password: "node-pw"})
 	var sentinels []*sentinel
 	for _, p := range []program{stock, ours} {
-		addr := redistest.FreeAddr(t)
-		host, port := localredis.HostPort(addr)
-		s := p.startOn(t, addr, writeFile(t, "sentinel.conf", strings.Join([]string{
-			"bind " + host, "port 0", "tls-port " + port, "tls-replication yes", "tls-cert-file " + files.CertFile,
-			"tls-key-file " + files.KeyFile, "tls-ca-cert-file " + files.CAFile, monitor("m", nodes.Master, 2),
-			"sentinel auth-pass m node-pw", "user default off", "user peer on >pw &* +@all",
-			"sentinel sentinel-user peer", "sentinel sentinel-pass pw",
-		}, "\n"), 0o600))
-		s.tls, sentinels = client.Config(addr), append(sentinels, s)
+		s := p.startTLS(t, certificate, "tls-replication yes", monitor("m", nodes.Master, 2), "sentinel auth-pass m node-pw",
+			"user default off", "user peer on >pw &* +@all", "sentinel sentinel-user peer", "sentinel sentinel-pass pw")
+		s.present(certificate.Client())
+		sentinels = append(sentinels, s)
 	}
 	for _, s := range sentinels {
 		s.awaitView(1, 1, "AUTH peer pw")
@@ -207,7 +199,7 @@ func TestMixedQuorumOverTLS(t *testing.T) {
 
 func TestUnixSocket(t *testing.T) {
 	t.Parallel()
-	path := filepath.Join(t.TempDir(), "s")
+	path := filepath.Join(redistest.SocketDir(t), "s")
 	s := ours.start(t, "unixsocket "+path, "unixsocketperm 600")
 	redistest.Restart(t, s) // The killed process leaves its socket behind.
 	s.expect("+PONG", "PING")

@@ -146,21 +146,18 @@ func TestNoVoteWithoutASave(t *testing.T) {
 	master := redistest.Server(t)
 	s := ours.start(t, monitor("m", master, 2))
 	s.awaitView(0, 0)
-	vote := func(epoch string) string {
-		return render(s.do("SENTINEL IS-MASTER-DOWN-BY-ADDR " + hostAndPort(master.Addr) + " " + epoch + " " + peerID))
-	}
 	must(t, os.Rename(s.file, s.file+".aside"))
 	must(t, os.Mkdir(s.file, 0o700))
 	for range 2 {
-		if got := vote("1"); strings.Contains(got, peerID) {
-			t.Fatalf("voted with no way to save: %s", got)
+		if s.votesFor(peerID, master, 1) {
+			t.Fatal("voted with no way to save")
 		}
 	}
 	s.expect("-ERR Failed to save config file", "SENTINEL FLUSHCONFIG")
 	must(t, os.Remove(s.file))
 	s.expect("+OK", "SENTINEL FLUSHCONFIG")
-	if got := vote("2"); !strings.Contains(got, peerID) || !strings.Contains(readFile(t, s.file), "leader-epoch m 2") {
-		t.Fatalf("no saved vote once the file could be written: %s", got)
+	if !s.votesFor(peerID, master, 2) || !strings.Contains(readFile(t, s.file), "leader-epoch m 2") {
+		t.Fatal("no saved vote once the file could be written")
 	}
 }
 
@@ -169,19 +166,16 @@ func TestNoSecondVoteAfterRemoveAndMonitor(t *testing.T) {
 	master := redistest.Server(t)
 	s := ours.start(t, monitor("m", master, 2))
 	s.awaitView(0, 0)
-	votesFor := func(candidate, epoch string) bool {
-		return strings.Contains(render(s.do("SENTINEL IS-MASTER-DOWN-BY-ADDR "+hostAndPort(master.Addr)+" "+epoch+" "+candidate)), candidate)
-	}
-	if !votesFor(peerID, "1") {
+	if !s.votesFor(peerID, master, 1) {
 		t.Fatal("no first vote")
 	}
 	s.expect("+OK", "SENTINEL REMOVE m")
 	s.expect("+OK", "SENTINEL MONITOR m "+hostAndPort(master.Addr)+" 2")
 	rival := strings.Repeat("e", len(peerID))
-	if votesFor(rival, "1") {
+	if s.votesFor(rival, master, 1) {
 		t.Error("two votes in one epoch")
 	}
-	if !votesFor(rival, "2") {
+	if !s.votesFor(rival, master, 2) {
 		t.Error("no vote in the next epoch")
 	}
 }

@@ -33,12 +33,7 @@ type sentinel struct {
 	tls  *tls.Config
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = redistest.Must
 
 func deadline() time.Time { return time.Now().Add(redistest.Patience) }
 
@@ -163,6 +158,25 @@ func (s *sentinel) awaitMaster(name string, node *localredis.Server, login ...st
 	redistest.WaitFor(s.t, s.Name+" to name "+node.Addr, func() bool {
 		addr := s.do(append(slices.Clip(login), "SENTINEL GET-MASTER-ADDR-BY-NAME "+name)...).Elements()
 		return len(addr) == 2 && string(addr[1].Text()) == port
+	})
+}
+
+// votesFor asks for a vote in an epoch, and reports whether the reply names the candidate.
+func (s *sentinel) votesFor(candidate string, master *localredis.Server, epoch int) bool {
+	s.t.Helper()
+	reply := s.do(fmt.Sprintf("SENTINEL IS-MASTER-DOWN-BY-ADDR %s %d %s", hostAndPort(master.Addr), epoch, candidate))
+	return strings.Contains(render(reply), candidate)
+}
+
+// awaitListening waits until a connection, with its handshake if there is one, succeeds.
+func (s *sentinel) awaitListening() {
+	s.t.Helper()
+	redistest.Eventually(s.t, func() error {
+		conn, err := redisconn.Connect(s.t.Context(), s.Addr, s.tls)
+		if err == nil {
+			conn.Close()
+		}
+		return err
 	})
 }
 

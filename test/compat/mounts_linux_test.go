@@ -5,7 +5,6 @@ package compat
 import (
 	"os"
 	"os/exec"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -59,7 +58,7 @@ func TestMountedFileThatTheHostReplaces(t *testing.T) {
 	s, _ := p.start(t, addr, []string{p.path, "--bind", host, "--port", port})
 	s.awaitView(0, 0)
 	must(t, os.Rename(fileIn(t, 0o755, 0o644), p.stored))
-	if got := render(s.do("SENTINEL IS-MASTER-DOWN-BY-ADDR " + hostAndPort(master.Addr) + " 1 " + peerID)); strings.Contains(got, peerID) {
-		t.Errorf("it gave a vote that a restart would forget: %s", got)
+	if s.votesFor(peerID, master, 1) {
+		t.Error("it gave a vote that a restart would forget")
 	}
 }

@@ -12,7 +12,6 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 )
 
 // placement is where a state file lies, and how a process that sees it there is started.
@@ -49,10 +48,10 @@ func (p placement) verify(t *testing.T, usable bool) {
 		for _, candidate := range []string{peerID, ownID} {
 			s, kill := p.start(t, addr, args)
 			s.awaitView(0, 0)
-			reply := s.do(fmt.Sprintf("SENTINEL IS-MASTER-DOWN-BY-ADDR %s %d %s", hostAndPort(master.Addr), epoch, candidate))
+			voted := s.votesFor(candidate, master, epoch)
 			kill()
-			if voted := strings.Contains(render(reply), candidate); voted != (candidate == peerID) {
-				t.Fatalf("asked for %s in epoch %d, it said %s", candidate, epoch, render(reply))
+			if voted != (candidate == peerID) {
+				t.Fatalf("asked for %s in epoch %d, it voted: %t", candidate, epoch, voted)
 			}
 		}
 		if text := readFile(t, p.stored); !strings.Contains(text, fmt.Sprint("leader-epoch m ", epoch)) || strings.Contains(text, "journal") {
@@ -81,14 +80,9 @@ func (p placement) start(t *testing.T, addr string, args []string) (s *sentinel,
 		_ = cmd.Wait()
 	}
 	t.Cleanup(kill)
-	redistest.Eventually(t, func() error {
-		conn, err := redisconn.Connect(t.Context(), addr, nil)
-		if err == nil {
-			conn.Close()
-		}
-		return err
-	})
-	return &sentinel{Process: &localredis.Process{Name: "placed", Addr: addr}, t: t}, kill
+	s = &sentinel{Process: &localredis.Process{Name: "placed", Addr: addr}, t: t}
+	s.awaitListening()
+	return s, kill
 }
 
 // publicDir returns a directory that every user can reach.

@@ -81,8 +81,7 @@ func TestRotatedFilesAreTakenUp(t *testing.T) {
 	certificate, next := authority.Issue(t, "first"), authority.Issue(t, "second")
 	secret := writeFile(t, "password", "old\n")
 	toml := func(lines ...string) string {
-		return localredis.ProxyTOML(name, nodes.Master.Addr, append(lines, fmt.Sprintf("password_file = %q", secret))...) +
-			fmt.Sprintf("[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile)
+		return localredis.ProxyTOML(name, nodes.Master.Addr, append(lines, fmt.Sprintf("password_file = %q", secret))...) + proxyTLS(certificate)
 	}
 	proxy := redistest.Proxy(t, toml())
 	dial := func(serverName string, password config.Secret) error {
@@ -125,8 +124,7 @@ func TestASecretFromAPipeIsReadOnce(t *testing.T) {
 	pipe := filepath.Join(t.TempDir(), "pipe")
 	must(t, syscall.Mkfifo(pipe, 0o600))
 	go func() { _ = os.WriteFile(pipe, []byte("secret\n"), 0o600) }()
-	proxy := redistest.Proxy(t, localredis.ProxyTOML(name, nodes.Master.Addr, fmt.Sprintf("password_file = %q", pipe))+
-		fmt.Sprintf("[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile))
+	proxy := redistest.Proxy(t, localredis.ProxyTOML(name, nodes.Master.Addr, fmt.Sprintf("password_file = %q", pipe))+proxyTLS(certificate))
 	awaitHealth(t, 1, 0, proxy)
 
 	must(t, os.Rename(next.CertFile, certificate.CertFile))
@@ -139,15 +137,14 @@ func TestASecretFromAPipeIsReadOnce(t *testing.T) {
 func TestTheClientsOfARemovedMasterGetTheirWithheldReplies(t *testing.T) {
 	t.Parallel()
 	nodes, other := redistest.Replicated(t, 1), redistest.Server(t)
-	const limits = "[proxy]\ndrain_timeout = \"10m\"\n"
-	proxy := redistest.Proxy(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient, "write_acks = 1")+limits)
+	proxy := redistest.Proxy(t, localredis.ProxyTOML(name, nodes.Master.Addr, patient, "write_acks = 1")+endlessDrain)
 	awaitHealth(t, 1, 1, proxy)
 	client := dialWire(t, proxy.Addr, "INCR n", ":1")
 	nodes.Replicas[0].Freeze()
 	client.send("INCR n\r\n")
 	redistest.WaitFor(t, "the write to run", func() bool { return nodes.Master.Client.Get(t.Context(), "n").Val() == "2" })
 
-	reload(t, proxy, localredis.ProxyTOML("other", other.Addr)+limits, "configuration reloaded")
+	reload(t, proxy, localredis.ProxyTOML("other", other.Addr)+endlessDrain, "configuration reloaded")
 	nodes.Replicas[0].Thaw()
 	client.await(":2")
 	client.awaitClose()

@@ -28,14 +28,11 @@ const (
 	downAfter = 2 * time.Second
 	// patient is for tests in which no node may be found down or behind.
 	patient = "down_after = \"30s\"\nmax_lag = \"30s\"\nhold_timeout = \"60s\""
+	// endlessDrain is a table that lets a stopping process keep its clients for longer than a test takes.
+	endlessDrain = "[proxy]\ndrain_timeout = \"10m\"\n"
 )
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = redistest.Must
 
 func contains(t testing.TB, text string, wanted ...string) {
 	t.Helper()
@@ -51,6 +48,11 @@ func writeFile(t testing.TB, name, text string) string {
 	path := filepath.Join(t.TempDir(), name)
 	must(t, os.WriteFile(path, []byte(text), 0o600))
 	return path
+}
+
+// proxyTLS returns the table that secures the addresses for clients.
+func proxyTLS(certificate redistest.Certificate) string {
+	return fmt.Sprintf("[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile)
 }
 
 // startProxies starts a quorum, and waits until each member sees the others and reads from all replicas.
@@ -194,4 +196,9 @@ func awaitExit(t testing.TB, p *localredis.Process) {
 	ctx, cancel := context.WithTimeout(t.Context(), redistest.Patience)
 	defer cancel()
 	must(t, p.Wait(ctx))
+}
+
+func awaitBlockedCall(t testing.TB, node *localredis.Server) {
+	t.Helper()
+	redistest.WaitFor(t, "the call to block", func() bool { return redistest.Info(t, node, "blocked_clients") == "1" })
 }

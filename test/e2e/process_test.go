@@ -25,8 +25,7 @@ func TestReload(t *testing.T) {
 	t.Parallel()
 	master, authority := redistest.Server(t), redistest.NewAuthority(t)
 	toml := func(certificate redistest.Certificate, lines ...string) string {
-		return localredis.ProxyTOML(name, master.Addr, lines...) +
-			fmt.Sprintf("[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile)
+		return localredis.ProxyTOML(name, master.Addr, lines...) + proxyTLS(certificate)
 	}
 	expecting := func(serverName string) remote.Dialer {
 		client, err := tlsconf.NewClient(&config.ClientTLS{CAFile: authority.CAFile, ServerName: serverName})
@@ -39,9 +38,7 @@ func TestReload(t *testing.T) {
 	open := connectWith(t, expecting("first"), proxy.Addr)
 	open.expect("OK", "SET", "k", "v")
 
-	must(t, proxy.Configure(toml(second, `reads = "master"`, `down_after = "7s"`)))
-	proxy.Signal(syscall.SIGHUP)
-	awaitLog(t, proxy.Process, "configuration reloaded")
+	reload(t, proxy, toml(second, `reads = "master"`, `down_after = "7s"`), "configuration reloaded")
 	assertReloaded := func() {
 		t.Helper()
 		open.expect("v", "GET", "k")
@@ -61,9 +58,7 @@ func TestReload(t *testing.T) {
 		"needs a restart": strings.Replace(toml(first, `down_after = "9s"`), "{sentinel}", redistest.FreeAddr(t), 1),
 		"already in use":  strings.Replace(toml(first, `down_after = "9s"`), "{listen}", redistest.Server(t).Addr, 1),
 	} {
-		must(t, proxy.Configure(text))
-		proxy.Signal(syscall.SIGHUP)
-		awaitLog(t, proxy.Process, cause)
+		reload(t, proxy, text, cause)
 		assertReloaded()
 	}
 	if got := metric(t, proxy, "sentinel_proxy_config_last_reload_successful"); got != 0 {
@@ -251,7 +246,7 @@ func TestSwitchoverTakesThePasswordFromWhereItTakesTheAddress(t *testing.T) {
 
 func TestUnderSystemd(t *testing.T) {
 	t.Parallel()
-	master, sentinelAddr, socket := redistest.Server(t), redistest.FreeAddr(t), filepath.Join(t.TempDir(), "notify")
+	master, sentinelAddr, socket := redistest.Server(t), redistest.FreeAddr(t), filepath.Join(redistest.SocketDir(t), "notify")
 	systemd, err := net.ListenPacket("unixgram", socket)
 	must(t, err)
 	defer systemd.Close()

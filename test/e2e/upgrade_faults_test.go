@@ -24,7 +24,7 @@ const upgradeFailed = "this process serves on"
 // failUpgrade expects the old process to give the cause, and to serve and vote on.
 func failUpgrade(t *testing.T, in *rig.Installation, cause string) {
 	t.Helper()
-	in.AwaitAgain(upgradeFailed, func() { must(t, syscall.Kill(in.MainPID, syscall.SIGUSR2)) })
+	in.AwaitAgain(upgradeFailed, in.AskForUpgrade)
 	contains(t, in.Log()[strings.LastIndex(in.Log(), upgradeFailed):], cause)
 	connect(t, in.Addr).expect("PONG", "PING")
 	connect(t, in.SentinelAddr).expect("PONG", "PING")
@@ -33,7 +33,7 @@ func failUpgrade(t *testing.T, in *rig.Installation, cause string) {
 // startSuccessor returns the ID of the new process as soon as that has its Sentinel.
 func startSuccessor(t *testing.T, in *rig.Installation) int {
 	t.Helper()
-	in.AwaitAgain("pid=", func() { must(t, syscall.Kill(in.MainPID, syscall.SIGUSR2)) })
+	in.AwaitAgain("pid=", in.AskForUpgrade)
 	started := regexp.MustCompile(`pid=(\d+)`).FindAllStringSubmatch(in.Log(), -1)
 	pid, err := strconv.Atoi(started[len(started)-1][1])
 	must(t, err)
@@ -99,7 +99,7 @@ func TestUpgradesLeakNoDescriptors(t *testing.T) {
 	}
 	must(t, in.Configure(strings.Replace(toml, "{listen}", redistest.Server(t).Addr, 1)))
 	for range rounds {
-		in.AwaitAgain(upgradeFailed, func() { must(t, syscall.Kill(in.MainPID, syscall.SIGUSR2)) })
+		in.AwaitAgain(upgradeFailed, in.AskForUpgrade)
 	}
 	redistest.WaitFor(t, "the descriptors to be as few as at first", func() bool { return open() <= most })
 	subscriber.talk("PING", "pong")
@@ -146,10 +146,7 @@ func TestASuccessorThatCannotReachAMasterIsRefused(t *testing.T) {
 func TestASignalInTheMiddleOfAHandover(t *testing.T) {
 	t.Parallel()
 	begin := func(t *testing.T) (in *rig.Installation, master *localredis.Server, socket string, successor int) {
-		dir, err := os.MkdirTemp("", "up") //nolint:usetesting // A socket's path must be short.
-		must(t, err)
-		t.Cleanup(func() { _ = os.RemoveAll(dir) })
-		master, socket = redistest.Server(t), filepath.Join(dir, "socket")
+		master, socket = redistest.Server(t), filepath.Join(redistest.SocketDir(t), "socket")
 		in = rig.Install(t, strings.Replace(localredis.ProxyTOML(name, master.Addr, patient), `"{listen}"`, fmt.Sprintf(`["{listen}", %q]`, socket), 1))
 		connect(t, in.Addr).expect("1", "INCR", "n")
 		master.Freeze()
@@ -185,8 +182,7 @@ func TestTheOldProcessDoesNotOutstayTheNewOne(t *testing.T) {
 		t.Run(signal.String(), func(t *testing.T) {
 			t.Parallel()
 			master, certificate := redistest.Server(t), redistest.NewAuthority(t).Issue(t)
-			in := rig.Install(t, localredis.ProxyTOML(name, master.Addr, patient)+
-				fmt.Sprintf("[proxy]\ndrain_timeout = \"10m\"\n[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile))
+			in := rig.Install(t, localredis.ProxyTOML(name, master.Addr, patient)+endlessDrain+proxyTLS(certificate))
 			secure, err := tlsconf.NewClient(certificate.Client())
 			must(t, err)
 			open := func(exchanges ...string) wire {
@@ -219,7 +215,7 @@ func TestAFailoverInTheMiddleOfAHandover(t *testing.T) {
 		t.Run(fault, func(t *testing.T) {
 			t.Parallel()
 			nodes := redistest.Replicated(t, 2)
-			toml := localredis.ProxyTOML(name, nodes.Master.Addr, quick, `hold_timeout = "60s"`) + "[proxy]\ndrain_timeout = \"10m\"\n"
+			toml := localredis.ProxyTOML(name, nodes.Master.Addr, quick, `hold_timeout = "60s"`) + endlessDrain
 			in := rig.Install(t, toml)
 			voters := []*localredis.Proxy{in.Proxy, redistest.Proxy(t, toml), redistest.Proxy(t, toml)}
 			awaitHealth(t, 3, 2, voters...)
@@ -227,7 +223,7 @@ func TestAFailoverInTheMiddleOfAHandover(t *testing.T) {
 			counter, transacting := open("SELECT 1", "OK", "INCR n", ":1"), open("MULTI", "OK", "INCR n", "QUEUED")
 			subscriber, blocked, watching := open("SUBSCRIBE news", "news"), open(), open("WATCH w", "OK")
 			blocked.send("BLPOP q 0\r\n")
-			redistest.WaitFor(t, "the call to block", func() bool { return redistest.Info(t, nodes.Master, "blocked_clients") == "1" })
+			awaitBlockedCall(t, nodes.Master)
 			redistest.WaitInSync(t, nodes.Master, nodes.Replicas...)
 			identity, err := connect(t, in.SentinelAddr).try("SENTINEL", "MYID")
 			must(t, err)

@@ -13,7 +13,7 @@ import (
 
 // installLingering has an old process keep the clients that cannot move for longer than a test takes.
 func installLingering(t *testing.T, master *localredis.Server, masterLines ...string) *rig.Installation {
-	return rig.Install(t, localredis.ProxyTOML(name, master.Addr, append(masterLines, patient)...)+"[proxy]\ndrain_timeout = \"10m\"\n")
+	return rig.Install(t, localredis.ProxyTOML(name, master.Addr, append(masterLines, patient)...)+endlessDrain)
 }
 
 // beginMoving returns once the clients that can move have had their turn.
@@ -124,12 +124,11 @@ func TestAClientThatCannotComeToRestIsServedOn(t *testing.T) {
 func TestReadsKeepTheirModeWhileTwoProcessesServe(t *testing.T) {
 	t.Parallel()
 	nodes := redistest.Replicated(t, 1)
-	in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr, `down_after = "30s"`, "write_acks = 1", "require_majority = true")+
-		"[proxy]\ndrain_timeout = \"10m\"\n")
+	in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr, `down_after = "30s"`, "write_acks = 1", "require_majority = true")+endlessDrain)
 	awaitHealth(t, 1, 1, in.Proxy)
 	stays := dialWire(t, in.Addr, "SET k v", "OK")
 	stays.send("WAIT 9 0\r\n")
-	redistest.WaitFor(t, "the call to block", func() bool { return redistest.Info(t, nodes.Master, "blocked_clients") == "1" })
+	awaitBlockedCall(t, nodes.Master)
 	beginMoving(t, in)
 	// Only in the linearizable mode does a read need a replica.
 	nodes.Replicas[0].Kill()
@@ -148,7 +147,7 @@ func TestAPipelineSeesItsOwnWritesAcrossAnUpgrade(t *testing.T) {
 	awaitHealth(t, 1, 1, in.Proxy)
 	client := dialWire(t, in.Addr)
 	client.send("WAIT 9 0\r\nSET k new\r\nGET ")
-	redistest.WaitFor(t, "the call to block", func() bool { return redistest.Info(t, nodes.Master, "blocked_clients") == "1" })
+	awaitBlockedCall(t, nodes.Master)
 	beginMoving(t, in)
 	awaitHealth(t, 1, 1, in.Proxy)
 
@@ -185,7 +184,7 @@ func TestAnObserverOfTwoMastersWithTLSLinksUpgrades(t *testing.T) {
 	second, trust := redistest.FreeAddr(t), certificate.Client()
 	toml := strings.Replace(localredis.ProxyTOML(name, nodes().Addr, patient), "[sentinel]", "[sentinel]\nrole = \"observer\"", 1) +
 		fmt.Sprintf("[[master]]\nname = \"second\"\naddress = %q\nlisten = %q\n%s\n", nodes().Addr, second, patient) +
-		fmt.Sprintf("[redis_tls]\nca_file = %q\ncert_file = %q\nkey_file = %q\n[proxy]\ndrain_timeout = \"10m\"\n", trust.CAFile, trust.CertFile, trust.KeyFile)
+		fmt.Sprintf("[redis_tls]\nca_file = %q\ncert_file = %q\nkey_file = %q\n", trust.CAFile, trust.CertFile, trust.KeyFile) + endlessDrain
 	in := rig.Install(t, toml)
 	transacting := dialWire(t, in.Addr, "SET n 10", "OK", "MULTI", "OK", "INCR n", "QUEUED")
 	watching := dialWire(t, second, "WATCH w", "OK")

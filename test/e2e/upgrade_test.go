@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"errors"
-	"fmt"
 	"net"
 	"os"
 	"strconv"
@@ -95,7 +94,7 @@ func TestConnectionsMoveWithTheirState(t *testing.T) {
 	silent.send("CLIENT REPLY OFF\r\n")
 	blocked := open("PING", "PONG")
 	blocked.send("BLPOP q 0\r\nECHO behind\r\n")
-	redistest.WaitFor(t, "the call to block", func() bool { return redistest.Info(t, nodes.Master, "blocked_clients") == "1" })
+	awaitBlockedCall(t, nodes.Master)
 	voter := connect(t, in.SentinelAddr)
 	identity, err := voter.try("SENTINEL", "MYID")
 	must(t, err)
@@ -219,8 +218,7 @@ func TestUpgradesUnderLoadGoUnnoticed(t *testing.T) {
 func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {
 	t.Parallel()
 	nodes, certificate := redistest.Replicated(t, 1), redistest.NewAuthority(t).Issue(t)
-	in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr)+
-		fmt.Sprintf("[proxy]\ndrain_timeout = \"10m\"\n[proxy.tls]\ncert_file = %q\nkey_file = %q\n", certificate.CertFile, certificate.KeyFile))
+	in := rig.Install(t, localredis.ProxyTOML(name, nodes.Master.Addr)+endlessDrain+proxyTLS(certificate))
 	awaitHealth(t, 1, 1, in.Proxy)
 	secure, err := tlsconf.NewClient(certificate.Client())
 	must(t, err)
@@ -241,8 +239,7 @@ func TestATLSClientStaysWithTheOldProcessThroughAFailover(t *testing.T) {
 	in.AwaitAgain("the upgrade is complete", old.Close)
 
 	// What the old process was given last still reaches the next master.
-	spare, err := redistest.Group(t).StartReplica(t.Context(), nodes.Replicas[0].Addr, localredis.Options{})
-	must(t, err)
+	spare := redistest.Replica(t, nodes.Replicas[0].Addr)
 	awaitMaster(t, in.Proxy, func(m status.Master) bool { return m.Serving() == 1 })
 	redistest.WaitInSync(t, nodes.Replicas[0], spare)
 	must(t, spare.Client.ScriptFlush(t.Context()).Err())

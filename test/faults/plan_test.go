@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
 )
 
@@ -97,9 +98,7 @@ func (s scene) otherSentinels() []*rig.Member {
 
 func (s scene) must(err error) {
 	s.t.Helper()
-	if err != nil {
-		s.t.Fatal(err)
-	}
+	redistest.Must(s.t, err)
 }
 
 // logf gives the time as the logs of the processes do.

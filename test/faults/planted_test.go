@@ -3,11 +3,7 @@
 package faults
 
 import (
-	"encoding/json"
 	"math/rand/v2"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -26,7 +22,8 @@ var plantedFaults = []struct{ name, file, condition, fault string }{
 func TestPlantedFaultsAreCaught(t *testing.T) {
 	for _, planted := range plantedFaults {
 		t.Run(planted.name, func(t *testing.T) {
-			d := start(t, rig.Options{Binary: buildWithout(t, planted.file, planted.condition)})
+			binary := redistest.Variant(t, "proxy/internal/"+planted.file, planted.condition, "(true || "+planted.condition+")")
+			d := start(t, rig.Options{Binary: binary})
 			attack := catalogue[slices.IndexFunc(catalogue, func(f fault) bool { return strings.Contains(f.name, planted.fault) })]
 			random := rand.New(rand.NewPCG(*seed, 0))
 			load := d.StartLoad(*seed)
@@ -41,26 +38,4 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 			}
 		})
 	}
-}
-
-// buildWithout returns a binary in which a condition of a file under proxy/internal is always true.
-func buildWithout(t *testing.T, file, condition string) (binary string) {
-	must := scene{t: t}.must
-	dir, original := t.TempDir(), filepath.Join(redistest.Root(t), "proxy", "internal", file)
-	source, err := os.ReadFile(original)
-	must(err)
-	if strings.Count(string(source), condition) != 1 {
-		t.Fatalf("%s does not have %s exactly once", file, condition)
-	}
-	changed, overlay, binary := filepath.Join(dir, "changed.go"), filepath.Join(dir, "overlay.json"), filepath.Join(dir, "sentinel-proxy")
-	must(os.WriteFile(changed, []byte(strings.Replace(string(source), condition, "(true || "+condition+")", 1)), 0o600))
-	replacements, err := json.Marshal(struct{ Replace map[string]string }{map[string]string{original: changed}})
-	must(err)
-	must(os.WriteFile(overlay, replacements, 0o600))
-	build := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-overlay", overlay, "-o", binary, "./cmd/sentinel-proxy")
-	build.Dir = redistest.Root(t)
-	if output, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("go build: %v\n%s", err, output)
-	}
-	return binary
 }

@@ -145,15 +145,7 @@ func (s scene) changeMastersTwice() (heal func()) {
 	time.Sleep(doubtTime)
 	thaw := freeze(s.proxy.Member)
 	restart := s.crashUnheard(unstall)
-	var successor *rig.Node
-	redistest.WaitFor(s.t, "a successor", func() bool {
-		for _, successor = range s.Replicas(s.master) {
-			if redistest.Info(s.t, successor.Server, "role") == "master" {
-				return true
-			}
-		}
-		return false
-	})
+	s.AwaitPromotion(s.master)
 	restart()
 	s.AwaitSoleMaster()
 	s.switchOver(s.otherSentinels()[0])

@@ -29,12 +29,7 @@ var (
 	reset = rig.Damage{Reset: true}
 )
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = redistest.Must
 
 // connection never reconnects or retries, so a test sees exactly what the proxy does.
 type connection struct {

@@ -23,6 +23,8 @@ import (
 	"time"
 
 	redislog "github.com/redis/go-redis/v9/logging"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 )
 
 const (
@@ -60,12 +62,7 @@ func needCluster(t *testing.T) {
 	}
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = redistest.Must
 
 func try(program string, args ...string) (string, error) {
 	text, err := exec.Command(program, args...).CombinedOutput()

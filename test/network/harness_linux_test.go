@@ -21,30 +21,12 @@ import (
 )
 
 const (
-	isolated = "SENTINEL_PROXY_TEST_ISOLATED"
 	// The master is at farIP, and everything else at nearIP.
 	nearIP, farIP = "192.0.2.1", "192.0.2.2"
 	masterAddr    = farIP + ":6379"
 )
 
-// TestMain runs the tests again in a network namespace that has no way out.
-func TestMain(m *testing.M) {
-	if os.Getenv(isolated) != "" {
-		m.Run()
-		return
-	}
-	cmd := exec.Command(os.Args[0], os.Args[1:]...) //nolint:noctx // It lasts as long as this process.
-	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), isolated+"=1"), os.Stdout, os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags: syscall.CLONE_NEWUSER | syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL,
-		UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
-		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
-	}
-	if err := cmd.Run(); err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
-}
+func TestMain(m *testing.M) { redistest.MainEnclosed(m) }
 
 // deployment is a master on the far side of a cable, and two replicas and the voters on the near side.
 type deployment struct {
@@ -55,12 +37,7 @@ type deployment struct {
 	farSide, theSwitch string
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = redistest.Must
 
 func deploy(t *testing.T, voters int) *deployment {
 	t.Helper()
@@ -111,7 +88,7 @@ func (d *deployment) layCable() {
 		nft add set bridge faults cut '{ type ether_type; flags timeout; }'
 		nft add rule bridge faults loss ether type @cut counter name dropped drop`, os.Getpid(), d.farSide))
 	d.run(d.farSide, "ip address add "+farIP+"/24 dev far; ip link set far up")
-	d.run(nearSide(), "ip address add "+nearIP+"/24 dev near; ip link set near up; ip link set lo up")
+	d.run(nearSide(), "ip address add "+nearIP+"/24 dev near; ip link set near up")
 	d.t.Cleanup(func() { d.run(d.theSwitch, "ip link delete to-near") })
 }
 

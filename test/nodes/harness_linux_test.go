@@ -29,12 +29,7 @@ const (
 	logins   = "username = \"sentinel-proxy\"\npassword = \"internal\"\n"
 )
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = redistest.Must
 
 // group is three nodes and three voters, none of which runs at first.
 type group struct {

@@ -25,7 +25,7 @@ var (
 func Binary(t testing.TB) string {
 	t.Helper()
 	path, err := buildOnce()
-	must(t, err)
+	Must(t, err)
 	return path
 }
 
@@ -34,14 +34,14 @@ func Variant(t testing.TB, file, text, replacement string) string {
 	t.Helper()
 	dir, original := t.TempDir(), filepath.Join(Root(t), file)
 	source, err := os.ReadFile(original)
-	must(t, err)
-	if !strings.Contains(string(source), text) {
-		t.Fatalf("%s lacks %q", file, text)
+	Must(t, err)
+	if strings.Count(string(source), text) != 1 {
+		t.Fatalf("%s does not have %q exactly once", file, text)
 	}
 	changed, overlay, path := filepath.Join(dir, "changed.go"), filepath.Join(dir, "overlay.json"), filepath.Join(dir, "sentinel-proxy")
-	must(t, os.WriteFile(changed, []byte(strings.Replace(string(source), text, replacement, 1)), 0o600))
-	must(t, os.WriteFile(overlay, fmt.Appendf(nil, `{"Replace": {%q: %q}}`, original, changed), 0o600))
-	must(t, compile(Root(t), path, "-overlay", overlay))
+	Must(t, os.WriteFile(changed, []byte(strings.Replace(string(source), text, replacement, 1)), 0o600))
+	Must(t, os.WriteFile(overlay, fmt.Appendf(nil, `{"Replace": {%q: %q}}`, original, changed), 0o600))
+	Must(t, compile(Root(t), path, "-overlay", overlay))
 	return path
 }
 
@@ -63,7 +63,7 @@ func MainEnclosed(m *testing.M) {
 func Root(t testing.TB) string {
 	t.Helper()
 	root, err := rootOnce()
-	must(t, err)
+	Must(t, err)
 	return root
 }
 

@@ -16,7 +16,7 @@ type Certificate = localredis.Certificate
 func NewAuthority(t testing.TB) *Authority {
 	t.Helper()
 	a, err := Group(t).NewAuthority()
-	must(t, err)
+	Must(t, err)
 	return &Authority{a}
 }
 
@@ -24,6 +24,6 @@ func NewAuthority(t testing.TB) *Authority {
 func (a *Authority) Issue(t testing.TB, hosts ...string) Certificate {
 	t.Helper()
 	c, err := a.Authority.Issue(hosts...)
-	must(t, err)
+	Must(t, err)
 	return c
 }

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -36,7 +37,7 @@ func Group(t testing.TB) *localredis.Group {
 		return g
 	}
 	g, err := localredis.NewGroup()
-	must(t, err)
+	Must(t, err)
 	groups[t] = g
 	t.Cleanup(func() {
 		groupsMu.Lock()
@@ -65,7 +66,8 @@ func reportLogs(t testing.TB, processes []*localredis.Process) {
 	}
 }
 
-func must(t testing.TB, err error) {
+// Must ends the test if there is an error.
+func Must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -76,8 +78,17 @@ func must(t testing.TB, err error) {
 func FreeAddr(t testing.TB) string {
 	t.Helper()
 	addr, err := Group(t).FreeAddr()
-	must(t, err)
+	Must(t, err)
 	return addr
+}
+
+// SocketDir is t.TempDir with a name that is short enough for the path of a Unix socket.
+func SocketDir(t testing.TB) string {
+	t.Helper()
+	dir, err := os.MkdirTemp("", "socket")
+	Must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return dir
 }
 
 // Server starts a master with further command-line arguments.
@@ -90,7 +101,7 @@ func Server(t testing.TB, args ...string) *localredis.Server {
 func Replica(t testing.TB, masterAddr string, args ...string) *localredis.Server {
 	t.Helper()
 	s, err := Group(t).StartReplica(t.Context(), masterAddr, localredis.Options{Args: args})
-	must(t, err)
+	Must(t, err)
 	return s
 }
 
@@ -106,25 +117,25 @@ func ReplicatedWith(t testing.TB, replicas int, opts localredis.Options) *localr
 	g := Group(t)
 	if replicas == 0 {
 		master, err := g.StartServer(t.Context(), opts)
-		must(t, err)
+		Must(t, err)
 		return &localredis.Replicated{Master: master}
 	}
 	set, err := g.StartReplicated(t.Context(), replicas, opts)
-	must(t, err)
+	Must(t, err)
 	return set
 }
 
 // WaitInSync waits until the replicas follow master and have all that it holds now.
 func WaitInSync(t testing.TB, master *localredis.Server, replicas ...*localredis.Server) {
 	t.Helper()
-	must(t, localredis.WaitInSync(t.Context(), master, replicas...))
+	Must(t, localredis.WaitInSync(t.Context(), master, replicas...))
 }
 
 // Sentinel starts a stock Sentinel on the given sentinel.conf lines.
 func Sentinel(t testing.TB, lines ...string) *localredis.Server {
 	t.Helper()
 	s, err := Group(t).StartSentinel(t.Context(), localredis.Options{}, lines...)
-	must(t, err)
+	Must(t, err)
 	return s
 }
 
@@ -132,7 +143,7 @@ func Sentinel(t testing.TB, lines ...string) *localredis.Server {
 func Proxy(t testing.TB, toml string) *localredis.Proxy {
 	t.Helper()
 	p, err := Group(t).StartProxy(t.Context(), Binary(t), toml)
-	must(t, err)
+	Must(t, err)
 	return p
 }
 
@@ -140,14 +151,14 @@ func Proxy(t testing.TB, toml string) *localredis.Proxy {
 func Relay(t testing.TB, target string) *localredis.Relay {
 	t.Helper()
 	r, err := Group(t).StartRelay(target)
-	must(t, err)
+	Must(t, err)
 	return r
 }
 
 // Heal ends the faults of a relay.
 func Heal(t testing.TB, r *localredis.Relay) {
 	t.Helper()
-	must(t, r.Heal())
+	Must(t, r.Heal())
 }
 
 // Starter is any process of package localredis.
@@ -159,7 +170,7 @@ type Starter interface {
 // and then extra.
 func Restart(t testing.TB, p Starter, extra ...string) {
 	t.Helper()
-	must(t, p.Start(t.Context(), extra...))
+	Must(t, p.Start(t.Context(), extra...))
 }
 
 // Info returns one field of a server's INFO, or "" if the server does not answer.
@@ -172,7 +183,7 @@ func Info(t testing.TB, s *localredis.Server, field string) string {
 func Calls(t testing.TB, s *localredis.Server, commands ...string) (total int) {
 	t.Helper()
 	stats, err := s.Info(t.Context(), "commandstats")
-	must(t, err)
+	Must(t, err)
 	for _, command := range commands {
 		var calls int
 		_, _ = fmt.Sscanf(stats["cmdstat_"+command], "calls=%d", &calls) // one never run is not listed
@@ -186,7 +197,7 @@ func Eventually(t testing.TB, check func() error) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
 	defer cancel()
-	must(t, localredis.Poll(ctx, check))
+	Must(t, localredis.Poll(ctx, check))
 }
 
 // WaitFor waits until condition holds. what names the condition if it never does.

@@ -22,7 +22,7 @@ var releaseOnce = sync.OnceValues(findRelease)
 func Version(t testing.TB) Release {
 	t.Helper()
 	release, err := releaseOnce()
-	must(t, err)
+	Must(t, err)
 	return release
 }
 

@@ -113,9 +113,7 @@ func (d *Deployment) close() {
 
 func (d *Deployment) must(err error) {
 	d.t.Helper()
-	if err != nil {
-		d.t.Fatal(err)
-	}
+	redistest.Must(d.t, err)
 }
 
 func (d *Deployment) publicAddr() (addr, port string) {

@@ -33,13 +33,11 @@ type Installation struct {
 
 // Install starts this module's binary on a configuration such as localredis.ProxyTOML returns.
 func Install(t testing.TB, toml string) *Installation {
-	in := &Installation{t: t}
-	dir, err := os.MkdirTemp("", "up") // A socket's path must be short, which t.TempDir is not.
-	in.must(err)
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	in, dir := &Installation{t: t}, redistest.SocketDir(t)
 	in.link = filepath.Join(dir, "sentinel-proxy")
 	in.Point(redistest.Binary(t))
 	socket := filepath.Join(dir, "notify")
+	var err error
 	in.notices, err = net.ListenUnixgram("unixgram", &net.UnixAddr{Name: socket})
 	in.must(err)
 	t.Cleanup(func() { _ = in.notices.Close() })
@@ -61,9 +59,7 @@ func Install(t testing.TB, toml string) *Installation {
 
 func (in *Installation) must(err error) {
 	in.t.Helper()
-	if err != nil {
-		in.t.Fatal(err)
-	}
+	redistest.Must(in.t, err)
 }
 
 // Point makes binary the one that the next upgrade starts.
@@ -80,10 +76,13 @@ func (in *Installation) notice() string {
 	return string(text[:n])
 }
 
+// AskForUpgrade only sends the signal.
+func (in *Installation) AskForUpgrade() { in.must(syscall.Kill(in.MainPID, syscall.SIGUSR2)) }
+
 // BeginUpgrade returns once the new process serves.
 func (in *Installation) BeginUpgrade() {
 	in.t.Helper()
-	in.must(syscall.Kill(in.MainPID, syscall.SIGUSR2))
+	in.AskForUpgrade()
 	_, err := fmt.Sscanf(in.notice(), "MAINPID=%d", &in.MainPID)
 	in.must(err)
 }

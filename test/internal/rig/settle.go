@@ -144,6 +144,21 @@ func (d *Deployment) AwaitSuccessor(former *Node, proxies ...*Proxy) (successor 
 	return successor
 }
 
+// AwaitPromotion waits until another node than former is master, and returns it. It asks only the
+// other nodes, so it works while former is silent, and whoever the voters are.
+func (d *Deployment) AwaitPromotion(former *Node) (successor *Node) {
+	d.t.Helper()
+	redistest.WaitFor(d.t, "a successor to "+former.Public, func() bool {
+		for _, successor = range d.Replicas(former) {
+			if info, _ := successor.Server.Info(d.t.Context(), "replication"); info["role"] == "master" {
+				return true
+			}
+		}
+		return false
+	})
+	return successor
+}
+
 // ReplicaReads returns how many reads the proxies have sent to the nodes that are now replicas.
 func (d *Deployment) ReplicaReads() (total uint64) {
 	d.t.Helper()

@@ -163,18 +163,3 @@ func (s *Site) Strike(n *Node, fault Fault) (mend func(successor *Node)) {
 		s.RestartNode(n, successor)
 	}
 }
-
-// AwaitPromotion waits until another node than former is master, and returns it. It asks only the
-// other nodes, so it works while former is silent, and whoever the voters are.
-func (s *Site) AwaitPromotion(former *Node) (successor *Node) {
-	s.t.Helper()
-	redistest.WaitFor(s.t, "a successor to "+former.Public, func() bool {
-		for _, successor = range s.Replicas(former) {
-			if info, _ := successor.Server.Info(s.t.Context(), "replication"); info["role"] == "master" {
-				return true
-			}
-		}
-		return false
-	})
-	return successor
-}
