@@ -4,7 +4,6 @@
 package redisconn
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -101,24 +100,4 @@ func (c *Conn) fill() error {
 		return nil
 	}
 	return err
-}
-
-// Info is the text of a reply to INFO.
-type Info []byte
-
-// Text returns a field's value, or "" if there is no such field.
-func (i Info) Text(field string) string { return string(i.value(field)) }
-
-// Int returns a field's value as a number, or zero if it is none.
-func (i Info) Int(field string) int64 {
-	if n, ok := resp.ParseInt(i.value(field)); ok {
-		return n
-	}
-	return 0
-}
-
-func (i Info) value(field string) []byte {
-	_, rest, _ := bytes.Cut(i, []byte("\n"+field+":"))
-	value, _, _ := bytes.Cut(rest, []byte("\r"))
-	return value
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/nodeconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 )
@@ -16,22 +17,12 @@ const (
 	// blindHeartbeat is for a node that does not tell its idle timeout. It outlasts even the shortest.
 	blindHeartbeat  = 500 * time.Millisecond
 	beatsPerTimeout = 3
-	// maxClockSkew is by how much a replica's clock may differ from the master's. Each node decides by
-	// its own clock whether a key has expired.
-	maxClockSkew = 250 * time.Millisecond
 )
 
-var (
-	routingSettings = []string{
-		"timeout", "maxmemory-clients", "client-output-buffer-limit", "min-replicas-to-write",
-		"replica-read-only", "replica-ignore-maxmemory", "appendfsync", "no-appendfsync-on-rewrite", "lua-time-limit",
-	}
-	// resultSettings change what some reads return, such as the order of a hash's fields.
-	resultSettings = []string{
-		"hash-max-ziplist-entries", "hash-max-ziplist-value", "set-max-intset-entries",
-		"set-max-listpack-entries", "set-max-listpack-value", "proto-max-bulk-len",
-	}
-)
+var routingSettings = []string{
+	"timeout", "maxmemory-clients", "client-output-buffer-limit", "min-replicas-to-write",
+	"replica-read-only", "replica-ignore-maxmemory", "appendfsync", "no-appendfsync-on-rewrite", "lua-time-limit",
+}
 
 // profile is what a node's version and settings mean for routing, at one moment.
 type profile struct {
@@ -45,8 +36,7 @@ type profile struct {
 	hasClosedForSize      bool
 	maxMemory, usedMemory int64
 	evictionPolicy        string
-	// clockAhead is by how much the node's clock is ahead of ours, give or take clockDoubt.
-	clockAhead, clockDoubt time.Duration
+	clock                 nodeconf.Clock
 }
 
 // profiler reads one node's profile, again and again.
@@ -64,10 +54,7 @@ func (p *profiler) read() (*profile, error) {
 	if err != nil {
 		return nil, err
 	}
-	found := &profile{release: releaseOf(server), clockDoubt: time.Since(asked) / 2}
-	if micros := server.Int("server_time_usec"); micros > 0 {
-		found.clockAhead = time.UnixMicro(micros).Sub(asked.Add(found.clockDoubt))
-	}
+	found := &profile{release: releaseOf(server), clock: nodeconf.ReadClock(server, asked)}
 	memory, err := p.info("memory")
 	if err != nil {
 		return nil, err
@@ -100,7 +87,7 @@ func (p *profiler) settings() (map[string]string, error) {
 	if time.Now().Before(p.configDue) {
 		return nil, nil
 	}
-	names := slices.Concat(routingSettings, resultSettings)
+	names := slices.Concat(routingSettings, nodeconf.ResultSettings)
 	perCall, settings := len(names), map[string]string{}
 	if p.oneByOne {
 		perCall = 1
@@ -131,10 +118,7 @@ func addSettings(settings map[string]string, answer resp.Value) {
 }
 
 func releaseOf(server redisconn.Info) string {
-	name, version := "Redis", server.Text("redis_version")
-	if valkey := server.Text("valkey_version"); valkey != "" {
-		name, version = "Valkey", valkey
-	}
+	name, version := server.Server()
 	return name + " " + version[:max(strings.LastIndexByte(version, '.'), 0)]
 }
 
@@ -191,8 +175,8 @@ func (p *profile) evictsByUse() bool {
 
 // limitsReplies reports whether the node closes a connection whose replies take too much memory.
 func (p *profile) limitsReplies() bool {
-	total, each := p.settings["maxmemory-clients"], p.settings["client-output-buffer-limit"]
-	return p.hasClosedForSize || total != "" && total != "0" || each != "" && !strings.HasPrefix(each, "normal 0 0 ")
+	return p.hasClosedForSize ||
+		nodeconf.LimitsAllClients(p.settings["maxmemory-clients"]) || nodeconf.LimitsEachClient(p.settings["client-output-buffer-limit"])
 }
 
 func (p *profile) writableAsReplica() bool { return p.settings["replica-read-only"] == "no" }
@@ -200,13 +184,12 @@ func (p *profile) writableAsReplica() bool { return p.settings["replica-read-onl
 // differenceFrom says why a replica with this profile may answer a read otherwise than the master.
 // It returns "" if there is no such reason.
 func (p *profile) differenceFrom(master *profile) string {
-	skew := (p.clockAhead - master.clockAhead).Abs() - p.clockDoubt - master.clockDoubt
 	switch {
 	case p.release != master.release:
 		return fmt.Sprintf("it runs %s, and the master %s", p.release, master.release)
-	case skew > maxClockSkew:
-		return fmt.Sprintf("its clock is more than %v off the master's, so keys expire there at another time", maxClockSkew)
-	case p.maxMemory > 0 && p.evictionPolicy != "noeviction" && p.settings["replica-ignore-maxmemory"] == "no":
+	case p.clock.Skew(master.clock) > nodeconf.MaxClockSkew:
+		return fmt.Sprintf("its clock is more than %v off the master's, so keys expire there at another time", nodeconf.MaxClockSkew)
+	case nodeconf.EvictsAsReplica(p.maxMemory, p.evictionPolicy, p.settings["replica-ignore-maxmemory"]):
 		return "it evicts keys by itself (replica-ignore-maxmemory no)"
 	}
 	for _, name := range slices.Sorted(maps.Keys(master.modules)) {
@@ -214,7 +197,7 @@ func (p *profile) differenceFrom(master *profile) string {
 			return fmt.Sprintf("it lacks the master's version of the module %q", name)
 		}
 	}
-	for _, name := range resultSettings {
+	for _, name := range nodeconf.ResultSettings {
 		if p.settings != nil && master.settings != nil && p.settings[name] != master.settings[name] {
 			return "its " + name + " differs from the master's"
 		}

@@ -5,13 +5,13 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"maps"
 	"net"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/nodeconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
@@ -45,8 +45,7 @@ type node struct {
 	addr   string
 	client *remote.Client
 	info   redisconn.Info
-	// clockAhead is by how much its clock is ahead of ours, give or take clockDoubt.
-	clockAhead, clockDoubt time.Duration
+	clock  nodeconf.Clock
 }
 
 func (s *setup) deployment(cfg config.Config, m config.Master) *deployment {
@@ -125,10 +124,10 @@ func (d *deployment) findMaster(ctx context.Context) *node {
 	}
 	for range maxHops {
 		n := d.openNode(ctx, addr, Problem)
-		if n == nil || n.info.Text("role") == "master" {
+		if n == nil || n.info.IsMaster() {
 			return n
 		}
-		addr = net.JoinHostPort(n.info.Text("master_host"), n.info.Text("master_port"))
+		addr = n.info.MasterAddr()
 	}
 	d.add(Problem, "run REPLICAOF NO ONE on the node with the newest data", "the nodes replicate each other in a circle")
 	return nil
@@ -166,8 +165,7 @@ func (d *deployment) openNode(ctx context.Context, addr string, ifAbsent Severit
 		d.add(ifAbsent, advice(err, nodeCredentials), "node %s cannot be used: %v", addr, err)
 		return nil
 	}
-	n := &node{addr: addr, client: client, info: text, clockDoubt: time.Since(asked) / 2}
-	n.clockAhead = time.UnixMicro(n.info.Int("server_time_usec")).Sub(asked.Add(n.clockDoubt))
+	n := &node{addr: addr, client: client, info: text, clock: nodeconf.ReadClock(text, asked)}
 	if mode := n.info.Text("redis_mode") + n.info.Text("server_mode"); mode != "standalone" && mode != "" {
 		d.add(Problem, "give a standalone Redis as address, and Sentinels as sentinels", "%s runs in %s mode", addr, mode)
 		return nil
@@ -196,15 +194,7 @@ func advice(err error, credentials string) string {
 }
 
 func (d *deployment) examineReplicas(ctx context.Context, master *node) []*node {
-	addrs := slices.Clone(d.knownNodes)
-	for i := range master.info.Int("connected_slaves") {
-		fields := map[string]string{}
-		for field := range strings.SplitSeq(master.info.Text("slave"+strconv.FormatInt(i, 10)), ",") {
-			name, value, _ := strings.Cut(field, "=")
-			fields[name] = value
-		}
-		addrs = append(addrs, net.JoinHostPort(fields["ip"], fields["port"]))
-	}
+	addrs := slices.AppendSeq(slices.Clone(d.knownNodes), maps.Keys(master.info.ReplicaOffsets()))
 	slices.Sort(addrs)
 	var replicas []*node
 	seen := map[string]bool{master.info.Text("run_id"): true}
@@ -233,9 +223,9 @@ func (d *deployment) examineReplicas(ctx context.Context, master *node) []*node 
 
 func (d *deployment) examineReplica(n, master *node) (promotable bool) {
 	switch {
-	case n.info.Text("role") == "master":
+	case n.info.IsMaster():
 		d.add(Warning, "a running voter demotes it; if it belongs elsewhere, use SENTINEL FORGET", "%s is a second master", n.addr)
-	case n.info.Text("master_link_status") != "up" || n.info.Text("master_replid") != master.info.Text("master_replid"):
+	case !n.info.IsLinked() || n.info.Text("master_replid") != master.info.Text("master_replid"):
 		d.add(Warning, "wait for its sync, or read its log; a wrong masterauth is a common cause", "replica %s is not in sync", n.addr)
 	case n.info.Text("slave_priority") == "0":
 		d.add(OK, "", "replica %s is in sync, and is never promoted (replica-priority 0)", n.addr)

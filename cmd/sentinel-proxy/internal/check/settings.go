@@ -8,22 +8,14 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/nodeconf"
 )
 
-// maxClockSkew is the difference between two nodes' clocks from which a replica serves no reads.
-const maxClockSkew = 250 * time.Millisecond
-
-var (
-	// failoverSettings change what applications see once another node is the master.
-	failoverSettings = []string{
-		"appendonly", "databases", "maxmemory", "maxmemory-policy", "min-replicas-to-write", "notify-keyspace-events", "timeout",
-	}
-	// readSettings change what reads return, so a replica serves none unless it has the master's.
-	readSettings = []string{
-		"hash-max-ziplist-entries", "hash-max-ziplist-value", "set-max-intset-entries",
-		"set-max-listpack-entries", "set-max-listpack-value", "proto-max-bulk-len",
-	}
-)
+// failoverSettings change what applications see once another node is the master.
+var failoverSettings = []string{
+	"appendonly", "databases", "maxmemory", "maxmemory-policy", "min-replicas-to-write", "notify-keyspace-events", "timeout",
+}
 
 // settingRule finds fault with the value of one setting.
 type settingRule struct {
@@ -39,10 +31,10 @@ const (
 )
 
 var settingRules = []settingRule{
-	{"replica-read-only", is("no"), "so as a replica it serves no reads, and as the master each write takes another round trip", "set it to yes"},
+	{"replica-read-only", byValue(func(value string) bool { return value == "no" }), "so as a replica it serves no reads, and as the master each write takes another round trip", "set it to yes"},
 	{"replica-ignore-maxmemory", evictsAsReplica, "so as a replica it evicts keys that the master has, and serves no reads", "set it to yes"},
-	{"maxmemory-clients", func(v string, _ *node, _ int) bool { return v != "0" }, replyLimitEffect, replyLimitFix},
-	{"client-output-buffer-limit", limitsNormalClients, replyLimitEffect, replyLimitFix},
+	{"maxmemory-clients", byValue(nodeconf.LimitsAllClients), replyLimitEffect, replyLimitFix},
+	{"client-output-buffer-limit", byValue(nodeconf.LimitsEachClient), replyLimitEffect, replyLimitFix},
 	{"maxclients", nearlyFull, "which leaves little room for the proxies' links", "raise it, or lower max_links"},
 	{"min-replicas-to-write", leavesTooFew, "so after a failover too few replicas are left for any write", "add a replica, or lower it"},
 	{"notify-keyspace-events", reportsMisses, "but reads that replicas serve cause no key-miss event", `set reads = "master" if those matter`},
@@ -51,16 +43,13 @@ var settingRules = []settingRule{
 	{"enable-protected-configs", opensToProxy, localEffect, "set it to no"},
 }
 
-func is(want string) func(string, *node, int) bool {
-	return func(value string, _ *node, _ int) bool { return value == want }
+// byValue is for a rule that needs nothing but the setting's value.
+func byValue(applies func(value string) bool) func(string, *node, int) bool {
+	return func(value string, _ *node, _ int) bool { return applies(value) }
 }
 
 func evictsAsReplica(value string, n *node, _ int) bool {
-	return value == "no" && n.info.Int("maxmemory") > 0 && n.info.Text("maxmemory_policy") != "noeviction"
-}
-
-func limitsNormalClients(value string, _ *node, _ int) bool {
-	return !strings.HasPrefix(value, "normal 0 0 ")
+	return nodeconf.EvictsAsReplica(n.info.Int("maxmemory"), n.info.Text("maxmemory_policy"), value)
 }
 
 func nearlyFull(value string, n *node, _ int) bool {
@@ -122,14 +111,14 @@ func (d *deployment) examineNodeSettings(nodes []*node) {
 }
 
 func (d *deployment) compareSettings(n, master *node) {
-	for _, name := range slices.Concat(failoverSettings, readSettings) {
+	for _, name := range slices.Concat(failoverSettings, nodeconf.ResultSettings) {
 		theirs, known := d.setting(master, name)
 		ours, _ := d.setting(n, name)
 		if !known || ours == theirs {
 			continue
 		}
 		effect := ""
-		if slices.Contains(readSettings, name) {
+		if slices.Contains(nodeconf.ResultSettings, name) {
 			effect = ", so that replica serves no reads"
 		}
 		d.add(Warning, "give every node the same value", "%s is %q on %s, but %q on the master%s", name, ours, n.addr, theirs, effect)
@@ -149,15 +138,13 @@ func (d *deployment) examineServer(n, master *node) {
 		d.add(Warning, "start it from a file that it may rewrite, with no --replicaof argument",
 			"%s has no configuration file, so it forgets a new role when it restarts", n.addr)
 	}
-	if skew := (n.clockAhead - master.clockAhead).Abs() - n.clockDoubt - master.clockDoubt; skew > maxClockSkew {
+	if skew := n.clock.Skew(master.clock); skew > nodeconf.MaxClockSkew {
 		d.add(Warning, "synchronise the clocks", "the clock of %s is %v off the master's, so keys expire there at another time, and it serves no reads",
 			n.addr, skew.Round(time.Millisecond))
 	}
 }
 
 func (n *node) version() string {
-	if valkey := n.info.Text("valkey_version"); valkey != "" {
-		return "Valkey " + valkey
-	}
-	return "Redis " + cmp.Or(n.info.Text("redis_version"), "of no stated version")
+	name, version := n.info.Server()
+	return name + " " + cmp.Or(version, "of no stated version")
 }

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"net"
-	"strconv"
-	"strings"
 	"time"
 
-	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
@@ -54,13 +51,13 @@ func nameIsGone(ctx context.Context, addr string) bool {
 // acknowledged. Replicas report their offset once a second.
 func othersHaveItsWrites(ctx context.Context, master *link, removed string) bool {
 	before, err := master.info(ctx)
-	if _, linked := replicaOffsets(before)[removed]; err != nil || linked {
+	if _, linked := before.ReplicaOffsets()[removed]; err != nil || linked {
 		return false
 	}
 	for deadline := time.Now().Add(forgetPeriod); time.Now().Before(deadline) && wait.Sleep(ctx, samplePeriod) == nil; {
 		now, err := master.info(ctx)
-		offsets := replicaOffsets(now)
-		caughtUp := err == nil && isMaster(now) && len(offsets) > 0
+		offsets := now.ReplicaOffsets()
+		caughtUp := err == nil && now.IsMaster() && len(offsets) > 0
 		for _, offset := range offsets {
 			caughtUp = caughtUp && offset >= before.Int("master_repl_offset")
 		}
@@ -69,17 +66,4 @@ func othersHaveItsWrites(ctx context.Context, master *link, removed string) bool
 		}
 	}
 	return false
-}
-
-func replicaOffsets(info redisconn.Info) map[string]int64 {
-	offsets := map[string]int64{}
-	for i := range info.Int("connected_slaves") {
-		fields := map[string]string{}
-		for field := range strings.SplitSeq(info.Text("slave"+strconv.FormatInt(i, 10)), ",") {
-			key, value, _ := strings.Cut(field, "=")
-			fields[key] = value
-		}
-		offsets[net.JoinHostPort(fields["ip"], fields["port"])], _ = strconv.ParseInt(fields["offset"], 10, 64)
-	}
-	return offsets
 }

@@ -61,13 +61,13 @@ func (h *handover) step(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
-	case h.isDispensable(view, isMaster(info)):
+	case h.isDispensable(view, info.IsMaster()):
 		return nil
 	case !h.hasSuccessor(ctx, view):
 		return errNoSuccessor
 	case viewErr != nil:
 		return viewErr
-	case view.failingOver || !isMaster(info) || view.master != h.Address:
+	case view.failingOver || !info.IsMaster() || view.master != h.Address:
 		return errors.New("the master is being changed")
 	}
 	return h.request(ctx, view)

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -88,8 +87,8 @@ func (d *disk) lock(ctx context.Context, log *slog.Logger) error {
 			return os.NewSyscallError("flock", err)
 		}
 		waiting.report(slog.LevelWarn, "not starting yet", "another server is using "+d.dir)
-		if wait.Sleep(ctx, samplePeriod) != nil {
-			return ctx.Err()
+		if err := wait.Sleep(ctx, samplePeriod); err != nil {
+			return err
 		}
 	}
 }
@@ -151,13 +150,13 @@ func (n *node) recordPositions(ctx context.Context) {
 	for more := true; more; {
 		more = wait.Sleep(ctx, samplePeriod) == nil
 		info, err := server.info(ctx)
-		inStep := err == nil && info.Int("loading") == 0 && (isMaster(info) || isLinked(info))
+		inStep := err == nil && info.Int("loading") == 0 && (info.IsMaster() || info.IsLinked())
 		if inStep {
 			r.sample(info, n.board.isConfirmed(n.masterOf(info)))
 		}
 		if err == nil {
 			n.board.update(func(s *Status) {
-				s.Master = isMaster(info)
+				s.Master = info.IsMaster()
 				if inStep {
 					s.Live, s.Position = true, r.latest
 				}
@@ -209,17 +208,14 @@ func (r *recorder) record(info redisconn.Info) error {
 	return err
 }
 
-func isMaster(info redisconn.Info) bool { return info.Text("role") == "master" }
-func isLinked(info redisconn.Info) bool { return info.Text("master_link_status") == "up" }
-
 func isRewriting(info redisconn.Info) bool {
 	return info.Int("aof_rewrite_in_progress")+info.Int("aof_rewrite_scheduled") > 0
 }
 
 // masterOf returns the address of the node whose data this node's server has.
 func (n *node) masterOf(info redisconn.Info) string {
-	if isMaster(info) {
+	if info.IsMaster() {
 		return n.Address
 	}
-	return net.JoinHostPort(info.Text("master_host"), info.Text("master_port"))
+	return info.MasterAddr()
 }

@@ -213,7 +213,7 @@ func (n *node) survey(ctx context.Context, view *view, waited time.Duration) *si
 		master := n.access.serverLink(s.master)
 		defer master.close()
 		info, err := master.info(ctx)
-		s.masterServes = err == nil && isMaster(info)
+		s.masterServes = err == nil && info.IsMaster()
 	}
 	return s
 }

@@ -65,9 +65,9 @@ func (w *watcher) unreadiness(view *view, info redisconn.Info) string {
 		return "the voters have no master that is up"
 	case w.masterOf(info) != view.master:
 		return "the server does not follow the voters' master, " + view.master
-	case isMaster(info):
+	case info.IsMaster():
 		return ""
-	case !isLinked(info):
+	case !info.IsLinked():
 		return "the server has yet to sync with " + view.master
 	case !view.most(func(o opinion) bool { return o.replicas[w.Address] == replicaLinked }):
 		return "the voters have yet to see that the server is in sync"
@@ -80,10 +80,10 @@ func (w *watcher) unreadiness(view *view, info redisconn.Info) string {
 func (w *watcher) pressClaim(ctx context.Context, view *view, info redisconn.Info) {
 	switch {
 	case w.board.read().Phase != claimingPhase:
-	case view.confirmed() || isMaster(info):
+	case view.confirmed() || info.IsMaster():
 		w.board.update(func(s *Status) {
 			if s.Phase == claimingPhase {
-				s.Phase, s.Master = runningPhase, isMaster(info)
+				s.Phase, s.Master = runningPhase, info.IsMaster()
 			}
 		})
 	case w.claimedAt.IsZero() || view.failingOver || view.masterUp:
@@ -98,7 +98,7 @@ func (w *watcher) pressClaim(ctx context.Context, view *view, info redisconn.Inf
 
 // rejoin moves a replica whose master was replaced before any voter had heard of the replica.
 func (w *watcher) rejoin(ctx context.Context, view *view, info redisconn.Info) {
-	stray := view.confirmed() && !view.failingOver && view.master != w.Address && !isMaster(info) && w.masterOf(info) != view.master &&
+	stray := view.confirmed() && !view.failingOver && view.master != w.Address && !info.IsMaster() && w.masterOf(info) != view.master &&
 		view.most(func(o opinion) bool { return o.replicas[w.Address] == replicaUnknown })
 	switch {
 	case !stray:
