@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/admin"
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/digest"
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/discovery"
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/upgrade"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -57,7 +58,7 @@ type Process struct {
 func New(source config.Source, cfg config.Config, predecessor *upgrade.Predecessor, log *logging.Log, version string) (p *Process, err error) {
 	p = &Process{log: log, version: version, started: time.Now(), resources: claimResources(), ended: make(chan struct{})}
 	p.fail, p.succession.predecessor = sync.OnceFunc(func() { close(p.ended) }), predecessor
-	p.files = files{loaded: cfg, configuration: digestOf(source.File), certificates: certificatesOf(cfg)}
+	p.files = files{loaded: cfg, configuration: digest.Of(source.File), certificates: certificatesOf(cfg)}
 	cfg = p.resources.fit(cfg, log.Logger)
 	p.cfg.Store(&cfg)
 	if predecessor != nil {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/digest"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 )
@@ -21,7 +22,7 @@ func (p *Process) Reload(source config.Source) {
 }
 
 func (p *Process) reload(source config.Source) error {
-	text := digestOf(source.File)
+	text := digest.Of(source.File)
 	next, err := source.Load()
 	if err == nil {
 		err = p.apply(next)

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/digest"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
@@ -43,7 +44,7 @@ type secrets struct {
 	toServers, toVoters remote.Dialer
 	tls                 *config.ClientTLS
 	// certificates is a digest of the files that tls names.
-	certificates    [sha256.Size]byte
+	certificates    digest.Sum
 	clientPasswords []string
 }
 
@@ -74,7 +75,7 @@ func (a *access) reload() error {
 		if s.tls.CertFile == "" || s.tls.CAFile == "" {
 			return errors.New("the server gets its certificate from [redis_tls], which needs cert_file, key_file and ca_file")
 		}
-		s.certificates = digest(s.tls.CertFile, s.tls.KeyFile, s.tls.CAFile)
+		s.certificates = digest.Of(s.tls.CertFile, s.tls.KeyFile, s.tls.CAFile)
 	}
 	secure, err := tlsconf.NewClient(s.tls)
 	if err != nil {
@@ -100,16 +101,6 @@ func (s *secrets) layout() layout {
 		return layout{username: s.toServers.Username}
 	}
 	return layout{s.toServers.Username, s.tls.CertFile, s.tls.KeyFile, s.tls.CAFile}
-}
-
-func digest(files ...string) [sha256.Size]byte {
-	var all []byte
-	for _, file := range files {
-		// The authorities may be a directory. A file that is missing is reported when it is loaded.
-		text, _ := os.ReadFile(file)
-		all = append(all, text...)
-	}
-	return sha256.Sum256(all)
 }
 
 func readPasswords(files []string) (passwords []string, err error) {
