@@ -7,6 +7,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -70,10 +71,7 @@ func (set *feedSet) publish(publications []core.Publication) {
 		}
 		if f := set.taken[p.Master]; f != nil {
 			f.latest.Store(p.Snapshot)
-			select {
-			case f.changed <- struct{}{}:
-			default:
-			}
+			wait.Wake(f.changed)
 		}
 	}
 }
@@ -107,5 +105,5 @@ func (f *feed) hint(h hint) {
 		set.hints = append(set.hints, h)
 	}
 	set.mu.Unlock()
-	f.sentinel.poke()
+	wait.Wake(f.sentinel.poked)
 }

@@ -1,7 +1,7 @@
 // Package sentinel is a Redis Sentinel: it watches masters and their replicas, elects a leader with
 // other Sentinels, stock or of its own kind, fails over, and serves the Sentinel port.
 //
-// Package core makes the decisions. This package owns what that must do without: the clock, the
+// Package core makes the decisions. It does no I/O, so this package owns the clock, the
 // sockets, DNS and the state file. It tells the proxy what it knows through a Feed, and never calls it.
 package sentinel
 
@@ -18,6 +18,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -156,12 +157,5 @@ func (s *Sentinel) between(change func(*core.Core)) {
 	s.core.Advance(time.Now())
 	change(s.core)
 	s.mu.Unlock()
-	s.poke()
-}
-
-func (s *Sentinel) poke() {
-	select {
-	case s.poked <- struct{}{}:
-	default:
-	}
+	wait.Wake(s.poked)
 }

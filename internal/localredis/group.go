@@ -11,6 +11,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -70,10 +72,8 @@ func Poll(ctx context.Context, check func() error) error {
 		if err == nil {
 			return nil
 		}
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("%w: %w", ctx.Err(), err)
-		case <-time.After(pause):
+		if ended := wait.Sleep(ctx, pause); ended != nil {
+			return fmt.Errorf("%w: %w", ended, err)
 		}
 	}
 }

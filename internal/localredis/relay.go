@@ -5,6 +5,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // Direction selects the traffic that a fault applies to.
@@ -204,17 +206,12 @@ func (r *Relay) deliver(ctx context.Context, direction Direction, queue <-chan c
 // await reports whether the time came, with no stall in force, before ctx ended.
 func (r *Relay) await(ctx context.Context, direction Direction, due time.Time) bool {
 	for {
-		wait := time.Until(due)
+		left := time.Until(due)
 		if r.fault(direction).stalled {
-			wait = max(wait, pollInterval)
+			left = max(left, pollInterval)
 		}
-		if wait <= 0 {
-			return ctx.Err() == nil
-		}
-		select {
-		case <-ctx.Done():
-			return false
-		case <-time.After(wait):
+		if err := wait.Sleep(ctx, left); err != nil || left <= 0 {
+			return err == nil
 		}
 	}
 }

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const switchoverPoll = 10 * time.Millisecond
@@ -102,10 +104,8 @@ func (s Switchover) switchAndWait(ctx context.Context, client *redis.SentinelCli
 		if addr, err := s.masterAddr(ctx, client); err != nil || addr != from {
 			return addr, err
 		}
-		select {
-		case <-watched.Done():
+		if wait.Sleep(watched, switchoverPoll) != nil {
 			return "", context.Cause(watched)
-		case <-time.After(switchoverPoll):
 		}
 	}
 	return "", fmt.Errorf("%s is still the master after %v; see the log of %s", from, s.Timeout, s.Sentinel)

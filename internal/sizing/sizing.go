@@ -23,9 +23,12 @@ func Loops(cfg config.Config) int {
 	case cfg.Proxy.Threads > 0:
 		return cfg.Proxy.Threads
 	default:
-		return max(runtime.GOMAXPROCS(0)/2, 1)
+		return DefaultLoops(runtime.GOMAXPROCS(0))
 	}
 }
+
+// DefaultLoops is their number when proxy.threads is not given.
+func DefaultLoops(processors int) int { return max(processors/2, 1) }
 
 // CheckMaxLinks refuses a limit under which some loop could not reach the master.
 func CheckMaxLinks(cfg config.Config, loops int) error {

@@ -65,11 +65,11 @@ func takeSpare(network, address string) (net.Listener, error) {
 	return net.FileListener(file)
 }
 
-// Spare offers sockets to later calls of Listen, and takes over their files.
-func Spare(sockets []Socket) {
+// Spare offers a socket to a later call of Listen, and takes over its file.
+func Spare(socket Socket) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	all.spare = append(all.spare, sockets...)
+	all.spare = append(all.spare, socket)
 }
 
 // Share makes a spare of every open listener, and returns those. They keep their ports open when the listeners

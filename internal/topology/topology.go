@@ -20,6 +20,10 @@ const (
 // ChannelPrefix begins the names of the channels on which the data path publishes for its own ends.
 const ChannelPrefix = "__sentinel-proxy__:"
 
+// SentinelVersion is the version of Redis that the Sentinel port and the discovery port report, because clients
+// go by it.
+const SentinelVersion = "7.0.15"
+
 // MasterState says whether the elected master may be sent commands.
 type MasterState uint8
 

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/port/acl"
 )
 
@@ -119,7 +120,7 @@ func hello(call *Call) error {
 	c.name, c.protocol, call.protocol = name, protocol, protocol
 
 	call.Map(6)
-	call.Bulk("server", "redis", "version", CompatibleVersion, "proto")
+	call.Bulk("server", "redis", "version", topology.SentinelVersion, "proto")
 	call.Int(int64(protocol))
 	call.Bulk("id")
 	call.Int(c.id)

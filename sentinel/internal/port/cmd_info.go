@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"time"
 	"unicode"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 // info leaves out the fields that describe the C program or stored data.
@@ -69,7 +71,7 @@ func (s *Server) serverInfo() []string {
 	}
 	executable, _ := os.Executable() // It is shown empty if it is unknown.
 	return []string{
-		"redis_version:" + CompatibleVersion,
+		"redis_version:" + topology.SentinelVersion,
 		"server_name:sentinel-proxy",
 		"redis_mode:sentinel",
 		"os:" + runtime.GOOS + " " + runtime.GOARCH,

@@ -1,7 +1,6 @@
 // Package port serves the Sentinel port: connections, limits, users, pub/sub and the commands that
 // every Redis has. The commands that make it a Sentinel are given to it.
-// It owns the listeners and the clients. It calls packages acl, resp, glob and sentinelconf, and
-// never the core.
+// It owns the listeners and the clients. It never calls the core.
 package port
 
 import (
@@ -16,9 +15,6 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sentinelconf"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/port/acl"
 )
-
-// CompatibleVersion is the version of Redis that the port reports, because clients go by it.
-const CompatibleVersion = "7.0.15"
 
 // Options configure a Server.
 type Options struct {

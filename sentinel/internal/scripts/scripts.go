@@ -1,5 +1,5 @@
 // Package scripts runs notification and client reconfiguration scripts as a stock Sentinel does.
-// It owns their queue and their processes, and calls no other package of this project.
+// It owns their queue and their processes, and knows nothing of the Sentinel.
 package scripts
 
 import (
@@ -14,6 +14,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 // The timings of a stock Sentinel.
@@ -100,7 +102,7 @@ func (r *Runner) Schedule(path string, args ...string) {
 		r.jobs = slices.Delete(r.jobs, oldest, oldest+1)
 		r.dropped++
 	}
-	r.poke()
+	wait.Wake(r.wake)
 }
 
 // Pending returns the jobs that run or wait, oldest first.
@@ -112,13 +114,6 @@ func (r *Runner) Pending() []Job {
 		jobs[i] = *job
 	}
 	return jobs
-}
-
-func (r *Runner) poke() {
-	select {
-	case r.wake <- struct{}{}:
-	default:
-	}
 }
 
 // Run starts jobs in order until ctx ends, and returns when no script is left running.
@@ -226,7 +221,7 @@ func (r *Runner) finish(job *Job, signal, exit int) {
 		r.jobs = slices.DeleteFunc(r.jobs, func(other *Job) bool { return other == job })
 	}
 	r.mu.Unlock()
-	r.poke()
+	wait.Wake(r.wake)
 	if !again && (signal != 0 || exit != 0) {
 		r.emit(slog.LevelWarn, "-script-error", fmt.Sprintf("%s %d %d", job.Argv[0], signal, exit))
 	}

@@ -1,8 +1,6 @@
 package admin
 
 import (
-	"strconv"
-	"strings"
 	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -100,7 +98,7 @@ func label(name string) string {
 	if utf8.ValidString(name) {
 		return name
 	}
-	return strings.Trim(strconv.Quote(name), `"`)
+	return escaped(name)
 }
 
 func (s sink) gauge(desc *prometheus.Desc, value float64, labels ...string) {

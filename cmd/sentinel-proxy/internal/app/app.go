@@ -17,6 +17,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/upgrade"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/logging"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/traffic"
@@ -82,7 +83,7 @@ func New(source config.Source, cfg config.Config, predecessor *upgrade.Predecess
 	}
 	p.sentinel.Store(voter)
 	p.succession.feeds = upgrade.NewFeeds(voter)
-	if len(proxiedMasters(cfg)) == 0 {
+	if len(sizing.Proxied(cfg)) == 0 {
 		useOneProcessor()
 	} else if err := p.openProxy(cfg); err != nil {
 		return nil, err
@@ -218,7 +219,7 @@ func (p *Process) whyNotReady(cfg config.Config) string {
 	if p.wasReady.Load() {
 		return ""
 	}
-	for _, m := range proxiedMasters(cfg) {
+	for _, m := range sizing.Proxied(cfg) {
 		if feed, ok := p.sentinel.Load().Feed(m.Name); ok && feed.Latest().State == topology.MasterUnknown {
 			return "still finding the master of " + m.Name
 		}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/digest"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 )
 
@@ -97,7 +98,7 @@ func (p *Process) reloadProxy(cfg config.Config) error {
 	if running := p.proxy.Load(); running != nil {
 		return running.Reload(p.succession.forOverlap(cfg))
 	}
-	if len(proxiedMasters(cfg)) == 0 {
+	if len(sizing.Proxied(cfg)) == 0 {
 		return nil
 	}
 	err := p.openProxy(cfg)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/admin"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
 )
 
 const (
@@ -64,17 +65,17 @@ func keepUnderDataLimit() {
 // fit lowers the limits of cfg to where clients cannot take what the Sentinel needs.
 func (r resources) fit(cfg config.Config, log *slog.Logger) config.Config {
 	if cfg.Proxy.Threads == 0 {
-		cfg.Proxy.Threads = max(1, r.processors/2)
+		cfg.Proxy.Threads = sizing.DefaultLoops(r.processors)
 	}
 	r.fitDescriptors(&cfg, log)
-	if len(proxiedMasters(cfg)) > 0 {
+	if len(sizing.Proxied(cfg)) > 0 {
 		r.fitMemory(&cfg.Proxy, log)
 	}
 	return cfg
 }
 
 func (r resources) fitDescriptors(cfg *config.Config, log *slog.Logger) {
-	proxy, proxied := &cfg.Proxy, len(proxiedMasters(*cfg))
+	proxy, proxied := &cfg.Proxy, len(sizing.Proxied(*cfg))
 	firstLinks := descriptorsPerLoop * proxy.Threads * proxied
 	reserved := baseDescriptors + descriptorsPerMaster*len(cfg.Masters) + firstLinks
 	if reserved > r.descriptors {
@@ -122,14 +123,4 @@ func useOneProcessor() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(1)
 	}
-}
-
-func proxiedMasters(cfg config.Config) []config.Master {
-	var proxied []config.Master
-	for _, m := range cfg.Masters {
-		if len(m.Listen) > 0 {
-			proxied = append(proxied, m)
-		}
-	}
-	return proxied
 }

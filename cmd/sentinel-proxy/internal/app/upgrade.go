@@ -8,6 +8,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/upgrade"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/handover"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/sizing"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/sockets"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
 )
@@ -88,7 +89,7 @@ func (p *Process) handOver(ctx context.Context, launcher upgrade.Launcher) error
 func (p *Process) serveOnly(names []string) {
 	cfg := *p.cfg.Load()
 	cfg.Masters = slices.DeleteFunc(slices.Clone(cfg.Masters), func(m config.Master) bool { return !slices.Contains(names, m.Name) })
-	if len(proxiedMasters(cfg)) == len(proxiedMasters(*p.cfg.Load())) {
+	if len(sizing.Proxied(cfg)) == len(sizing.Proxied(*p.cfg.Load())) {
 		return
 	}
 	if err := p.reloadProxy(cfg); err != nil {

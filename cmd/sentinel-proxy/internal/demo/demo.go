@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	redislog "github.com/redis/go-redis/v9/logging"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
@@ -41,7 +41,8 @@ func Run(ctx context.Context, out io.Writer, binary string, once bool) error {
 	if _, err := exec.LookPath(localredis.Program("redis-server")); err != nil {
 		return errors.New("the demo needs redis-server on the PATH; install Redis, or run `make demo` in the source tree")
 	}
-	redis.SetLogger(silence{})
+	// go-redis would report the dials that fail while a server starts.
+	redislog.Disable()
 	group, err := localredis.NewGroup()
 	if err != nil {
 		return err
@@ -56,11 +57,6 @@ func Run(ctx context.Context, out io.Writer, binary string, once bool) error {
 	}
 	return errors.Join(err, group.Close())
 }
-
-// silence keeps go-redis from reporting the dials that fail while a server starts.
-type silence struct{}
-
-func (silence) Printf(context.Context, string, ...any) {}
 
 func (d *demo) say(format string, args ...any) {
 	d.outMu.Lock()

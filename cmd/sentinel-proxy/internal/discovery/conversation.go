@@ -7,13 +7,11 @@ import (
 	"strings"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 // maxSubscriptions is more than a Sentinel has kinds of event.
 const maxSubscriptions = 128
-
-// version is that of the Sentinel whose replies these follow.
-const version = "7.0.15"
 
 var ok = resp.AppendStatus(nil, "OK")
 
@@ -135,7 +133,7 @@ func (c *conversation) hello(args []string) []byte {
 		return resp.AppendError(nil, "NOPROTO unsupported protocol version")
 	}
 	reply := c.protocol.AppendMap(nil, 6)
-	for _, word := range []string{"server", "redis", "version", version, "proto"} {
+	for _, word := range []string{"server", "redis", "version", topology.SentinelVersion, "proto"} {
 		reply = resp.AppendBulk(reply, word)
 	}
 	reply = resp.AppendInt(resp.AppendBulk(resp.AppendInt(reply, int64(c.protocol)), "id"), 1)

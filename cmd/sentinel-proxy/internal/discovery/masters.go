@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 // Master is one that the proxy serves.
@@ -141,7 +142,8 @@ func (c *conversation) role() []byte {
 func (c *conversation) info() []byte {
 	offers := c.offers()
 	var text strings.Builder
-	fmt.Fprintf(&text, "# Server\r\nredis_version:%s\r\nredis_mode:sentinel\r\n\r\n# Sentinel\r\nsentinel_masters:%d\r\n", version, len(offers))
+	fmt.Fprintf(&text, "# Server\r\nredis_version:%s\r\nredis_mode:sentinel\r\n\r\n# Sentinel\r\nsentinel_masters:%d\r\n",
+		topology.SentinelVersion, len(offers))
 	for i, o := range offers {
 		fmt.Fprintf(&text, "master%d:name=%s,status=ok,address=%s,slaves=1,sentinels=%d\r\n", i, o.Name, o.master, o.OtherVoters+1)
 	}

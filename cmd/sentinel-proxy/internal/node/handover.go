@@ -16,7 +16,10 @@ const (
 	handoverRetry = time.Second
 )
 
-var errNoSuccessor = errors.New("no other node is running")
+var (
+	errNoSuccessor    = errors.New("no other node is running")
+	errMasterChanging = errors.New("the master is being changed")
+)
 
 // handover gets the master's role off a node that is about to stop.
 type handover struct {
@@ -68,7 +71,7 @@ func (h *handover) step(ctx context.Context) error {
 	case viewErr != nil:
 		return viewErr
 	case view.failingOver || !info.IsMaster() || view.master != h.Address:
-		return errors.New("the master is being changed")
+		return errMasterChanging
 	}
 	return h.request(ctx, view)
 }
@@ -117,5 +120,5 @@ func (h *handover) request(ctx context.Context, view *view) error {
 			return fmt.Errorf("%s has not begun a switchover: %w", voter.addr, err)
 		}
 	}
-	return errors.New("the master is being changed")
+	return errMasterChanging
 }

@@ -185,7 +185,7 @@ func (n *node) awaitRole(ctx context.Context) (decision, error) {
 		if view, err := voters.ask(ctx); err != nil {
 			d.reason, since = err.Error(), time.Now()
 		} else if view.failingOver && view.masterUp {
-			d.reason = "the master is being changed"
+			d.reason = errMasterChanging.Error()
 		} else {
 			d = n.survey(ctx, view, time.Since(since)).decide()
 		}

@@ -48,7 +48,7 @@ func (p *Predecessor) Prepare() error {
 			return fmt.Errorf("what the former process hands over cannot be read: %w", err)
 		}
 		if l := parcel.Listener; l != nil && len(parcel.Files) == 1 {
-			sockets.Spare([]sockets.Socket{{Network: l.Network, Address: l.Address, File: parcel.Files[0]}})
+			sockets.Spare(sockets.Socket{Network: l.Network, Address: l.Address, File: parcel.Files[0]})
 		}
 		p.Offer = parcel.Offer
 	}
