@@ -129,7 +129,6 @@ func parseEndpoint(s, defaultPort string) (e endpoint, err error) {
 	return e, nil
 }
 
-// nodeAddress and sentinelAddress only check. The URL stays whole until every key has been read.
 func announcedAddress(s string) (string, error) {
 	addr, err := hostPort(s, "")
 	if err == nil && (strings.HasPrefix(addr, ":") || strings.HasSuffix(addr, ":0")) {
@@ -138,6 +137,7 @@ func announcedAddress(s string) (string, error) {
 	return addr, err
 }
 
+// nodeAddress and sentinelAddress only check. The URL stays whole until every key has been read.
 func nodeAddress(s string) (string, error) {
 	_, err := parseEndpoint(s, redisPort)
 	return s, err

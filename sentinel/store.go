@@ -17,8 +17,8 @@ const (
 	// extraAutoQuorum marks a quorum that follows the majority of voters. The `monitor` line needs a
 	// number, and this repeats it. If the two differ, somebody has since chosen a fixed quorum.
 	extraAutoQuorum = "auto-quorum"
-	// extraAutoDownAfter does the same for a down-after-milliseconds that nobody has chosen. It says
-	// chosenDownAfter of a chosen one that would pass for firstDefaultDownAfter.
+	// extraAutoDownAfter does the same for a down-after-milliseconds that nobody has chosen. The first release
+	// saved its default with no mark, so a user's choice of that same value is marked chosenDownAfter.
 	extraAutoDownAfter = "auto-down-after"
 	extraHistory       = "history"
 	extraSeen          = "seen"

@@ -105,7 +105,7 @@ func nodeInstallCommand() *cobra.Command {
 			if err := cmp.Or(selfErr, err); err != nil {
 				return err
 			}
-			// A rename leaves a copy that is running alone.
+			// The file is replaced by a rename, so a process that is running the old copy is not disturbed.
 			return renameio.WriteFile(filepath.Join(args[0], "sentinel-proxy"), program, 0o755, renameio.WithTempDir(args[0]))
 		},
 	}

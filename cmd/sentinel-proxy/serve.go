@@ -139,7 +139,8 @@ func (s *service) serve(ctx context.Context, cfg config.Config) error {
 		daemon.WritePIDFile(s.stock.Server.PidFile, successor, log.Logger)
 		daemon.NameSuccessor(successor)
 		if ctx.Err() != nil {
-			// That came too late to undo the upgrade, and too early for its sender to know of the successor.
+			// This process was told to stop during the upgrade, too late to undo it. The sender meant the
+			// service, and could not know of the successor yet.
 			_ = syscall.Kill(successor, syscall.SIGTERM)
 		}
 	}

@@ -82,6 +82,14 @@ func (f *sourceFlags) source(cmd *cobra.Command, args []string) (config.Source, 
 	return source, nil
 }
 
+// loadOrDefault is for the subcommands that talk to a running process, which may have no file.
+func loadOrDefault(file string) (config.Config, error) {
+	if file == "" {
+		return config.Default(), nil
+	}
+	return config.Load(file)
+}
+
 // listenOverrides joins the addresses of each master, because a later override replaces an earlier.
 func listenOverrides(values []string) []string {
 	var overrides []string

@@ -33,7 +33,7 @@ the last 15 to 30 seconds. The process needs top = true under [admin].`,
 // document is what the admin endpoint serves.
 type document interface{ WriteText(io.Writer) error }
 
-// showing makes a command print one.
+// showing gives a command the flags and the action to fetch a document and print it.
 func showing[T document](fetch func(ctx context.Context, addr string) (T, error), cmd *cobra.Command) *cobra.Command {
 	var (
 		addr, file string

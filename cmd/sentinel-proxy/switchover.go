@@ -61,13 +61,6 @@ from --config. REDISCLI_AUTH gives the password if the file has none, or with --
 	return cmd
 }
 
-func loadOrDefault(file string) (config.Config, error) {
-	if file == "" {
-		return config.Default(), nil
-	}
-	return config.Load(file)
-}
-
 // aimAtSentinel fills in how to reach the process that runs on file.
 func aimAtSentinel(request *remote.Switchover, file string) error {
 	cfg, err := loadOrDefault(file)

@@ -136,7 +136,7 @@ type Table struct {
 // Support is whether a server has a feature.
 type Support uint8
 
-// It is not known until the server has described its commands.
+// The values of Support. It stays unknown until the server has described its commands.
 const (
 	SupportUnknown Support = iota
 	Unsupported

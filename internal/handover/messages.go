@@ -32,7 +32,7 @@ const (
 	Stopping
 )
 
-// Message has one of its fields set, or two where Step says so.
+// Message has one of its fields set. A Step may come with a second, which its constant names.
 type Message struct {
 	Step    Step
 	Failure string

@@ -172,7 +172,7 @@ type TLS struct {
 	Only13 bool
 	// UserField is the part of a client's certificate that names its user.
 	UserField CertificateField
-	// ReloadInterval is how often the files are read again. Zero means only on SIGHUP.
+	// ReloadInterval is how often the files are read again. Zero means only at a reload.
 	ReloadInterval time.Duration
 }
 

@@ -1,5 +1,5 @@
 // Package traffic is what the data path reports of itself, for metrics and status pages.
-// It has only types.
+// It is plain data, with the arithmetic to add it up.
 package traffic
 
 import (

@@ -1,5 +1,5 @@
 // Package load sends commands on a fixed schedule, records what became of each, and audits the
-// data afterwards. It owns its connections, which are go-redis's, and calls nothing of this project.
+// data afterwards. It owns its connections, which are go-redis's, and knows nothing of the proxy.
 //
 // Each client has three connections, so that a held write does not delay a read behind it. The
 // writer appends numbered values to a list of its own, where a lost or repeated write shows. The

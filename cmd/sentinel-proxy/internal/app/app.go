@@ -43,7 +43,7 @@ type Process struct {
 
 	parts      parts
 	succession succession
-	// fail closes ended.
+	// fail closes ended, which makes the process stop. It may be called again.
 	fail  func()
 	ended chan struct{}
 
@@ -142,7 +142,7 @@ func (p *Process) Start(ctx context.Context) error {
 // Ended is closed when a part has stopped by itself.
 func (p *Process) Ended() <-chan struct{} { return p.ended }
 
-// Linger makes /readyz fail, and serves on for shutdown_delay.
+// Linger is the first step of an orderly stop. It makes /readyz fail, and serves on for shutdown_delay.
 func (p *Process) Linger() {
 	p.beginStop()
 	if p.proxy.Load() != nil {

@@ -60,7 +60,8 @@ func (p *Process) reloadParts(old, next config.Config) error {
 		undo = func() error { return p.sentinel.Load().Reload(old) }
 	}
 	for i := range removed {
-		// Their clients stay for now, and their addresses are free for others.
+		// A master that is being removed keeps its clients until the last step. It gives up its addresses now,
+		// because another master may be taking them over.
 		removed[i].Listen, removed[i].ReplicaListen = nil, nil
 	}
 	if err := p.reloadProxy(withMasters(next, removed)); err != nil {

@@ -22,7 +22,7 @@ const (
 type trial struct {
 	// proxy is nil if this process has none.
 	proxy *proxy.Proxy
-	// before is what proxy.Answering said while this process's Sentinel still ran, of the masters that took commands.
+	// before holds, by name, the run ID of each master that took commands when the trial was set up.
 	before map[string]string
 	// served are the successor's masters.
 	served []string
@@ -61,6 +61,8 @@ func (t *trial) begin(ctx context.Context) func(*handover.Progress) (bool, error
 	}
 }
 
+// staysWell reports whether this process still reaches the master that it had before. If so, a successor that
+// cannot is at fault.
 func (t *trial) staysWell(name string) bool {
 	runID, was := t.before[name]
 	return was && t.proxy.Answering()[name] == runID

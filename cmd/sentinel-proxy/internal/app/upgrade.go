@@ -13,14 +13,16 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel"
 )
 
-// succession is a process's part in upgrades. Each of the two is nil unless it runs beside this one.
+// succession is a process's part in upgrades. predecessor and successor are each nil unless that
+// process is running beside this one.
 type succession struct {
 	predecessor *upgrade.Predecessor
 	successor   *upgrade.Successor
 	feeds       *upgrade.Feeds
 }
 
-// forOverlap adapts a configuration while two processes serve. Neither knows of the other's writes.
+// forOverlap adapts a configuration while two processes serve. Neither knows of the other's writes, so
+// own-writes gives way to a read mode that does not depend on that.
 func (s *succession) forOverlap(cfg config.Config) config.Config {
 	if s.predecessor == nil && s.successor == nil {
 		return cfg
@@ -149,7 +151,7 @@ func (p *Process) PredecessorGone() <-chan struct{} {
 	return p.succession.predecessor.Gone()
 }
 
-// ForgetPredecessor is called then.
+// ForgetPredecessor ends the overlap. Call it once PredecessorGone is closed.
 func (p *Process) ForgetPredecessor() {
 	p.succession.predecessor.Close()
 	p.succession.predecessor = nil

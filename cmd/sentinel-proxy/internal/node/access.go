@@ -16,9 +16,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/cmd/sentinel-proxy/internal/digest"
 	"github.com/sentinel-proxy/sentinel-proxy/config"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/tlsconf"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
@@ -195,39 +193,3 @@ func (a *access) toServers() remote.Dialer { return a.current.Load().toServers }
 func (a *access) toVoters() remote.Dialer  { return a.current.Load().toVoters }
 
 func (a *access) serverLink(addr string) *link { return &link{addr: addr, dialer: a.toServers} }
-
-// link is a connection that is opened when it is needed. It belongs to one goroutine.
-type link struct {
-	addr   string
-	dialer func() remote.Dialer
-	client *remote.Client
-}
-
-func (l *link) do(ctx context.Context, args ...string) (resp.Value, error) {
-	if l.client == nil {
-		dialing, cancel := context.WithTimeout(ctx, askTimeout)
-		defer cancel()
-		client, err := l.dialer().Dial(dialing, l.addr)
-		if err != nil {
-			return nil, err
-		}
-		l.client = client
-	}
-	reply, err := l.client.DoUntil(time.Now().Add(askTimeout), args...)
-	if _, refused := errors.AsType[remote.ReplyError](err); err != nil && !refused {
-		l.close()
-	}
-	return reply, err
-}
-
-func (l *link) info(ctx context.Context) (redisconn.Info, error) {
-	reply, err := l.do(ctx, "INFO")
-	return redisconn.Info(reply.Text()), err
-}
-
-func (l *link) close() {
-	if l.client != nil {
-		l.client.Close()
-		l.client = nil
-	}
-}

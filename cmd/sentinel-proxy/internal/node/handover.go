@@ -76,7 +76,7 @@ func (h *handover) step(ctx context.Context) error {
 	return h.request(ctx, view)
 }
 
-// isDispensable takes a nil view if the voters do not answer.
+// isDispensable reports whether the server can stop without a switchover. view is nil if the voters do not answer.
 func (h *handover) isDispensable(view *view, master bool) bool {
 	switch {
 	case view == nil:

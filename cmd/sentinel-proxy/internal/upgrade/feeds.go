@@ -30,7 +30,7 @@ func (f *Feeds) Feed(name string) (topology.Feed, bool) {
 	if !ok {
 		return nil, false
 	}
-	// A master of that name which was removed may still be reading its own.
+	// A master of that name may have been removed earlier, and its relay still be following.
 	if former := f.relays[name]; former != nil {
 		former.stop()
 	}
@@ -68,7 +68,8 @@ func (f *Feeds) relay(name string) *relay {
 	return f.relays[name]
 }
 
-// relay is one master's feed. Its numbers go on rising from one origin to the next.
+// relay is one master's feed. It passes on the snapshots of an origin, which an upgrade replaces.
+// Their Seq goes on rising from one origin to the next.
 type relay struct {
 	latest  atomic.Pointer[topology.Snapshot]
 	changed chan struct{}
@@ -77,9 +78,10 @@ type relay struct {
 
 	mu     sync.Mutex
 	origin topology.Feed
-	// base is what is added to the origin's numbers.
+	// base is added to the origin's Seq, which starts again with each origin.
 	base uint64
-	// settled is the origin's number on which this proxy has. A predecessor must have too, if there is one.
+	// settled is the last snapshot on which this proxy has settled, by the origin's number. The origin is told
+	// only once a predecessor, if there is one, has settled on it too.
 	settled     uint64
 	predecessor *share
 }
@@ -118,7 +120,8 @@ func (r *relay) reportSettled() {
 	}
 }
 
-// follow passes on snapshots of state MasterUnknown only once there has been another, unless fresh is set.
+// follow changes the origin. A Sentinel that has just started says MasterUnknown, which would stop the traffic.
+// Such snapshots are dropped until it has found the master, unless the relay is fresh and has no earlier one.
 func (r *relay) follow(origin topology.Feed, fresh bool) {
 	r.stop()
 	r.mu.Lock()
