@@ -176,8 +176,6 @@ type Master struct {
 	Name string
 	// Listen and ReplicaListen hold the addresses as bound.
 	Listen, ReplicaListen []string
-	// Started is true once a master has been found, and stays so through failovers.
-	Started bool
 	// Writable is true while commands are sent to the master and not held.
 	Writable   bool
 	Clients    int

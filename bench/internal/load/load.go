@@ -301,6 +301,3 @@ func (l *Load) Reaches(node *redis.Client) func(context.Context) error {
 		return nil
 	}
 }
-
-// Sleep is wait.Sleep.
-func Sleep(ctx context.Context, d time.Duration) error { return wait.Sleep(ctx, d) }

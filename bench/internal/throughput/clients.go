@@ -9,10 +9,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/load"
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/stats"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -149,7 +149,7 @@ func idleMemory(ctx context.Context, e endpoint, clients int) (Sample, error) {
 			break
 		}
 	}
-	if err := load.Sleep(ctx, settleTime); err != nil {
+	if err := wait.Sleep(ctx, settleTime); err != nil {
 		return nil, err
 	}
 	after, ok := e.pids.memory()

@@ -14,11 +14,11 @@ import (
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/load"
 	"github.com/sentinel-proxy/sentinel-proxy/bench/internal/stats"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
 )
 
 const (
@@ -128,7 +128,7 @@ func (s scene) askAndIgnore(ctx context.Context) error {
 			return err
 		}
 	}
-	return load.Sleep(ctx, time.Duration(s.scaled(int(2*time.Second))))
+	return wait.Sleep(ctx, time.Duration(s.scaled(int(2*time.Second))))
 }
 
 // beside arranges each disturbance on Redis alone and through this project's proxy.
@@ -172,9 +172,9 @@ func (d *disturbance) measureNeighbour(ctx context.Context, s scene, at endpoint
 	var group errgroup.Group
 	group.Go(func() error {
 		defer end()
-		return errors.Join(load.Sleep(ctx, settleTime), d.act(s, ctx))
+		return errors.Join(wait.Sleep(ctx, settleTime), d.act(s, ctx))
 	})
-	for err == nil && load.Sleep(during, time.Millisecond) == nil {
+	for err == nil && wait.Sleep(during, time.Millisecond) == nil {
 		sent := time.Now()
 		_, err = exchange(reader, get)
 		longest = max(longest, time.Since(sent))

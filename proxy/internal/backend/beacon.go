@@ -5,6 +5,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/upstream"
 )
 
@@ -187,7 +188,7 @@ func (b *Beaconer) answered(trail *upstream.Trail, answer resp.Value) {
 // noteRefusal stops beacons that the master will never take. Other refusals pass.
 func (b *Beaconer) noteRefusal(trail *upstream.Trail, answer resp.Value) {
 	trail.NoteGap()
-	if answer.HasCode("NOPERM") || answer.HasCode("ERR") {
+	if reply.Forbids(answer) {
 		trail.BeaconRefused()
 	}
 }

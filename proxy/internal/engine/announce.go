@@ -66,9 +66,8 @@ func (s *service) markAnnounced(keys *readpool.Keys) {
 	if term == nil {
 		return
 	}
-	term.Pool.Mark(keys)
-	term.Pool.Settle(keys)
-	s.shared.announced.set(s.now())
+	term.NoteWrite(keys)
+	s.shared.announced.Set(s.now())
 	if len(s.route.Replicas) > 0 {
 		term.Written()
 	}

@@ -3,7 +3,6 @@ package engine
 import (
 	"time"
 
-	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/cache"
@@ -19,19 +18,19 @@ type readCache struct {
 	*cache.Cache[*backend.Group]
 	// route is the one under which the entries were fetched.
 	route *upstream.Route
-	// refusedAt is when a node last refused a user a question about expiry.
-	refusedAt map[*backend.Identity]time.Time
+	// denied are the users whom a node has refused a question about expiry.
+	denied denials
 }
 
 // cacheFor returns the cache to use from a new route on, given the present one. Either may be nil.
 func cacheFor(present *readCache, route *upstream.Route, loops int) *readCache {
 	settings := route.Settings
 	// The other modes promise the writes of other proxies too, which no mark tells of.
-	if settings.Cache == 0 || settings.Reads != config.ReadsOwnWrites && settings.Reads != config.ReadsStaleOK {
+	if settings.Cache == 0 || !marksWrites(settings) {
 		return nil
 	}
 	if present == nil || present.route.Settings != settings {
-		return &readCache{cache.New[*backend.Group](int(settings.Cache) / loops), route, map[*backend.Identity]time.Time{}}
+		return &readCache{cache.New[*backend.Group](int(settings.Cache) / loops), route, denials{}}
 	}
 	if route.Term != present.route.Term || !route.SameUsers(present.route) {
 		present.Clear()
@@ -42,11 +41,7 @@ func cacheFor(present *readCache, route *upstream.Route, loops int) *readCache {
 
 func (rc *readCache) tick(now time.Time) {
 	rc.Tick(now)
-	for identity, at := range rc.refusedAt {
-		if now.Sub(at) > touchRetry {
-			delete(rc.refusedAt, identity)
-		}
-	}
+	rc.denied.expire(now)
 }
 
 // mayBeCached reports whether the request is a read whose reply depends only on its bytes, its group and its keys.

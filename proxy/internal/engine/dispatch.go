@@ -35,6 +35,9 @@ type dispatcher struct {
 // run sends the client's requests in order, until one has to wait.
 func (d *dispatcher) run() {
 	c := d.client
+	if r := c.queue.NextToSend(); r != nil && c.queue.InFlight() == 0 {
+		c.writes.preloadMarks(r)
+	}
 	for r := c.queue.NextToSend(); r != nil; r = c.queue.NextToSend() {
 		if c.service.cache != nil && c.service.cache.answer(c, r) {
 			continue
@@ -292,6 +295,10 @@ func (d *dispatcher) takeBack(r *pipeline.Request) (wanted bool) {
 	if r.Route() == traffic.ToMaster {
 		if !r.MayBlock() {
 			c.service.commandsOnMaster--
+		}
+		if !c.listed.awake && !c.closing {
+			// This is the client's first reply in the turn.
+			c.writes.preloadMarks(r)
 		}
 		if r.Writes() {
 			c.writes.end(r)

@@ -11,6 +11,8 @@
 //	hold          bounds the wait while there is no master
 //	writeTracker  keeps reads of written keys off replicas that lack the write
 //	receiver      takes replies and lost links from the backend
+//	replayer      finds out what became of lost writes
+//	subscribing   keeps a PUBLISH behind the subscriptions that arrived before it
 //	privateLink   keeps the client's state on a link of its own
 //
 // Handlers for input only note what happened. All sending and writing is done at the end of the

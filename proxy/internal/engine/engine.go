@@ -165,7 +165,7 @@ func (n Entrance) Release() { n.engine.clients.Add(-1) }
 func (n Entrance) Admit(conn net.Conn) {
 	e := n.engine
 	w := e.workers[e.nextWorker.Add(1)%uint64(len(e.workers))]
-	n.master.subscriptions.stirred.set(time.Now())
+	n.master.subscriptions.stirred.Set(time.Now())
 	reject := func() {
 		_ = conn.Close()
 		n.Release()

@@ -11,6 +11,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/cache"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
 // The cache is filled by reads of the proxy's own, as the client's user. The node is asked for the time to live
@@ -46,7 +47,7 @@ func (rc *readCache) fetch(c *client, r *pipeline.Request) {
 	pool := s.route.Term.Pool
 	held := cache.Copy{Needs: pool.Needs(&r.Keys), Fetched: s.now()}
 	// A write with the next ticket could not be told from one that is yet to come.
-	if _, refused := rc.refusedAt[c.login.identity]; refused || held.Needs >= pool.Next() || !expiryCanBeTold(c, r) {
+	if rc.denied.has(c.login.identity) || held.Needs >= pool.Next() || !expiryCanBeTold(c, r) {
 		return
 	}
 	l, asOf := sourceFor(c, r, held)
@@ -67,7 +68,7 @@ func (rc *readCache) fetch(c *client, r *pipeline.Request) {
 func sourceFor(c *client, r *pipeline.Request, held cache.Copy) (l *backend.Link, asOf time.Time) {
 	s, group := c.service, c.login.group
 	pool := s.route.Term.Pool
-	if replica := pool.PickReplica(held.Needs, s.now(), s.readTurn, group.Allows()); replica != nil {
+	if replica := pool.PickReplica(held.Needs, s.now(), s.reads.turn(), group.Allows()); replica != nil {
 		return group.ReplicaLink(replica), pool.FreshAsOf(replica)
 	}
 	// Several fetches at once could pass its limit on replies, and lose the writes on that link.
@@ -170,8 +171,8 @@ func (f *fetch) takeHash(key string, answer resp.Value) {
 
 // takeLifetimes takes one number of milliseconds, or a list of them.
 func (f *fetch) takeLifetimes(answer resp.Value, note func(absent bool)) {
-	if answer.HasCode("NOPERM") || answer.HasCode("ERR") {
-		f.cache.refusedAt[f.link.Group().Identity()] = f.held.Fetched
+	if reply.Forbids(answer) {
+		f.cache.denied[f.link.Group().Identity()] = f.held.Fetched
 	}
 	for _, lifetime := range oneOrMany(answer) {
 		left := lifetime.Int()

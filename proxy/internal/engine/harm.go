@@ -151,7 +151,7 @@ func (d *dispatcher) keepOffNewMaster(r *pipeline.Request) (dealtWith, decided b
 	if r.Replication.Term != term {
 		takeNextTicket(r, term)
 	}
-	if replica := term.Pool.PickReplica(r.Replication.Ticket, s.now(), s.readTurn, c.login.group.Allows()); replica != nil {
+	if replica := term.Pool.PickReplica(r.Replication.Ticket, s.now(), s.reads.turn(), c.login.group.Allows()); replica != nil {
 		return d.sendToReplica(r, replica, r.Replication.Ticket), true
 	}
 	term.Await(r.Replication.Ticket)

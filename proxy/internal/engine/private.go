@@ -261,8 +261,8 @@ func (p *privateLink) endsWithLink(l *backend.Link) bool {
 	return c.session.Tunnelled() || staysBehind || c.session.Pinned() && refused && c.dispatcher.awaited != l
 }
 
-// ensureInStepFor reports whether the request may be sent now, and starts a fence if not. One whose reply the proxy acts on, if only
-// by sending it again, has to wait until the link is known to be in step.
+// ensureInStepFor reports whether the request may be sent now, and starts a fence if not. One whose reply the
+// proxy acts on, if only by sending it again, has to wait until the link is known to be in step.
 func (p *privateLink) ensureInStepFor(r *pipeline.Request) bool {
 	switch txn := r.Transaction(); {
 	case txn != nil && !txn.BeginsWith(r):

@@ -48,8 +48,8 @@ func (d *dispatcher) dispatchRead(r *pipeline.Request) bool {
 		}
 	}
 	dealtWith := d.dispatchToMaster(r)
-	if r.State() == pipeline.Sent {
-		s.readTurn++
+	if r.State() == pipeline.Sent && r.Route() == traffic.ToMaster {
+		s.reads.add(r, d.masterLink)
 		s.counters.MasterReads[reason]++
 	}
 	return dealtWith
@@ -94,15 +94,15 @@ func (d *dispatcher) followsCommandsOnMaster(r *pipeline.Request) bool {
 func (d *dispatcher) chooseReplica(r *pipeline.Request, need readpool.Ticket) (replica *readpool.Replica, mastersTurn bool) {
 	c, s := d.client, d.client.service
 	pool, allows := s.route.Term.Pool, c.login.group.Allows()
-	replica, found := pool.Pick(need, s.now(), s.readTurn, allows)
+	replica, found := pool.Pick(need, s.now(), s.reads.turn(), allows)
 	if replica != nil || !found {
 		return replica, false
 	}
 	if !s.masterTakes(r) {
-		return pool.PickReplica(need, s.now(), s.readTurn, allows), false
+		return pool.PickReplica(need, s.now(), s.reads.turn(), allows), false
 	}
 	// The master may have been picked only because no replica is fresh enough yet.
-	unhindered, _ := pool.Pick(0, s.now(), s.readTurn, allows)
+	unhindered, _ := pool.Pick(0, s.now(), s.reads.turn(), allows)
 	return nil, unhindered == nil
 }
 
@@ -153,7 +153,7 @@ func (d *dispatcher) sendToReplica(r *pipeline.Request, replica *readpool.Replic
 	if !d.offer(r, l) {
 		return false
 	}
-	c.service.readTurn++
+	c.service.reads.add(r, l)
 	l.Node().Reads.Add(1)
 	if r.Next() != nil {
 		d.noteReadSent(r, l, covered)

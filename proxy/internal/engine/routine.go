@@ -80,13 +80,13 @@ func (d *dispatcher) followWrite(r *pipeline.Request, l *backend.Link) bool {
 
 func (d *dispatcher) followRead(r *pipeline.Request, l *backend.Link) bool {
 	c, s := d.client, d.client.service
-	if s.readTurn%readsPerPick == 0 || l.Congested() || c.queue.WritesKeysOf(r) || c.writes.neededBy(r) > d.routine.covered {
+	if s.reads.all%readsPerPick == 0 || l.Congested() || c.queue.WritesKeysOf(r) || c.writes.neededBy(r) > d.routine.covered {
 		return false
 	}
 	r.Interpreted, c.peer.lastCommand = true, r.Spec
 	l.SendNext(r, r.Raw())
 	c.queue.Sent(r, traffic.ToReplica)
-	s.readTurn++
+	s.reads.add(r, l)
 	l.Node().Reads.Add(1)
 	return true
 }

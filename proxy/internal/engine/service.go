@@ -31,15 +31,14 @@ type service struct {
 
 	// termBegan is when this loop learned of the present master, and lastAway when it last found none that answers.
 	termBegan, lastAway time.Time
-	// readTurn counts reads, for balancing.
-	readTurn   uint
-	sharedMark sharedMark
-	toucher    toucher
-	careless   carelessCommands
-	finished   finishedScripts
-	drain      drain
-	notifier   notifier
-	monitors   monitors
+	reads               readCount
+	sharedMark          sharedMark
+	toucher             toucher
+	careless            carelessCommands
+	finished            finishedScripts
+	drain               drain
+	notifier            notifier
+	monitors            monitors
 	settling
 }
 

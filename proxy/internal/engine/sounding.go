@@ -30,7 +30,7 @@ func (g *sounding) replicaFor(r *pipeline.Request) *readpool.Replica {
 		return nil
 	}
 	term, allows := s.route.Term, c.login.group.Allows()
-	return term.Pool.PickReplica(0, s.now(), s.readTurn, func(replica *readpool.Replica) bool {
+	return term.Pool.PickReplica(0, s.now(), s.reads.turn(), func(replica *readpool.Replica) bool {
 		return allows(replica) && term.Receipts.From(replica, &g.sent)
 	})
 }

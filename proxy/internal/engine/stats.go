@@ -34,7 +34,7 @@ func (e *Engine) Stats() traffic.Stats {
 
 func describeRoute(route *upstream.Route) traffic.Master {
 	now := time.Now()
-	master := traffic.Master{Name: route.Settings.Name, Started: route.Term != nil, Writable: route.Open(now) && !route.Hold}
+	master := traffic.Master{Name: route.Settings.Name, Writable: route.Open(now) && !route.Hold}
 	for _, node := range route.Replicas {
 		replica := traffic.Replica{Addr: node.Addr, InPool: route.Term.Pool.Serving(node.Replica, now), Reads: node.Reads.Load()}
 		replica.Difference = node.Difference()

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/moment"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
 )
 
@@ -20,7 +21,7 @@ type pendingSubscriptions struct {
 	count atomic.Int64
 	// stirred is when a connection or a subscription last arrived. Just after that, a subscription may
 	// lie unread in another loop's socket.
-	stirred moment
+	stirred moment.Atomic
 
 	mu       sync.Mutex
 	byClient map[*client]pendingSubscription
@@ -89,7 +90,7 @@ func (b *subscribing) noteArrival(r *pipeline.Request, args [][]byte) {
 	}
 	all := &b.client.service.shared.subscriptions
 	b.pending = true
-	all.stirred.set(r.Arrived)
+	all.stirred.Set(r.Arrived)
 	all.add(b.client, pending)
 }
 
@@ -145,7 +146,7 @@ func (b *subscribing) delays(r *pipeline.Request) bool {
 	var mayBeUnread bool
 	if r.Spec.Has(command.Publishes) {
 		patience = publisherPatience
-		mayBeUnread = all.stirred.after(s.now().Add(-patience)) && b.readFor.Before(r.Arrived)
+		mayBeUnread = all.stirred.Within(patience, s.now()) && b.readFor.Before(r.Arrived)
 	}
 	if !mayBeUnread && all.count.Load() == 0 || s.now().Sub(r.Arrived) >= patience {
 		return false

@@ -2,13 +2,13 @@ package engine
 
 import (
 	"hash/maphash"
-	"maps"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/command"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/backend"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/pipeline"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/reply"
 )
 
 const (
@@ -19,8 +19,6 @@ const (
 	touchSample = 17
 	// maxTouchBytes is the size at which a TOUCH is sent without waiting for the tick.
 	maxTouchBytes = 8 << 10
-	// touchRetry is how long a user whose TOUCH was refused is not tried again.
-	touchRetry = time.Minute
 )
 
 var touchSeed = maphash.MakeSeed()
@@ -34,9 +32,9 @@ type toucher struct {
 	seenSince time.Time
 	reads     uint
 	batches   map[*backend.Group]*touchBatch
-	// refusedAt is when the master last refused a user's TOUCH.
-	refusedAt map[*backend.Identity]time.Time
-	wire      []byte
+	// denied are the users whose TOUCH the master has refused.
+	denied denials
+	wire   []byte
 }
 
 // touchBatch is the arguments of the next TOUCH on one group's link.
@@ -46,7 +44,7 @@ type touchBatch struct {
 }
 
 func newToucher(s *service) toucher {
-	return toucher{service: s, batches: map[*backend.Group]*touchBatch{}, refusedAt: map[*backend.Identity]time.Time{}}
+	return toucher{service: s, batches: map[*backend.Group]*touchBatch{}, denied: denials{}}
 }
 
 // usesKeys reports whether the master would count the read as a use of its keys.
@@ -59,7 +57,7 @@ func (t *toucher) needsMaster(c *client, r *pipeline.Request) (needed bool) {
 	if !usesKeys(c, r) {
 		return false
 	}
-	if r.Spec.MayTouchAnyKey() && t.service.readTurn%touchSample == 0 {
+	if r.Spec.MayTouchAnyKey() && t.service.reads.all%touchSample == 0 {
 		return true
 	}
 	if !t.standsForReads(c) {
@@ -69,10 +67,7 @@ func (t *toucher) needsMaster(c *client, r *pipeline.Request) (needed bool) {
 }
 
 // standsForReads reports whether the client's user may TOUCH, as far as is known.
-func (t *toucher) standsForReads(c *client) bool {
-	_, refused := t.refusedAt[c.login.identity]
-	return !refused
-}
+func (t *toucher) standsForReads(c *client) bool { return !t.denied.has(c.login.identity) }
 
 // note is called with a read that a replica or the cache has served.
 func (t *toucher) note(c *client, r *pipeline.Request) {
@@ -128,8 +123,8 @@ func (t *toucher) send(group *backend.Group, batch *touchBatch) {
 	name := s.route.Renames.Apply([]string{"TOUCH"})[0]
 	t.wire = append(resp.AppendBulk(resp.AppendHeader(t.wire[:0], resp.Array, 1+keys), name), encoded...)
 	l.Ask(t.wire, func(answer resp.Value) {
-		if answer.HasCode("NOPERM") || answer.HasCode("ERR") {
-			t.refusedAt[group.Identity()] = s.now()
+		if reply.Forbids(answer) {
+			t.denied[group.Identity()] = s.now()
 		}
 	})
 }
@@ -144,7 +139,7 @@ func (t *toucher) tick() {
 		}
 	}
 	t.wire = nil
-	maps.DeleteFunc(t.refusedAt, func(_ *backend.Identity, at time.Time) bool { return now.Sub(at) > touchRetry })
+	t.denied.expire(now)
 	if t.seen != nil && now.Sub(t.seenSince) >= touchPeriod {
 		clear(t.seen[:])
 		t.seenSince = now

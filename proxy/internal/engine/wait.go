@@ -40,7 +40,7 @@ func prepareWait(c *client, r *pipeline.Request, l *backend.Link) bool {
 		l.Ask(l.Encode(args...), func(answer resp.Value) {
 			switch {
 			case !answer.IsError() || ifRefused == nil:
-			case answer.HasCode("NOPERM") || answer.HasCode("ERR"):
+			case reply.Forbids(answer):
 				call.refusal = ifRefused
 			default:
 				call.refusal = slices.Clone(answer)

@@ -59,13 +59,31 @@ type writeTracker struct {
 	unconfirmed upstream.Lineage
 }
 
+// marksWrites reports whether the read mode keeps track of written keys.
+func marksWrites(settings *config.Master) bool {
+	return settings.Reads == config.ReadsOwnWrites || settings.Reads == config.ReadsStaleOK
+}
+
+// preloadMarks is called before the marks of a pipeline are changed. The table is too large for the processor's
+// cache, and each change would wait for the memory in turn, where plain loads all wait at once.
+func (t *writeTracker) preloadMarks(first *pipeline.Request) {
+	const most = 32
+	route := t.client.service.route
+	if first.Next() == nil || !first.Writes() || len(route.Replicas) == 0 || !marksWrites(route.Settings) {
+		return
+	}
+	for r, n := first, 0; r != nil && n < most; r, n = r.Next(), n+1 {
+		route.Term.Pool.Needs(&r.Keys)
+	}
+}
+
 // begin is called when a write goes to the master.
 func (t *writeTracker) begin(r *pipeline.Request) {
 	s, state := t.client.service, &r.Replication
 	if t.unconfirmed == 0 {
 		t.unconfirmed, t.any = s.route.Term.Lineage, true
 	}
-	if mode := s.route.Settings.Reads; mode != config.ReadsOwnWrites && mode != config.ReadsStaleOK {
+	if !marksWrites(s.route.Settings) {
 		return
 	}
 	state.MarkedIn = s.route.Term.Pool
@@ -94,8 +112,7 @@ func (t *writeTracker) end(r *pipeline.Request) {
 	case config.ReadsOwnWrites:
 		if marked != term.Pool {
 			// The mode or the master changed while the write was out.
-			term.Pool.Mark(&r.Keys)
-			term.Pool.Settle(&r.Keys)
+			term.NoteWrite(&r.Keys)
 		}
 		if len(s.route.Replicas) > 0 || s.cache != nil {
 			term.Written()
@@ -123,8 +140,7 @@ func (t *writeTracker) beginPipeline() { t.recent = 0 }
 func (t *writeTracker) resumePipeline() {
 	s := t.client.service
 	if term := s.route.Term; term != nil && s.route.Settings.Reads == config.ReadsStaleOK {
-		term.Pool.Mark(&everyKey)
-		term.Pool.Settle(&everyKey)
+		term.NoteWrite(&everyKey)
 		t.recent, t.lastEnded = everyKey.Digest(), s.now()
 	}
 }
@@ -136,7 +152,7 @@ func (t *writeTracker) mustSeeMarks(r *pipeline.Request) bool {
 	if t.recent&r.Keys.Digest() != 0 {
 		return true
 	}
-	return s.shared.announced.after(s.now().Add(-s.route.Settings.MaxLag)) && s.route.Open(s.now())
+	return s.shared.announced.Within(s.route.Settings.MaxLag, s.now()) && s.route.Open(s.now())
 }
 
 // neededBy returns the ticket that a replica must cover to serve the read.

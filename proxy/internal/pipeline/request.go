@@ -80,13 +80,7 @@ type Request struct {
 	// took nothing, and any client would pop again.
 	Reissuable bool
 
-	// ChecksLogin marks the hidden request that finds out whether a new client must log in.
-	ChecksLogin bool
-	// AwaitsLinks keeps the reply back until the links for the client's new state have logged in.
-	AwaitsLinks bool
-	WasHeld     bool
-	// Hot is true of a read that the cache should fetch, if its reply turns out to be small.
-	Hot bool
+	Notes
 	// Careless is true if the node may answer with other than one frame.
 	Careless   bool
 	smallReply bool
@@ -104,6 +98,18 @@ type Request struct {
 
 	// inline holds raw if that is short.
 	inline [inlineSize]byte
+}
+
+// Notes are what the engine remembers of a request.
+type Notes struct {
+	// ChecksLogin marks the hidden request that finds out whether a new client must log in.
+	ChecksLogin bool
+	// AwaitsLinks keeps the reply back until the links for the client's new state have logged in.
+	AwaitsLinks bool
+	// WasHeld is true once it has waited for a master.
+	WasHeld bool
+	// Hot is true of a read that the cache should fetch, if its reply turns out to be small.
+	Hot bool
 }
 
 // Failures counts the tries that came to nothing.

@@ -19,6 +19,9 @@ func RefusesLogin(v resp.Value) bool { return v.HasCode("WRONGPASS") || v.HasCod
 // RefusesUser reports whether the refusal is about who asked, so that asking again would not help.
 func RefusesUser(v resp.Value) bool { return RefusesLogin(v) || v.HasCode("NOPERM") }
 
+// Forbids reports whether a well-formed command is one that the user may not run, or that the node lacks.
+func Forbids(v resp.Value) bool { return v.HasCode("NOPERM") || v.HasCode("ERR") }
+
 // TurnsAway reports whether these are the words with which a node closes a new connection.
 func TurnsAway(v resp.Value) bool {
 	return v.HasCode("DENIED") || bytes.HasPrefix(v, []byte("-ERR max number of clients"))

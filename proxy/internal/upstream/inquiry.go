@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/wait"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/clientlist"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 )
 
@@ -94,7 +94,7 @@ func (q *inquirer) run(ctx context.Context) {
 
 // closesLinks reports whether the master lets the proxy's user kill clients. The other nodes are taken to be alike.
 func (t *Term) closesLinks() bool {
-	answer, err := t.Master.do("CLIENT", "KILL", "ID", strconv.FormatInt(math.MaxInt64, 10))
+	answer, err := t.Master.do("CLIENT", "KILL", "ID", clientlist.Nobody)
 	return err == nil && !answer.IsError()
 }
 

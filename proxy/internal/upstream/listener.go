@@ -204,7 +204,7 @@ func (l *listener) listen(ctx context.Context) error {
 
 // wantedReceipts returns nil unless clients are waiting for replicas.
 func (l *listener) wantedReceipts() *Receipts {
-	if term := l.all.upstream.Route().Term; term != nil && within(&term.Receipts.wantedAt, receiptsWanted, time.Now()) {
+	if term := l.all.upstream.Route().Term; term != nil && term.Receipts.wantedAt.Within(receiptsWanted, time.Now()) {
 		return &term.Receipts
 	}
 	return nil

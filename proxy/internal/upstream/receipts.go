@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/moment"
 	"github.com/sentinel-proxy/sentinel-proxy/proxy/internal/proof"
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
@@ -60,9 +61,8 @@ type receiver struct {
 
 // Receipts are one term's. They are safe for concurrent use.
 type Receipts struct {
-	term *Term
-	// These count from the start of the process. Zero is never.
-	wantedAt, heardAt, acknowledgedAt atomic.Int64
+	term                              *Term
+	wantedAt, heardAt, acknowledgedAt moment.Atomic
 	// attentive counts the listeners that are passing beacons on.
 	attentive atomic.Int64
 
@@ -71,17 +71,10 @@ type Receipts struct {
 	acknowledged lastSeries
 }
 
-var processStart = time.Now()
-
-func within(at *atomic.Int64, span time.Duration, now time.Time) bool {
-	then := at.Load()
-	return then != 0 && now.Sub(processStart)-time.Duration(then) < span
-}
-
 // Want says that a client waits for replicas.
 func (rs *Receipts) Want(now time.Time) {
-	if !within(&rs.wantedAt, receiptsWanted/8, now) {
-		rs.wantedAt.Store(int64(now.Sub(processStart)))
+	if !rs.wantedAt.Within(receiptsWanted/8, now) {
+		rs.wantedAt.Set(now)
 	}
 }
 
@@ -90,12 +83,12 @@ func (rs *Receipts) Attended() bool { return rs.attentive.Load() > 0 }
 
 // Arriving reports whether receipts have lately come from some replica.
 func (rs *Receipts) Arriving(now time.Time) bool {
-	return rs.Attended() && within(&rs.heardAt, receiptsTrusted, now)
+	return rs.Attended() && rs.heardAt.Within(receiptsTrusted, now)
 }
 
 // Acknowledging reports whether they have lately come from as many as write_acks asks for.
 func (rs *Receipts) Acknowledging(now time.Time) bool {
-	return rs.Attended() && within(&rs.acknowledgedAt, receiptsTrusted, now)
+	return rs.Attended() && rs.acknowledgedAt.Within(receiptsTrusted, now)
 }
 
 // Acknowledges reports whether that many replicas have shown that they have a write.
@@ -144,7 +137,6 @@ func (rs *Receipts) hear(runID string, b proof.Beacon, settings *config.Master, 
 	if _, confirmed := rs.term.Confirmed(); runID == "" || at.Sub(confirmed) > receiptsConfirmed {
 		return false
 	}
-	now := int64(at.Sub(processStart))
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	holders, raised := 0, false
@@ -159,9 +151,9 @@ func (rs *Receipts) hear(runID string, b proof.Beacon, settings *config.Master, 
 	if !raised {
 		return false
 	}
-	rs.heardAt.Store(now)
+	rs.heardAt.Set(at)
 	if settings.WriteAcks > 0 && holders >= settings.WriteAcks && rs.acknowledged.add(b) {
-		rs.acknowledgedAt.Store(now)
+		rs.acknowledgedAt.Set(at)
 		return true
 	}
 	return settings.Reads == config.ReadsAllWrites

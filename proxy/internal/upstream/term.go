@@ -98,6 +98,12 @@ func (t *Term) Confirmed() (readpool.Ticket, time.Time) {
 	return 0, time.Time{}
 }
 
+// NoteWrite keeps reads of the keys off the replicas until those have all that the master has done by now.
+func (t *Term) NoteWrite(keys *readpool.Keys) {
+	t.Pool.Mark(keys)
+	t.Pool.Settle(keys)
+}
+
 // Silence returns for how long the master has owed a reading.
 func (t *Term) Silence(now time.Time) time.Duration {
 	if asked := t.askedAt.Load(); asked != nil {

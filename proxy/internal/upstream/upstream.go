@@ -111,8 +111,7 @@ func (u *Upstream) Configure(settings config.Master) {
 			// Writes were not marked under the other modes.
 			var everything readpool.Keys
 			everything.AddAll()
-			r.Term.Pool.Mark(&everything)
-			r.Term.Pool.Settle(&everything)
+			r.Term.NoteWrite(&everything)
 		}
 		r.Settings = &settings
 	})

@@ -111,7 +111,7 @@ func examineExpiry(r *report, certFile, keyFile string) {
 	if err != nil {
 		return
 	}
-	const fix = "renew it, then send SIGHUP"
+	const fix = "renew it; a running proxy takes the new files up by itself"
 	switch end := pair.Leaf.NotAfter; {
 	case time.Now().After(end):
 		r.add(Problem, fix, "certificate %s expired on %s", certFile, end.Format(time.DateOnly))
