@@ -138,8 +138,8 @@ func (n *node) holdsCopy() bool {
 func (n *node) sawMasterRestart(fit bool) bool {
 	g, master := n.group, n.group.master.info
 	switch {
-	case master.Keys > 0 && g.unseenFor > 2*g.settings.DownAfter+uptimeRounding && !g.masterHasNoAckedWrite():
-		// This process was cut off or stalled, and the others may have let the master serve all the while.
+	case master.Keys > 0 && g.lostSightOfMaster() && !g.masterHasNoAckedWrite():
+		// The others may have let the master serve all the while.
 		return false
 	case g.restarted:
 		return true
@@ -180,6 +180,16 @@ func (g *group) masterHasNoAckedWrite() bool {
 func (g *group) logHasShrunk() bool {
 	return g.master.info.AppendOnly && g.master.info.LogSize < g.logSize
 }
+
+// logMayHaveBeenRewritten reports whether a rewrite that this process was not there to see may explain a short log.
+func (g *group) logMayHaveBeenRewritten() bool {
+	// A node shows no size for the empty base that it has made itself.
+	before, now := max(g.trusted.LogBaseSize, emptyLogSize), max(g.master.info.LogBaseSize, emptyLogSize)
+	return g.lostSightOfMaster() && now != before
+}
+
+// lostSightOfMaster reports whether this process was cut off or stalled while the master may have served.
+func (g *group) lostSightOfMaster() bool { return g.unseenFor > 2*g.settings.DownAfter+uptimeRounding }
 
 // masterHasItsFiles reports whether a master that has restarted has loaded a log or a snapshot which, for all that
 // is known, is its latest.
@@ -240,7 +250,7 @@ func (g *group) noteLosses() {
 		g.record.lostData(now, lossEmpty)
 		g.c.report(g, Warning, "+restarted-empty", g.describe())
 		g.stillEmpty = g.countNodes((*node).holdsCopy) == 0
-	case g.restarted && g.logHasShrunk():
+	case g.restarted && g.logHasShrunk() && !g.logMayHaveBeenRewritten():
 		g.record.lostData(now, lossShortLog)
 	case g.restarted && !info.AppendOnly && info.ParentHistory != "" && loaded.compare(unsaved) < 0:
 		g.record.lostData(now, lossOldSnapshot)

@@ -155,9 +155,10 @@ type Info struct {
 	LoadedKeys int64
 	// Unsaved is true if keys have changed since the last snapshot.
 	Unsaved bool
-	// AppendOnly is true if the node keeps an append-only file, whose bytes LogSize counts.
-	AppendOnly bool
-	LogSize    int64
+	// AppendOnly is true if the node keeps an append-only file, whose bytes LogSize counts. LogBaseSize counts those
+	// that its last rewrite left.
+	AppendOnly           bool
+	LogSize, LogBaseSize int64
 
 	IsReplica bool
 	// History is the replication ID, and Offset the position in it. ParentHistory is the history

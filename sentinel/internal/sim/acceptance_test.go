@@ -161,3 +161,27 @@ func TestVoterThatComesLateKeepsAMasterThatHasTakenMoreThanItLost(t *testing.T) 
 		})
 	}
 }
+
+func TestVoterThatWasStalledTellsARewriteFromALoss(t *testing.T) {
+	for name, rewritten := range map[string]bool{"a rewrite": true, "a loss": false} {
+		t.Run(name, func(t *testing.T) {
+			script(t, func(l *layout) { l.voters, l.replicas = 1, 1 }, func(p *play) {
+				p.first.kill()
+				p.master.appendOnly = true
+				p.run(10 * time.Second)
+				p.freeze(p.sentinels[0].host, 10*time.Second)
+				p.run(5 * time.Second)
+				if rewritten {
+					p.master.rewriteLog()
+					p.master.restart(fromLog)
+				} else {
+					p.master.restart(fromShortLog)
+				}
+				p.run(6 * time.Second)
+				p.within(5*time.Second, p.serves(p.master))
+				p.run(5 * time.Second)
+				p.require((p.saw("data-lost")() != nil) == rewritten, "the alarm is wrong")
+			})
+		})
+	}
+}

@@ -54,6 +54,8 @@ type node struct {
 	// appendOnly is true for a node that keeps an append-only file. offsetLost is true from a restart with that,
 	// or with nothing, until its next sync. A master then has no backlog, and begins a new history for one.
 	appendOnly, offsetLost bool
+	// rewritten is how many of the writes the last rewrite of that file has made compact.
+	rewritten int
 	// shutOut keeps a replica from linking to any master until it restarts, as a wrong masterauth would.
 	shutOut bool
 	// loaded is how many keys its snapshot had, the expired ones too.
@@ -162,6 +164,8 @@ func (n *node) restart(with recovery) {
 	}
 }
 
+func (n *node) rewriteLog() { n.rewritten = len(n.writes) }
+
 func (n *node) fork() {
 	n.parent, n.forkOffset, n.history, n.offsetLost = n.history, len(n.writes), n.w.newID(), false
 	n.writes = slices.Clip(n.writes)
@@ -255,7 +259,13 @@ func (n *node) info() *core.Info {
 		info.ForkOffset = -2
 	}
 	if n.appendOnly {
-		info.AppendOnly, info.LogSize = true, int64(89+30*len(n.writes))
+		compact := min(n.rewritten, len(n.writes))
+		info.AppendOnly, info.LogBaseSize = true, int64(89+10*compact)
+		info.LogSize = info.LogBaseSize + int64(30*(len(n.writes)-compact))
+		if compact == 0 && n.startedAt < 0 {
+			// The node has neither loaded nor rewritten the file.
+			info.LogBaseSize = 0
+		}
 	}
 	if info.IsReplica && !info.LinkUp {
 		info.LinkDownFor = (w.now - n.linkDownAt).Truncate(time.Second)

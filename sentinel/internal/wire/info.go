@@ -46,6 +46,8 @@ func readField(info *core.Info, field, value string) {
 		info.AppendOnly = value == "1"
 	case "aof_current_size":
 		info.LogSize = number(value)
+	case "aof_base_size":
+		info.LogBaseSize = number(value)
 	case "master_replid":
 		info.History = strings.Clone(value)
 	case "master_replid2":

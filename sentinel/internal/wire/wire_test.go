@@ -48,6 +48,13 @@ func TestKeysCountAsLoadedOnlyWhereTheServerDoesNotTell(t *testing.T) {
 	}
 }
 
+func TestSizesOfTheAppendOnlyFileAreRead(t *testing.T) {
+	info := ParseInfo("role:master\r\naof_enabled:1\r\naof_current_size:700\r\naof_base_size:300\r\n")
+	if !info.AppendOnly || info.LogSize != 700 || info.LogBaseSize != 300 {
+		t.Errorf("got %+v", info)
+	}
+}
+
 func TestMessagesSurviveTheWire(t *testing.T) {
 	addr := core.Addr{Host: "::1", Port: 6379}
 	for channel, message := range map[string]*core.Message{
