@@ -116,6 +116,30 @@ func TestSwitchoverClosesClientsButSparesProxies(t *testing.T) {
 	}
 }
 
+func TestFormerMastersLinksAreClosedHoweverManyTheyAre(t *testing.T) {
+	t.Parallel()
+	const tooManyToCloseOneByOne = 1001
+	set := redistest.Replicated(t, 1)
+	members := startQuorum(t, set, 1)
+	links := redis.NewClient(&redis.Options{
+		Addr: set.Master.Addr, ClientName: topology.MasterLinkName, PoolSize: tooManyToCloseOneByOne,
+	})
+	t.Cleanup(func() { links.Close() })
+	for range tooManyToCloseOneByOne {
+		if err := links.Conn().Ping(t.Context()).Err(); err != nil {
+			t.Fatal(err)
+		}
+	}
+
+	members[0].switchOver()
+	awaitSuccessor(t, members, set.Replicas...)
+
+	redistest.WaitFor(t, "the links to be closed", func() bool {
+		list, err := set.Master.Client.ClientList(t.Context()).Result()
+		return err == nil && !strings.Contains(list, topology.MasterLinkName)
+	})
+}
+
 func TestPromotionClosesTheCommandLinkOfAnAbsentVoter(t *testing.T) {
 	t.Parallel()
 	set := redistest.Replicated(t, 1)

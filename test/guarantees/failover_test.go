@@ -64,6 +64,8 @@ func TestProxyThatMissedTheSwitchResendsTheRefusedWrite(t *testing.T) {
 	client.send("INCR", "counter")
 	redistest.WaitFor(t, "the write to be on its way to the old master", isClosed(sent))
 	reachRest := d.Network.Impair(stall, rig.Side(deaf.Member), append(members(d.Nodes[1:]...), proxyMembers(d.Proxies[1:]...)...))
+	// A leader that had waited for this proxy in vain would close its links at once.
+	must(t, old.Server.Client.Do(t.Context(), "CLIENT", "KILL", "TYPE", "pubsub").Err())
 	switchOver(t, d, d.Proxies[1], old, nil)
 	reachOld()
 	awaitHeld(d, deaf)

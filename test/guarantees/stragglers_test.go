@@ -1,12 +1,10 @@
 package guarantees
 
 import (
-	"strings"
 	"testing"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
-	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
 )
 
@@ -23,19 +21,42 @@ func withoutClientList(t *testing.T, d *rig.Deployment, successor, old *rig.Node
 }
 
 func byRedisItself(t *testing.T, _ *rig.Deployment, successor, old *rig.Node) {
-	redistest.WaitFor(t, "the old links to be closed", func() bool {
-		list, err := old.Server.Client.ClientList(t.Context()).Result()
-		return err == nil && !strings.Contains(list, topology.MasterLinkName)
-	})
 	host, port := localredis.HostPort(old.Public)
 	must(t, successor.Server.Client.Do(t.Context(), "FAILOVER", "TO", host, port).Err())
 	redistest.WaitFor(t, "the promotion", func() bool { return redistest.Info(t, old.Server, "role") == "master" })
 }
 
+func byHand(t *testing.T, _ *rig.Deployment, successor, old *rig.Node) {
+	host, port := localredis.HostPort(old.Public)
+	must(t, old.Server.Client.Do(t.Context(), "REPLICAOF", "NO", "ONE").Err())
+	must(t, successor.Server.Client.Do(t.Context(), "REPLICAOF", host, port).Err())
+}
+
+// replacement takes the master's role from old, and returns who has it now.
+type replacement func(t *testing.T, d *rig.Deployment, old *rig.Node) (successor *rig.Node, rejoin func())
+
+func afterAFailover(_ *testing.T, d *rig.Deployment, old *rig.Node) (*rig.Node, func()) {
+	rejoin := d.Isolate(stall, old.Member)
+	return d.AwaitSuccessor(old, d.Proxies...), rejoin
+}
+
+func afterASwitchover(t *testing.T, d *rig.Deployment, old *rig.Node) (*rig.Node, func()) {
+	switchOver(t, d, d.Proxies[1], old, d.Nodes[1])
+	return d.Nodes[1], func() {}
+}
+
 // The first copy is held up in the network while the write is replayed, and its node becomes master again.
 func TestWriteThatArrivesAfterAFailBackDoesNotRun(t *testing.T) {
 	t.Parallel()
-	for name, failBack := range map[string]failBack{"switchover": bySwitchover, "no CLIENT LIST": withoutClientList, "FAILOVER": byRedisItself} {
+	for name, steps := range map[string]struct {
+		replace  replacement
+		failBack failBack
+	}{
+		"switchover":                 {afterAFailover, bySwitchover},
+		"no CLIENT LIST":             {afterAFailover, withoutClientList},
+		"FAILOVER":                   {afterAFailover, byRedisItself},
+		"by hand after a switchover": {afterASwitchover, byHand},
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			d := rig.Start(t, rig.Options{DownAfter: soon})
@@ -48,12 +69,11 @@ func TestWriteThatArrivesAfterAFailBackDoesNotRun(t *testing.T) {
 			})
 			client.send("INCR", "n")
 			redistest.WaitFor(t, "the write to leave", isClosed(sprung))
-			rejoin := d.Isolate(stall, old.Member)
-			successor := d.AwaitSuccessor(old, d.Proxies...)
+			successor, rejoin := steps.replace(t, d, old)
 			answer, before := client.receive(), stored(t, successor, "n")
 			rejoin()
 			awaitReplication(t, d, successor)
-			failBack(t, d, successor, old)
+			steps.failBack(t, d, successor, old)
 
 			deliver()
 			d.Settle()

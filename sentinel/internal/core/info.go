@@ -97,7 +97,7 @@ func (n *node) noteRoleChange(whileRunning bool) {
 	}
 	g.c.emit(g, Verbose, name, n.describe()+" new reported role is "+role)
 	if whileRunning && n.info.IsReplica && g.c.cfg.Voter {
-		n.demotedAt = g.c.now
+		n.sweepBy(g.c.now + sweepDelay)
 	}
 	if whileRunning && !n.isMaster() && !n.info.IsReplica && g.failover == nil && g.hold == nil {
 		g.doubt(longDoubt)

@@ -73,6 +73,7 @@ func (n *node) correct() {
 		n.emit(Notice, "+fix-slave-config")
 	} else {
 		n.emit(Notice, "+convert-to-slave")
+		n.sweepBy(n.group.c.now)
 	}
 	n.replicaOf(n.group.c.shown(n.group.master.addr))
 }

@@ -1,27 +1,36 @@
 package core
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // A demotion spares the proxies' links, so that their writes get a clear refusal. But a write on such a link can
 // be held up in the network while its proxy gives up, or sends it to the next master. It would run if it arrived
 // after the node had become master again. So no link of an earlier term may outlast a promotion.
 
-// sweepDelay is what those links get after a demotion, to bring their last replies.
+// sweepDelay is what those links get after a demotion, to bring their last replies. They get none if a write may
+// have been replayed already.
 const sweepDelay = time.Second
 
 // sweeping is what is known of those links on one node.
 type sweeping struct {
 	// swept is true if they have been told to close, since the present failover began.
 	swept bool
-	// demotedAt is zero unless the node has become a replica, and has not been swept since.
-	demotedAt instant
+	// sweepAt is when they are to be closed, once the node is a replica and no switchover is under way, or zero.
+	sweepAt instant
 }
+
+func (s *sweeping) sweepBy(t instant) { s.sweepAt = min(cmp.Or(s.sweepAt, t), t) }
 
 // sweepAfterDemotion is for the promotions that no voter orders, such as by Redis's own FAILOVER.
 func (n *node) sweepAfterDemotion() {
 	g := n.group
-	if n.demotedAt != 0 && n.info.IsReplica && n.cmd.up && !n.isMaster() && g.hold == nil && g.c.due(n.demotedAt+sweepDelay) {
-		n.demotedAt = 0
+	switch {
+	case n.sweepAt == 0 || g.hold != nil:
+	case n.isMaster() && !n.info.IsReplica:
+		n.sweepAt = 0
+	case !n.isMaster() && n.info.IsReplica && g.c.due(n.sweepAt) && !n.cmd.awaits(OpListMasterLinks):
 		g.c.send(&n.cmd, Request{Op: OpListMasterLinks})
 	}
 }
@@ -36,9 +45,13 @@ func (g *group) sweepReplicas() {
 }
 
 func (n *node) masterLinksListed(reply *Reply) {
-	n.swept = reply.Err == "" && len(reply.Clients) <= maxSingleKills
-	if n.swept && len(reply.Clients) > 0 {
-		n.group.c.send(&n.cmd, Request{Op: OpKillClients, Clients: reply.Clients})
+	c := n.group.c
+	n.swept, n.sweepAt = reply.Err == "" && len(reply.Clients) <= maxSingleKills, 0
+	switch {
+	case len(reply.Clients) > maxSingleKills && !n.isMaster():
+		c.send(&n.cmd, Request{Op: OpKillAll})
+	case n.swept && len(reply.Clients) > 0:
+		c.send(&n.cmd, Request{Op: OpKillClients, Clients: reply.Clients})
 	}
 }
 

@@ -5,8 +5,8 @@ import "time"
 const (
 	// alignTimeout bounds the wait, with traffic flowing, for the target to come close to the master.
 	alignTimeout = 5 * time.Second
-	// drainTimeout bounds the wait for the proxies before the move. One that is late loses no write,
-	// but its scripts may be refused and its subscribers miss messages.
+	// drainTimeout bounds the wait for the proxies before the move. One that is late loses no acknowledged write,
+	// but one that is still on its way may be left in doubt, its scripts may be refused and its subscribers miss messages.
 	drainTimeout = time.Second
 	// arrivalTimeout bounds the wait after the move, for proxies that have just shown to be alive.
 	arrivalTimeout = 3 * time.Second
@@ -27,7 +27,11 @@ func (g *group) stepSwitchover(f *failover) {
 	case aligning:
 		g.stepAlign(f)
 	case draining:
-		if g.everyoneDrained() || c.due(f.stageAt+drainTimeout) {
+		if drained := g.everyoneDrained(); drained || c.due(f.stageAt+drainTimeout) {
+			if !drained {
+				// The late proxy may replay a write as soon as the hold ends.
+				master.sweepBy(c.now)
+			}
 			f.offset, master.paused = -1, true
 			c.send(&master.cmd, Request{Op: OpPause, Duration: pauseLength})
 			g.enter(pausing)
