@@ -112,6 +112,8 @@ func (g *group) considerVote(candidate string, epoch uint64, gentle bool) {
 		return
 	}
 	c.raiseEpoch(g, epoch)
+	// The candidate spares the links of all who answer it, and may never be heard from again.
+	g.recallOrders()
 	if !c.cfg.Voter || c.saveErr != nil || epoch <= g.vote.epoch || !isWord(candidate) {
 		return
 	}

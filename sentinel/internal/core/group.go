@@ -155,6 +155,10 @@ func (g *group) hasStockPeer() bool {
 	return slices.ContainsFunc(g.peers, func(p *peer) bool { return p.kind == stockPeer })
 }
 
+func (g *group) mayHaveStockPeer() bool {
+	return slices.ContainsFunc(g.peers, func(p *peer) bool { return p.kind != ownPeer })
+}
+
 func (g *group) dropNode(n *node) {
 	n.disconnect()
 	g.nodes = slices.DeleteFunc(slices.Clone(g.nodes), func(other *node) bool { return other == n })

@@ -22,7 +22,8 @@ func (n *node) takeInfo(info *Info, askedAt instant) bool {
 	previous, first := n.info, n.infoAt == 0
 	n.info, n.infoAt, n.infoAskedAt = info, c.now, askedAt
 	restarted := !first && info.RunID != previous.RunID
-	if first || restarted {
+	mayHaveLeft := n.firstInfoAt == 0 || info.Master != previous.Master
+	if first || restarted || (mayHaveLeft && g.mayHaveStockPeer()) {
 		n.unconfirmedSince = c.now
 	}
 	if restarted {

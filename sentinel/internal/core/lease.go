@@ -52,12 +52,13 @@ func (p *peer) takeLease(askedAt instant) {
 	if p.kind == stockPeer && p.agrees(askedAt) && !p.standing.Down && !p.leading() {
 		length = p.group.leaseLength()
 	}
-	if length > 0 {
+	if length > 0 && askedAt >= p.group.master.restartedAt {
 		p.leaseUntil = max(p.leaseUntil, askedAt+length-length/16)
 	}
 }
 
-// dropLeases gives up the leases that this process holds. A voter whose vote is open grants no new one.
+// dropLeases gives up the leases that this process holds, and takeLease refuses those on their way.
+// A voter whose vote is open grants no new one.
 func (g *group) dropLeases() {
 	g.ownLeaseUntil = 0
 	for _, p := range g.peers {

@@ -130,8 +130,8 @@ func (g *group) linksOfAbsentVoters(links []NamedClient) (ids []string) {
 	return ids
 }
 
-// recallOrders closes the links that hold an unanswered order to follow the master, which has just been replaced.
-// They do not linger, so an order that has yet to arrive never will.
+// recallOrders closes the links that hold an unanswered order to follow the master, which has been replaced or
+// is about to be. They do not linger, so an order that has yet to arrive never will.
 func (g *group) recallOrders() {
 	for _, n := range g.replicas() {
 		if n.order == orderSent && n.orderedTo.Port != 0 {

@@ -117,6 +117,7 @@ func (g *group) peersAllowTraffic() bool {
 // confirmReplicas lets a new or restarted replica acknowledge writes once a majority has confirmed the
 // configuration. The leader of a failover detaches the replicas from the old master, but a restart
 // undoes that, and a proxy that is cut off with both would have writes acknowledged and then lost.
+// A stock Sentinel undoes it too, so beside one the same goes for a replica that may have had another master.
 func (g *group) confirmReplicas() {
 	if g.settings.WriteAcks == 0 || !g.knowsConfig {
 		return

@@ -79,6 +79,14 @@ func TestLateOrderDoesNotWipeAMasterThatWasKept(t *testing.T) {
 	})
 }
 
+func (n *node) loseUnsentMessages() {
+	for _, c := range n.subscribers {
+		for i := range c.toClient.packets {
+			c.toClient.packets[i].message = &core.Message{}
+		}
+	}
+}
+
 func TestDeposedLeaderDoesNotRepeatItsOrderOnANewLink(t *testing.T) {
 	script(t, func(l *layout) { l.settings.DownAfter, l.settings.WriteAcks = 10*time.Second, 1 }, func(p *play) {
 		leader := p.switchOverUntil(p.first.isMaster)
@@ -86,13 +94,39 @@ func TestDeposedLeaderDoesNotRepeatItsOrderOnANewLink(t *testing.T) {
 		p.within(6*time.Second, p.acknowledges())
 		kept := slices.Clone(p.second.writes)
 		// The hellos that have waited on its open link would tell the leader in time, unless TCP resent them later.
-		for _, c := range p.second.subscribers {
-			for i := range c.toClient.packets {
-				c.toClient.packets[i].message = &core.Message{}
-			}
-		}
+		p.second.loseUnsentMessages()
 		p.partition(leader.host, p.first.host, p.second.host)
 		p.run(time.Second)
 		p.keeps(p.second, kept)
+	})
+}
+
+func TestVoterRecallsItsOrderWhenItIsAskedToVote(t *testing.T) {
+	script(t, defaultTiming(0), func(p *play) {
+		former := p.switchOverUntil(p.first.isMaster)
+		former.blindTo = p.second.host
+		p.within(downAfter, p.serves(p.first))
+		p.run(200 * time.Millisecond)
+		for _, s := range p.sentinels {
+			s.events = nil
+		}
+		p.first.lost, p.master.lost = true, true
+		p.when(func() bool { return p.leader() != nil })
+		if p.leader() == former {
+			return
+		}
+		p.run(2 * p.latency)
+		former.lost = true
+		p.when(p.second.isMaster)
+		p.run(200 * time.Millisecond)
+		p.first.lost, p.master.lost = false, false
+		p.when(func() bool { return p.others(former)[0].target(p.group) == p.second })
+		kept := slices.Clone(p.second.writes)
+		former.lost = false
+		p.partition()
+		p.run(2 * time.Second)
+		p.within(recoveryBound, p.converged)
+		p.keeps(p.second, kept)
+		p.must(p.serves(p.second)())
 	})
 }

@@ -370,10 +370,11 @@ func (s *sentinel) write(g *group) {
 		return
 	}
 	s.w.serial++
-	// The data path counts only the processes that its snapshot names.
+	// The data path counts only the processes that its snapshot names. A stock Sentinel's clients count none.
 	acks := 0
 	for _, replica := range n.write(s.w.serial) {
-		if slices.ContainsFunc(s.routes[g.name].Replicas, func(r topology.Node) bool { return r.RunID == replica.runID && !r.Down }) {
+		named := func(r topology.Node) bool { return r.RunID == replica.runID && !r.Down }
+		if !s.stock && slices.ContainsFunc(s.routes[g.name].Replicas, named) {
 			acks++
 		}
 	}

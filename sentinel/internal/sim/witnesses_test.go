@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
+	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
 // In these scenes, under write_acks, a leader is lost before it has told the others what it did.
@@ -217,4 +218,76 @@ func TestMasterThatRestartsOutOfItsDemotionTakesNothingThatIsLost(t *testing.T) 
 			})
 		})
 	}
+}
+
+// A stock Sentinel asks no majority before it points a replica back at the master that it knows.
+func TestReplicaThatAStockVoterReturnsToADeposedMasterAcknowledgesNothing(t *testing.T) {
+	for name, inSight := range map[string]bool{"in the proxy's sight": true, "out of it": false} {
+		t.Run(name, func(t *testing.T) {
+			script(t, func(l *layout) {
+				oneAck(2)(l)
+				l.stockVoters, l.observers = 1, 1
+			}, func(p *play) {
+				stock, proxy := p.sentinels[0], p.sentinels[3]
+				p.partition(p.master.host, stock.host, proxy.host)
+				p.when(func() bool { return p.second.source == p.first || p.first.source == p.second })
+				replica := p.second
+				if replica.isMaster() {
+					replica = p.first
+				}
+				p.partition(p.master.host, stock.host, proxy.host, replica.host)
+				if !inSight {
+					proxy.blindTo = replica.host
+				}
+				p.run(p.settings.FailoverTimeout)
+				replica.replicaOf(p.master.addr())
+				proxy.blindTo = nil
+				p.run(10 * time.Second)
+				p.partition()
+				p.within(recoveryBound, p.converged)
+				p.must(p.lostWrite(p.group))
+			})
+		})
+	}
+}
+
+func TestLeaseFromBeforeASwitchoverDoesNotCoverARestartedMaster(t *testing.T) {
+	script(t, func(l *layout) { l.settings.RequireMajority, l.settings.DownAfter = true, 2*time.Second }, func(p *play) {
+		leader, late := p.sentinels[0], p.sentinels[2]
+		var grant *pipe
+		p.when(func() bool {
+			grant = p.leaseOnItsWay(late)
+			return grant != nil
+		})
+		p.partition(late.host)
+		p.switchOverUntil(func() bool { return leader.saw("+promoted-slave") })
+		// The master's machine restarts, so the notes of the switchover are never sent again.
+		p.master.loseUnsentMessages()
+		p.master.side = late.side
+		p.master.savedMaster = core.Addr{}
+		p.master.restart(fromSnapshot)
+		p.when(func() bool { return late.saw("+reboot") })
+		// One packet gets through.
+		grant.conn.server.side = late.side
+		grant.deliver()
+		grant.conn.server.side = 0
+		p.throughout(2*time.Second, func() error {
+			if late.target(p.group) == p.master {
+				return errors.New("the former master is served")
+			}
+			return nil
+		})
+	})
+}
+
+func (p *play) leaseOnItsWay(to *sentinel) *pipe {
+	grants := func(sent packet) bool {
+		return sent.reply != nil && sent.reply.Standing != nil && sent.reply.Standing.Lease > 0
+	}
+	for _, c := range p.conns {
+		if c.client == to && slices.ContainsFunc(c.toClient.packets[c.toClient.next:], grants) {
+			return &c.toClient
+		}
+	}
+	return nil
 }
