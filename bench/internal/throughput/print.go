@@ -67,7 +67,7 @@ func (r *Row) cell(e *Entry, metric Metric) string {
 	if ratio, ok := e.Ratios[metric]; ok {
 		return text + "  " + ratio.String()
 	}
-	if r.base(e, metric) == e {
+	if r.base(e.against, metric) == e {
 		return text + " *"
 	}
 	return text
@@ -77,7 +77,10 @@ func (r *Report) printGoals(out io.Writer) {
 	t := table.Table{Header: []string{"row", "figure", "goal", "measured", "against", ""}}
 	for _, row := range r.Rows {
 		for _, goal := range row.Goals {
-			sign, verdict := "≤ ", "missed"
+			name, sign, verdict := row.Name, "≤ ", "missed"
+			if goal.Entry != "" {
+				name += ", " + goal.Entry
+			}
 			if goal.Metric == Rate {
 				sign = "≥ "
 			}
@@ -87,9 +90,9 @@ func (r *Report) printGoals(out io.Writer) {
 				verdict = "missed: it took too few clients"
 			}
 			if goal.Absolute {
-				t.Add(row.Name, titles[goal.Metric], sign+table.Number(goal.Bound), table.Number(goal.Measured.Median), table.Missing, verdict)
+				t.Add(name, titles[goal.Metric], sign+table.Number(goal.Bound), table.Number(goal.Measured.Median), table.Missing, verdict)
 			} else {
-				t.Add(row.Name, titles[goal.Metric], fmt.Sprintf("%s%.2f×", sign, goal.Bound), goal.Measured.String(), goal.Measured.Against, verdict)
+				t.Add(name, titles[goal.Metric], fmt.Sprintf("%s%.2f×", sign, goal.Bound), goal.Measured.String(), goal.Measured.Against, verdict)
 			}
 		}
 	}

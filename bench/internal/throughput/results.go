@@ -79,13 +79,18 @@ type Ratio struct {
 	Against string `json:"against"`
 }
 
-// Goal is what this project's proxy aims for: a ratio to the best peer, or an absolute figure.
+// Goal is what this project's proxy aims for: a ratio, or an absolute figure.
 type Goal struct {
+	// Entry is empty unless the row has the proxy with several settings.
+	Entry    string  `json:"entry,omitempty"`
 	Metric   Metric  `json:"metric"`
 	Bound    float64 `json:"bound"`
 	Absolute bool    `json:"absolute,omitempty"`
 	Measured Ratio   `json:"measured"`
 	Met      bool    `json:"met"`
+
+	// against names the entry that the ratio refers to. If it is empty, that is the best peer.
+	against string
 }
 
 func (e *Entry) record(sample Sample, err error) {
@@ -119,8 +124,8 @@ func (r *Row) summarize(goals []Goal) {
 	}
 	for _, e := range r.Entries {
 		for metric := range e.Summary {
-			if base := r.base(e, metric); base != nil && base != e {
-				e.compare(base, metric)
+			if ratio, ok := e.ratio(r.base(e.against, metric), metric); ok {
+				e.Ratios[metric] = ratio
 			}
 		}
 	}
@@ -129,15 +134,15 @@ func (r *Row) summarize(goals []Goal) {
 	}
 }
 
-// base returns the entry that e names, or else the best peer, or else Redis alone.
-func (r *Row) base(e *Entry, metric Metric) *Entry {
+// base returns the entry of the given name. Without a name it is the best peer, or else Redis alone.
+func (r *Row) base(name string, metric Metric) *Entry {
 	var best, alone *Entry
 	for _, other := range r.Entries {
 		spread, ok := other.Summary[metric]
 		switch {
 		case !ok:
-		case e.against != "":
-			if other.Name == e.against {
+		case name != "":
+			if other.Name == name {
 				return other
 			}
 		case other.kind == direct:
@@ -149,7 +154,11 @@ func (r *Row) base(e *Entry, metric Metric) *Entry {
 	return cmp.Or(best, alone)
 }
 
-func (e *Entry) compare(base *Entry, metric Metric) {
+// ratio reports false if there is no base, or no round in which both have the figure.
+func (e *Entry) ratio(base *Entry, metric Metric) (ratio Ratio, ok bool) {
+	if base == nil || base == e {
+		return Ratio{}, false
+	}
 	ours, theirs := e.values(metric), base.values(metric)
 	var quotients []float64
 	for round := range min(len(ours), len(theirs)) {
@@ -157,14 +166,15 @@ func (e *Entry) compare(base *Entry, metric Metric) {
 			quotients = append(quotients, ours[round]/theirs[round])
 		}
 	}
-	if len(quotients) > 0 {
-		e.Ratios[metric] = Ratio{stats.SpreadOf(quotients), base.Name}
+	if len(quotients) == 0 {
+		return Ratio{}, false
 	}
+	return Ratio{stats.SpreadOf(quotients), base.Name}, true
 }
 
-// judge records the goal, unless this project's proxy or a peer to compare it with is absent.
+// judge records the goal, unless this project's proxy or what to compare it with is absent.
 func (r *Row) judge(goal Goal) {
-	i := slices.IndexFunc(r.Entries, func(e *Entry) bool { return e.kind == own })
+	i := slices.IndexFunc(r.Entries, func(e *Entry) bool { return e.kind == own && (goal.Entry == "" || e.Name == goal.Entry) })
 	if i < 0 {
 		return
 	}
@@ -173,8 +183,9 @@ func (r *Row) judge(goal Goal) {
 	if goal.Absolute {
 		goal.Measured.Spread, ok = ours.Summary[goal.Metric]
 	} else {
-		goal.Measured, ok = ours.Ratios[goal.Metric]
-		ok = ok && r.base(ours, goal.Metric).kind == peer
+		base := r.base(goal.against, goal.Metric)
+		goal.Measured, ok = ours.ratio(base, goal.Metric)
+		ok = ok && (goal.against != "" || base.kind == peer)
 	}
 	if ok {
 		goal.Met = goal.Metric.asGood(goal.Measured.Median, goal.Bound) && ours.Refusal == ""

@@ -37,6 +37,36 @@ func TestNoGoalIsJudgedWithoutAPeer(t *testing.T) {
 	}
 }
 
+// A goal names its entries by text, so a slip in either would drop it from the report without a word.
+func TestEveryGoalOfEveryRowIsJudged(t *testing.T) {
+	for _, r := range rows {
+		result := &Row{metrics: r.metrics}
+		for _, e := range r.entries(builtIn) {
+			sample := Sample{}
+			for _, metric := range r.metrics {
+				sample[metric] = 1
+			}
+			result.Entries = append(result.Entries, &Entry{Name: e.name, kind: e.contender.kind, against: e.against, Samples: []Sample{sample}})
+		}
+		if result.summarize(r.goals); len(result.Goals) != len(r.goals) {
+			t.Errorf("%s: %d of %d goals were judged", r, len(result.Goals), len(r.goals))
+		}
+	}
+}
+
+func TestGoalOfOneSettingHasItsOwnBase(t *testing.T) {
+	row := &Row{metrics: []Metric{Rate}, Entries: []*Entry{
+		{Name: "off", kind: own, against: "off", Samples: []Sample{{Rate: 100}}},
+		{Name: "on", kind: own, against: "off", Samples: []Sample{{Rate: 300}}},
+		{Name: "direct", kind: direct, against: "off", Samples: []Sample{{Rate: 400}}},
+		{Name: "other", kind: peer, against: "off", Samples: []Sample{{Rate: 150}}},
+	}}
+	row.summarize([]Goal{{Entry: "on", Metric: Rate, Bound: 2}, {Entry: "on", against: "direct", Metric: Rate, Bound: 1}})
+	if g := row.Goals; len(g) != 2 || g[0].Measured.Median != 2 || !g[0].Met || g[1].Measured.Median != 0.75 || g[1].Met {
+		t.Errorf("goals = %+v", g)
+	}
+}
+
 func TestTwoTestsAddUpByTime(t *testing.T) {
 	const header = `"test","rps","avg_latency_ms","min_latency_ms","p50_latency_ms","p95_latency_ms","p99_latency_ms","max_latency_ms"` + "\n"
 	got, err := parseCSV([]byte(header+`"SET","1000","0","0","0.5","0","2","0"`+"\n"+`"GET","4000","0","0","0.25","0","1","0"`), 1000)

@@ -68,6 +68,10 @@ func hot(w workload) workload { return w.with(func(w *workload) { w.mix, w.keyCo
 
 func secured(w workload) workload { return w.with(func(w *workload) { w.tls = true }) }
 
+const cacheOn = "cache = 64MiB"
+
+var cacheGoals = []Goal{{Entry: cacheOn, Metric: Rate, Bound: 1.7}, {Entry: cacheOn, against: "direct", Metric: Rate, Bound: 0.95}}
+
 // The row on memory comes first, while peers that are already running are still fresh.
 var rows = []row{
 	{
@@ -116,6 +120,7 @@ var rows = []row{
 	{
 		name: "reads", about: "Each reads mode: two replicas, 50 clients, 90% GET and 10% SET", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
+		goals:   []Goal{{Entry: "reads = all-writes", against: "reads = own-writes", Metric: Rate, Bound: 0.9}},
 		entries: vary(mixed, "master.reads", "master", "all-writes", "own-writes", "stale-ok"),
 	},
 	{
@@ -130,6 +135,7 @@ var rows = []row{
 	{
 		name: "write-acks", about: "Each write_acks: two replicas, 50 clients, SET", replicas: 2,
 		metrics: []Metric{Rate, P50, P99, CPU, MasterCPU},
+		goals:   []Goal{{Entry: "write_acks = 1", against: "write_acks = 0", Metric: Rate, Bound: 0.9}},
 		entries: vary(plain.with(func(w *workload) { w.mix = setOnly }), "master.write_acks", "0", "1", "2"),
 	},
 	{
@@ -144,18 +150,20 @@ var rows = []row{
 	},
 	{
 		name: "cache-1-client", about: "The cache off and on: two replicas, 1 client, GET of 100 keys", replicas: 2, metrics: speed,
-		entries: besideDirect(vary(hot(setAndGet(1, 1)), "master.cache", "0", "64MiB")),
+		goals: cacheGoals, entries: besideOthers(vary(hot(setAndGet(1, 1)), "master.cache", "0", "64MiB")),
 	},
 	{
 		name: "cache-pipelined", about: "The cache off and on: two replicas, 50 clients, GET of 100 keys, pipelined ×16", replicas: 2, metrics: speed,
-		entries: besideDirect(vary(hot(pipelined).with(func(w *workload) { w.weight *= 4 }), "master.cache", "0", "64MiB")),
+		goals: cacheGoals, entries: besideOthers(vary(hot(pipelined).with(func(w *workload) { w.weight *= 4 }), "master.cache", "0", "64MiB")),
 	},
 	{
 		name: "cache-misses", about: "The cache off and on where nothing is hot: two replicas, 50 clients, GET, pipelined ×16", replicas: 2, metrics: speed,
+		goals:   []Goal{{Entry: cacheOn, against: "cache = 0", Metric: Rate, Bound: 0.97}},
 		entries: vary(pipelined.with(func(w *workload) { w.mix, w.keyCount = getOnly, coldKeys }), "master.cache", "0", "64MiB"),
 	},
 	{
 		name: "top", about: "Top off and on: two replicas, 50 clients, SET and GET, pipelined ×16", replicas: 2, metrics: speed,
+		goals:   []Goal{{Entry: "top = true", against: "top = false", Metric: Rate, Bound: 0.98}},
 		entries: vary(pipelined, "admin.top", "false", "true"),
 	},
 	{
@@ -239,12 +247,14 @@ func spread(work workload) func([]contender) []entry {
 	}
 }
 
-// besideDirect adds Redis alone, with the same work and ratio.
-func besideDirect(varied func([]contender) []entry) func([]contender) []entry {
+// besideOthers adds Redis alone and the peers, with the same work and ratio.
+func besideOthers(varied func([]contender) []entry) func([]contender) []entry {
 	return func(contenders []contender) []entry {
 		entries := varied(contenders)
-		if i := slices.IndexFunc(contenders, func(c contender) bool { return c.kind == direct }); i >= 0 && entries != nil {
-			entries = append(entries, entry{name: contenders[i].name, contender: contenders[i], work: entries[0].work, against: entries[0].name})
+		for _, c := range contenders {
+			if c.kind != own && entries != nil {
+				entries = append(entries, entry{name: c.name, contender: c, work: entries[0].work, against: entries[0].name})
+			}
 		}
 		return entries
 	}
