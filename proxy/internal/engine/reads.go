@@ -34,8 +34,10 @@ func (d *dispatcher) dispatchRead(r *pipeline.Request) bool {
 		if replica != nil {
 			return d.sendToReplica(r, replica, need)
 		}
-		reason = traffic.Balancing
-		if !mastersTurn {
+		if mastersTurn {
+			// The pipeline's next reads must not take the shortcut to the last replica.
+			reason, d.routine.reads = traffic.Balancing, nil
+		} else {
 			reason = d.whyNoReplica()
 		}
 		if reason == traffic.RecentWrite && s.route.Settings.Reads == config.ReadsAllWrites {

@@ -9,7 +9,7 @@ import (
 	"github.com/sentinel-proxy/sentinel-proxy/readpool"
 )
 
-// readsPerPick is how often a run of reads asks the pool anew whose turn it is.
+// readsPerPick is how often a run of reads asks the pool anew whose turn it is. It divides the pool's own runs.
 const readsPerPick = 16
 
 // routine is a shortcut for pipelines. Nothing outside a client can change while its dispatcher runs.
@@ -80,7 +80,7 @@ func (d *dispatcher) followWrite(r *pipeline.Request, l *backend.Link) bool {
 
 func (d *dispatcher) followRead(r *pipeline.Request, l *backend.Link) bool {
 	c, s := d.client, d.client.service
-	if s.reads.all%readsPerPick == 0 || l.Congested() || c.queue.WritesKeysOf(r) || c.writes.neededBy(r) > d.routine.covered {
+	if s.reads.turn()%readsPerPick == 0 || l.Congested() || c.queue.WritesKeysOf(r) || c.writes.neededBy(r) > d.routine.covered {
 		return false
 	}
 	r.Interpreted, c.peer.lastCommand = true, r.Spec
