@@ -82,6 +82,34 @@ func TestMonitorShowsWhatOneRedisWould(t *testing.T) {
 	})
 }
 
+func TestMonitorShowsOnceAReadThatAReplicaRefused(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 1, configure: reads(config.ReadsStaleOK)})
+	d.onAll("ACL SETUSER app on >pw ~* &* +@all -strlen")
+	monitor, c := d.connect(), d.connect()
+	c.expect("AUTH app pw", "OK")
+	source := c.ownAddr()
+	d.waitForSplitting(c, "GET k", "nil")
+	monitor.expect("MONITOR", "OK")
+	reads := 0
+	redistest.WaitFor(t, "a replica to refuse a read", func() bool {
+		reads++
+		c.expect("GETRANGE k 0 x", "-ERR…")
+		return d.calls("getrange", d.replicas...) > 0
+	})
+	// The master's stream lacks the read that the user may not run, and nothing may be hidden in its place.
+	c.doEach("SET a 1; STRLEN k; SET b 1; GET last")
+	var shown string
+	for !strings.Contains(shown, `"last"`) {
+		shown += show(monitor.receive()) + "\n"
+	}
+	for text, want := range map[string]int{`"GETRANGE"`: reads, `"SET" "a"`: 1, `"SET" "b"`: 1} {
+		if all, own := strings.Count(shown, text), strings.Count(shown, source+"] "+text); all != want || own != want {
+			t.Errorf("%s is shown %d times, %d of them as the client's, want %d", text, all, own, want)
+		}
+	}
+}
+
 func TestSlowlogCoversReadsOnReplicas(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 2})

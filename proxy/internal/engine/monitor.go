@@ -45,14 +45,19 @@ func showToMonitors(c *client, r *pipeline.Request, l *backend.Link) {
 	switch {
 	case l.ToReplica():
 		showRead(c, r)
-	case mayLabel(c, r, l):
+	case !mayLabel(c, r, l):
+	case r.Shown && !l.Private():
+		// On a shared link every command has a label, so no other can be hidden if the master refuses this one.
+		l.Label(c.service.shared.reads.LabelRepeat())
+	default:
 		l.Label(c.service.shared.reads.Label(monitorAddr(c)))
 	}
 }
 
 // showRead takes one that the master does not see. What else a replica answers in its place may hold a password.
 func showRead(c *client, r *pipeline.Request) {
-	if r.Access == command.Read && *r.Failures() == (pipeline.Failures{}) {
+	if r.Access == command.Read && !r.Shown && *r.Failures() == (pipeline.Failures{}) {
+		r.Shown = true
 		c.service.shared.reads.Add(c.service.now(), c.session.Database(), monitorAddr(c), c.worker.arguments(r.Raw()))
 	}
 }

@@ -19,6 +19,8 @@ const (
 	// A read stays in the log for lineLife, unless later ones take up maxLogged bytes.
 	lineLife  = 2 * time.Second
 	maxLogged = 32 << 20
+	// repeated stands in a label in place of a client.
+	repeated = "repeated"
 )
 
 // labelPrefix is secret, so that no client can have its commands shown as another's.
@@ -65,6 +67,9 @@ func (l *Log) Label(client string) string {
 	defer l.mu.Unlock()
 	return labelPrefix + strconv.FormatUint(l.end(), 10) + ":" + client
 }
+
+// LabelRepeat is Label for a read that was logged, and now goes to the master after all. It is not shown again.
+func (l *Log) LabelRepeat() string { return l.Label(repeated) }
 
 func (l *Log) end() uint64 { return l.dropped + uint64(len(l.lines)) }
 

@@ -20,7 +20,7 @@ const (
 var (
 	fence = regexp.MustCompile(`^(ECHO|PING)" "fence-[0-9a-f]{16}"\r\n$`)
 	// beaconOrLabel matches all the arguments, so that a client cannot hide a command behind its first.
-	beaconOrLabel = regexp.MustCompile(`^` + topology.ChannelPrefix + `[^"]*(" "\d+:\d+)?"\r\n$`)
+	beaconOrLabel = regexp.MustCompile(`^` + topology.ChannelPrefix + `[^"]*(" "\d+:\d+(:\d+)?)?"\r\n$`)
 )
 
 // View is what one client is shown.
@@ -67,10 +67,15 @@ func (v *View) Translate(frame []byte) []byte {
 	if fence.Match(call) || beaconOrLabel.Match(arguments) {
 		return nil
 	}
-	if client := v.clients[string(link)]; client != "" {
+	switch client := v.clients[string(link)]; client {
+	case "":
+		return frame
+	case repeated:
+		delete(v.clients, string(link))
+		return nil
+	default:
 		return slices.Concat(heading[:len(heading)-len(link)], []byte(client), frame[len(heading):])
 	}
-	return frame
 }
 
 func (v *View) takeLabel(link string, label []byte) (earlierReads []byte) {

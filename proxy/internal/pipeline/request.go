@@ -110,6 +110,8 @@ type Notes struct {
 	WasHeld bool
 	// Hot is true of a read that the cache should fetch, if its reply turns out to be small.
 	Hot bool
+	// Shown is true of a read that has been logged for monitors.
+	Shown bool
 }
 
 // Failures counts the tries that came to nothing.
