@@ -82,6 +82,8 @@ func (b *Beaconer) Sound() upstream.Sending {
 			sending.Beacon = b.publish()
 			// Later writes begin a batch of their own, since they do not lie before it.
 			b.sounding, b.published, b.publishedEnd, b.room = sending, sending, l.socket.queued, 0
+			// While writes are paused it blocks the link, though no client has written.
+			l.jam.watch()
 		}
 	}
 	return b.sounding

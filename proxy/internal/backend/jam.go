@@ -139,7 +139,8 @@ func (j *jam) recall(loss Loss, spared Caller) {
 			l.recall(c, loss)
 		}
 	}
-	if l.Withdrawn() && !l.calls.hasRequests() {
+	// One that only a beacon blocks stays open too: it shows for how long another beacon would block the next.
+	if l.Withdrawn() && !l.calls.hasRequests() && l != l.group.blocked {
 		l.Close()
 	}
 }

@@ -2,6 +2,7 @@ package proof
 
 import (
 	"bytes"
+	"hash/maphash"
 	"strconv"
 )
 
@@ -45,16 +46,30 @@ type Beacon struct {
 	Number uint64
 }
 
+var sealSeed = maphash.MakeSeed()
+
+// seal is what only this process can put on a beacon. Every user that writes may publish on the channel, and
+// a message that passed for a beacon would vouch for writes that a replica lacks.
+func (b Beacon) seal() uint64 { return maphash.Comparable(sealSeed, b) >> 32 }
+
 // AppendText appends the message that is published for the beacon.
 func (b Beacon) AppendText(dst []byte) []byte {
 	dst = strconv.AppendUint(dst, uint64(b.Trail), 10)
-	return strconv.AppendUint(append(dst, ':'), b.Number, 10)
+	dst = strconv.AppendUint(append(dst, ':'), b.Number, 10)
+	return strconv.AppendUint(append(dst, ':'), b.seal(), 10)
 }
 
-// ParseBeacon undoes AppendText.
+// ParseBeacon undoes AppendText. It rejects a message that this process has not made.
 func ParseBeacon(text []byte) (b Beacon, ok bool) {
-	before, after, _ := bytes.Cut(text, []byte{':'})
-	trail, trailErr := strconv.ParseUint(string(before), 10, 64)
-	number, numberErr := strconv.ParseUint(string(after), 10, 64)
-	return Beacon{TrailID(trail), number}, trailErr == nil && numberErr == nil
+	var fields [3]uint64
+	for i := range fields {
+		var field []byte
+		var err error
+		field, text, _ = bytes.Cut(text, []byte{':'})
+		if fields[i], err = strconv.ParseUint(string(field), 10, 64); err != nil {
+			return Beacon{}, false
+		}
+	}
+	b = Beacon{TrailID(fields[0]), fields[1]}
+	return b, fields[2] == b.seal()
 }
