@@ -24,11 +24,9 @@ type MasterStatus struct {
 	// Refusal is the error that the master now answers with, or empty.
 	Refusal string
 	// Epoch is the configuration epoch.
-	Epoch uint64
-	// AgreedDown is true while a quorum finds the master down.
-	AgreedDown bool
-	DownAfter  time.Duration
-	Replicas   []ReplicaStatus
+	Epoch     uint64
+	DownAfter time.Duration
+	Replicas  []ReplicaStatus
 	// Peers holds the voters other than this process.
 	Peers []PeerStatus
 
@@ -55,9 +53,8 @@ type MasterStatus struct {
 type ReplicaStatus struct {
 	Node
 	// LinkUp is true if the replica is connected to the present master.
-	LinkUp   bool
-	Offset   int64
-	Priority int
+	LinkUp bool
+	Offset int64
 	// NotPromotable says why the replica could not take over. It is empty if it could.
 	NotPromotable string
 	// Refusal is the error that the replica now answers with, or empty.

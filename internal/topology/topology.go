@@ -104,3 +104,11 @@ type Feed interface {
 	// later snapshots of the same hold and Master too.
 	Settled(seq uint64)
 }
+
+// The channels on the nodes.
+const (
+	// HelloChannel is where Sentinels find each other.
+	HelloChannel = "__sentinel__:hello"
+	// NoteChannelPrefix, followed by a group's name, is where our own processes exchange notes.
+	NoteChannelPrefix = "__sentinel__:proxy:"
+)

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 // fastPingPeriod bounds how late the silence of a frozen node is noticed.
@@ -75,7 +76,7 @@ type MasterSpec struct {
 // Add starts to monitor a group. Its name must be new.
 func (c *Core) Add(spec MasterSpec) {
 	g := &group{
-		c: c, name: spec.Name, noteChannel: NoteChannelPrefix + spec.Name, settings: spec.Settings,
+		c: c, name: spec.Name, noteChannel: topology.NoteChannelPrefix + spec.Name, settings: spec.Settings,
 		configEpoch: spec.ConfigEpoch,
 		vote:        vote{epoch: spec.VotedEpoch, saved: true},
 		masterData:  masterData{history: spec.History, savedHistory: spec.History, sighting: c.recallSighting(spec.SeenAt)},

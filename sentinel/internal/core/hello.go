@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 const (
@@ -66,7 +68,7 @@ func (g *group) sayHello(l *link, to Addr) {
 		From: Peer{c.id, own}, Epoch: c.epoch,
 		Master: g.name, MasterAddr: c.shown(g.master.addr), ConfigEpoch: g.configEpoch,
 	}
-	c.send(l, Request{Op: OpPublish, Channel: HelloChannel, Message: &Message{Hello: hello}})
+	c.send(l, Request{Op: OpPublish, Channel: topology.HelloChannel, Message: &Message{Hello: hello}})
 }
 
 func (c *Core) isOwn(addr Addr) bool {

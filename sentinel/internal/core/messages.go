@@ -6,14 +6,6 @@ import (
 	"time"
 )
 
-// The channels on the nodes.
-const (
-	// HelloChannel is where Sentinels find each other.
-	HelloChannel = "__sentinel__:hello"
-	// NoteChannelPrefix, followed by a group's name, is where our own processes exchange notes.
-	NoteChannelPrefix = "__sentinel__:proxy:"
-)
-
 // Message is something published. Hello or Note is set, or else it is a stock Sentinel's event.
 type Message struct {
 	Hello *Hello

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"strings"
 	"time"
+
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 // node is one Redis server. It has a link each for probes and orders, for subscriptions, and for
@@ -288,7 +290,7 @@ func (n *node) linkUp(l *link) {
 	case &n.trial:
 		c.send(l, Request{Op: OpPing})
 	case &n.sub:
-		c.send(l, Request{Op: OpSubscribe, Channel: HelloChannel})
+		c.send(l, Request{Op: OpSubscribe, Channel: topology.HelloChannel})
 		if !n.strange {
 			c.sendFor(l, Request{Op: OpSubscribe, Channel: n.group.noteChannel}, nil, optional)
 		}

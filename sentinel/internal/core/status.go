@@ -177,9 +177,8 @@ func (c *Core) Status() topology.Status {
 
 func (g *group) status() topology.MasterStatus {
 	status := topology.MasterStatus{
-		Name: g.name, State: g.route.facts.state, Epoch: g.configEpoch, AgreedDown: g.odownSince != 0,
-		DownAfter: g.settings.DownAfter,
-		Voters:    g.voters(), UsableVoters: g.usableVoters(), Quorum: g.quorum(), Majority: g.majority(),
+		Name: g.name, State: g.route.facts.state, Epoch: g.configEpoch, DownAfter: g.settings.DownAfter,
+		Voters: g.voters(), UsableVoters: g.usableVoters(), Quorum: g.quorum(), Majority: g.majority(),
 		FailingOver: g.failoverState() != "" || g.hold != nil || slices.ContainsFunc(g.peers, (*peer).leading),
 		Failovers:   g.record.failovers, LastFailoverDuration: g.record.lastDuration,
 		TotalFailoverDuration: g.record.totalDuration, Alarms: g.alarms(),
@@ -191,7 +190,7 @@ func (g *group) status() topology.MasterStatus {
 	for _, n := range g.replicas() {
 		status.Replicas = append(status.Replicas, topology.ReplicaStatus{
 			Node: n.topology(), LinkUp: n.linked(), Offset: n.info.Offset,
-			Priority: n.priority, NotPromotable: n.objection(), Refusal: n.refusal(),
+			NotPromotable: n.objection(), Refusal: n.refusal(),
 		})
 	}
 	for _, p := range g.peers {

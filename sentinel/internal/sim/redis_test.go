@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -333,7 +334,7 @@ func (n *node) execute(c *conn, request *core.Request) *core.Reply {
 	case core.OpPublish:
 		return &core.Reply{Count: n.publish(request.Channel, request.Message)}
 	case core.OpCountSubscribers:
-		return &core.Reply{Count: n.publish(core.HelloChannel, nil)}
+		return &core.Reply{Count: n.publish(topology.HelloChannel, nil)}
 	case core.OpAbortFailover:
 		if n.failingOver {
 			n.failingOver = false

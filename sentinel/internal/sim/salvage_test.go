@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -258,7 +259,7 @@ func TestDeposedMasterThatANewReplicaFindsFirstIsDemoted(t *testing.T) {
 // greetAsAStranger claims the node, in a later epoch, for a group of the same name.
 func (p *play) greetAsAStranger(n *node) {
 	if n.watched {
-		n.publish(core.HelloChannel, &core.Message{Hello: &core.Hello{
+		n.publish(topology.HelloChannel, &core.Message{Hello: &core.Hello{
 			From: core.Peer{ID: strings.Repeat("f", 40), Addr: core.Addr{Host: "10.9.9.9", Port: sentinelPort}}, Epoch: 99,
 			Master: p.group.name, MasterAddr: n.addr(), ConfigEpoch: 99,
 		}})

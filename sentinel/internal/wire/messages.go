@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -32,11 +33,11 @@ func DecodeMessage(value resp.Value) (*core.Message, bool) {
 	payloadValue, _ := rest.Cut()
 	channel, payload := channelValue.Text(), string(payloadValue.Text())
 	switch {
-	case string(channel) == core.HelloChannel:
+	case string(channel) == topology.HelloChannel:
 		if hello := core.ParseHello(payload); hello != nil {
 			return &core.Message{Hello: hello}, true
 		}
-	case strings.HasPrefix(string(channel), core.NoteChannelPrefix):
+	case strings.HasPrefix(string(channel), topology.NoteChannelPrefix):
 		if note := parseNote(payload); note != nil {
 			return &core.Message{Note: note}, true
 		}

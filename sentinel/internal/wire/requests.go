@@ -54,7 +54,7 @@ func (e *Encoder) Request(r *core.Request) int {
 	case core.OpPublish:
 		e.command("PUBLISH", r.Channel, encodeMessage(r.Message))
 	case core.OpCountSubscribers:
-		e.command("PUBSUB", "NUMSUB", core.HelloChannel)
+		e.command("PUBSUB", "NUMSUB", topology.HelloChannel)
 	case core.OpScriptKill:
 		e.command("SCRIPT", "KILL")
 	case core.OpFunctionKill:
@@ -116,7 +116,7 @@ func Decode(op core.Op, values []resp.Value) *core.Reply {
 	case core.OpPublish:
 		reply.Count = int(first.Int())
 	case core.OpCountSubscribers:
-		reply.Count = int(first.Field(core.HelloChannel).Int())
+		reply.Count = int(first.Field(topology.HelloChannel).Int())
 	case core.OpListClients:
 		reply.Clients = idsOf(clientsNamed(values, isOrdinary))
 		reply.SentinelLinks = clientsNamed(values, core.IsSentinelLink)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/internal/resp"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 )
 
@@ -58,9 +59,9 @@ func TestSizesOfTheAppendOnlyFileAreRead(t *testing.T) {
 func TestMessagesSurviveTheWire(t *testing.T) {
 	addr := core.Addr{Host: "::1", Port: 6379}
 	for channel, message := range map[string]*core.Message{
-		core.HelloChannel:            {Hello: &core.Hello{From: core.Peer{ID: someID, Addr: addr}, Epoch: 3, Master: "m", MasterAddr: addr, ConfigEpoch: 2}},
-		core.NoteChannelPrefix + "a": {Note: &core.Note{Kind: core.NoteRollCall, From: someID}},
-		core.NoteChannelPrefix + "b": {Note: &core.Note{Kind: core.NoteHold, From: someID, Epoch: 4, Target: addr, FormerRunID: "r"}},
+		topology.HelloChannel:            {Hello: &core.Hello{From: core.Peer{ID: someID, Addr: addr}, Epoch: 3, Master: "m", MasterAddr: addr, ConfigEpoch: 2}},
+		topology.NoteChannelPrefix + "a": {Note: &core.Note{Kind: core.NoteRollCall, From: someID}},
+		topology.NoteChannelPrefix + "b": {Note: &core.Note{Kind: core.NoteHold, From: someID, Epoch: 4, Target: addr, FormerRunID: "r"}},
 	} {
 		if got, _ := DecodeMessage(array("message", channel, encodeMessage(message))); !reflect.DeepEqual(got, message) {
 			t.Errorf("%s: got %+v", channel, got)
@@ -70,14 +71,14 @@ func TestMessagesSurviveTheWire(t *testing.T) {
 
 func TestMalformedMessagesAreDropped(t *testing.T) {
 	for payload, channel := range map[string]string{
-		"":                               core.HelloChannel,
-		"h,1,short,1,m,h,1,1":            core.HelloChannel,
-		"h,0," + someID + ",1,m,h,1,1":   core.HelloChannel,
-		"h,1," + someID + ",-1,m,h,1,1":  core.HelloChannel,
-		"h,1," + someID + ",1,m,a b,1,1": core.HelloChannel,
-		"h,1," + someID + ",18446744073709551615,m,h,1,1": core.HelloChannel,
-		"hold id 1":             core.NoteChannelPrefix + "m",
-		"hold id 1 h 70000 run": core.NoteChannelPrefix + "m",
+		"":                               topology.HelloChannel,
+		"h,1,short,1,m,h,1,1":            topology.HelloChannel,
+		"h,0," + someID + ",1,m,h,1,1":   topology.HelloChannel,
+		"h,1," + someID + ",-1,m,h,1,1":  topology.HelloChannel,
+		"h,1," + someID + ",1,m,a b,1,1": topology.HelloChannel,
+		"h,1," + someID + ",18446744073709551615,m,h,1,1": topology.HelloChannel,
+		"hold id 1":             topology.NoteChannelPrefix + "m",
+		"hold id 1 h 70000 run": topology.NoteChannelPrefix + "m",
 	} {
 		if message, published := DecodeMessage(array("message", channel, payload)); message != nil || !published {
 			t.Errorf("%q gave %+v", payload, message)

@@ -8,12 +8,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
-)
-
-const (
-	helloChannel = "__sentinel__:hello"
-	// noteChannel is where a voter announces a switchover of the master whose name follows.
-	noteChannel = "__sentinel__:proxy:"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 // permission is a command that the process sends to nodes.
@@ -29,10 +24,10 @@ type permission struct {
 func permissions(master string) []permission {
 	return []permission{
 		{"PING", "+ping", "watch it", Problem, false},
-		{"SUBSCRIBE " + helloChannel, "+subscribe &" + helloChannel, "find the voters", Problem, false},
-		{"PUBLISH " + helloChannel + " check", "+publish &" + helloChannel, "announce this voter", Problem, true},
+		{"SUBSCRIBE " + topology.HelloChannel, "+subscribe &" + topology.HelloChannel, "find the voters", Problem, false},
+		{"PUBLISH " + topology.HelloChannel + " check", "+publish &" + topology.HelloChannel, "announce this voter", Problem, true},
 		{"SLAVEOF no-host no-port", "+slaveof", "fail over", Problem, true},
-		{"SUBSCRIBE " + noteChannel + master, "&" + noteChannel + "*", "hold commands in a switchover that another leads", Warning, false},
+		{"SUBSCRIBE " + topology.NoteChannelPrefix + master, "&" + topology.NoteChannelPrefix + "*", "hold commands in a switchover that another leads", Warning, false},
 		{"PUBSUB NUMSUB", "+pubsub|numsub", "know which proxies to wait for in a switchover", Warning, true},
 		{"CONFIG REWRITE", "+config|rewrite", "make a new role survive a restart", Warning, true},
 		{"CLIENT KILL ID 0", "+client", "pause and disconnect clients at a change of master", Warning, true},

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/remote"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
 const (
@@ -104,7 +105,7 @@ func (d *deployment) listenForHellos(ctx context.Context, master *node) voters {
 	if err != nil {
 		return heard
 	}
-	if _, err := client.DoUntil(time.Now().Add(helloWait), d.named("SUBSCRIBE", helloChannel)...); err != nil {
+	if _, err := client.DoUntil(time.Now().Add(helloWait), d.named("SUBSCRIBE", topology.HelloChannel)...); err != nil {
 		return heard
 	}
 	for _, payload := range client.Messages {

@@ -4,13 +4,14 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/core"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/port"
 	"github.com/sentinel-proxy/sentinel-proxy/sentinel/internal/wire"
 )
 
 func (d *Driver) publish(call *port.Call) error {
-	if call.Args[1] != core.HelloChannel {
+	if call.Args[1] != topology.HelloChannel {
 		return port.Errorf("Only HELLO messages are accepted by Sentinel instances.")
 	}
 	// The reply waits until the core has taken the hello, so that one client cannot fill the core's
