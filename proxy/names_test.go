@@ -8,8 +8,11 @@ import (
 	"net"
 	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/topology"
 )
 
@@ -50,7 +53,7 @@ func answerQuery(conn net.Conn) {
 	_, _ = conn.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(message))), message...))
 }
 
-func TestNamesAreResolvedAtEachDial(t *testing.T) {
+func TestNamesWithoutAnIPAreResolvedAtEachDial(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 1})
 	moveTo := func(octet uint32) {
@@ -78,4 +81,53 @@ func TestNamesAreResolvedAtEachDial(t *testing.T) {
 	c.expect("PING", "PONG")
 	c.expect("SET k 2", "OK")
 	d.waitForSplitting(c, "GET k", "2")
+}
+
+// foundAt names the nodes, and says that the Sentinel has found them at an IP to which no name resolves.
+func foundAt(ip string) func(*topology.Snapshot) {
+	rename := func(node *topology.Node) {
+		_, port := localredis.HostPort(node.Addr)
+		node.Addr, node.IP = "node.test.:"+port, ip
+	}
+	return func(s *topology.Snapshot) {
+		rename(&s.Master)
+		for i := range s.Replicas {
+			rename(&s.Replicas[i])
+		}
+	}
+}
+
+func TestNodesAreDialledWhereTheSentinelFoundThem(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, setup{replicas: 2})
+	for _, node := range d.nodes() {
+		must(t, node.Client.ConfigSet(t.Context(), "bind", "127.0.0.1 127.0.0.9").Err())
+	}
+	d.stop()
+	d.announce(foundAt("127.0.0.9"))
+	d.start(setup{})
+	c := d.connect()
+	c.expect("SET k 1", "OK")
+	d.waitForSplitting(c, "GET k", "1")
+
+	d.killMaster()
+	d.promote()
+	d.announce(foundAt("127.0.0.9"))
+	c.expect("INCR k", "2")
+}
+
+func TestNoLinkFollowsANameToAnotherProcess(t *testing.T) {
+	t.Parallel()
+	d, other := deploy(t, setup{}), redistest.Server(t)
+	_, port := localredis.HostPort(d.master.Addr)
+	d.stop()
+	d.announce(foundAt("127.0.0.1"))
+	d.start(setup{configure: func(_ *config.Config, m *config.Master) { m.HoldTimeout = time.Second }})
+	c := d.connect()
+	c.expect("SET k 1", "OK")
+
+	must(t, other.Client.ConfigSet(t.Context(), "bind", "127.0.0.9").Err())
+	must(t, other.Client.ConfigSet(t.Context(), "port", port).Err())
+	d.announce(foundAt("127.0.0.9"))
+	c.expect("WATCH k", "-MASTERDOWN…")
 }

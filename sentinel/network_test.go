@@ -109,8 +109,8 @@ func TestHangingResolverDoesNotDelayFailover(t *testing.T) {
 	resolver.ip.Store("")
 	set.Master.Kill()
 	successor := awaitSuccessor(t, []*member{m}, set.Replicas...)
-	if got, want := m.feed.Latest().Master.Addr, onHost("localhost", successor.Addr); got != want {
-		t.Errorf("the master is %s, not %s", got, want)
+	if got, want := m.feed.Latest().Master, onHost("localhost", successor.Addr); got.Addr != want || got.IP != "127.0.0.1" {
+		t.Errorf("the master is %+v, not %s at 127.0.0.1", got, want)
 	}
 }
 
@@ -128,7 +128,8 @@ func TestNodeIsFollowedToItsNewAddress(t *testing.T) {
 	redistest.WaitFor(t, "a link to the new address", func() bool {
 		for line := range strings.Lines(master.Client.ClientList(t.Context()).Val()) {
 			if strings.Contains(line, "laddr=127.0.0.2:") && strings.Contains(line, "-cmd ") {
-				return m.feed.Latest().State == topology.MasterUp
+				latest := m.feed.Latest()
+				return latest.State == topology.MasterUp && latest.Master.IP == "127.0.0.2"
 			}
 		}
 		return false

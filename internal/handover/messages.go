@@ -84,8 +84,8 @@ type Snapshot struct {
 
 // Node is a master or a replica.
 type Node struct {
-	Addr, RunID string
-	Down        bool
+	Addr, IP, RunID string
+	Down            bool
 }
 
 // Hint is the predecessor's word to the successor's Sentinel: an address to look at, or the Seq of a

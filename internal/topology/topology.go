@@ -47,8 +47,11 @@ func (s MasterState) String() string {
 
 // Node is one Redis server.
 type Node struct {
-	// Addr is "host:port". The host may be a name, which is resolved at each dial.
+	// Addr is "host:port". The host may be a name.
 	Addr string
+	// IP is where the process with RunID has answered. It is dialled in place of a name, which may have ceased to
+	// resolve, or come to lead elsewhere. It is empty while RunID is.
+	IP string
 	// RunID identifies the server's process. It is empty until the node has answered INFO.
 	RunID string
 	// Down is true while the node does not answer. In a Snapshot under write_acks it is also true for

@@ -46,7 +46,7 @@ type conn struct {
 func (u *Upstream) connect(ctx context.Context, addr string, patience time.Duration) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", u.locate(addr))
 	secure := u.options.TLS.Config(addr)
 	if err != nil || secure == nil {
 		return socket, err
@@ -59,15 +59,28 @@ func (u *Upstream) connect(ctx context.Context, addr string, patience time.Durat
 	return secured, nil
 }
 
+// locate returns the address at which the Sentinel has found a node. TLS still goes by the name.
+func (u *Upstream) locate(addr string) string {
+	snapshot := u.snapshot()
+	for _, node := range append([]topology.Node{snapshot.Master}, snapshot.Replicas...) {
+		if _, port, _ := net.SplitHostPort(addr); node.Addr == addr && node.IP != "" {
+			return net.JoinHostPort(node.IP, port)
+		}
+	}
+	return addr
+}
+
+func remoteIP(socket net.Conn) netip.Addr {
+	remote, _ := socket.RemoteAddr().(*net.TCPAddr)
+	return remote.AddrPort().Addr().Unmap()
+}
+
 func (u *Upstream) open(ctx context.Context, addr string, patience time.Duration) (*conn, error) {
 	socket, err := u.connect(ctx, addr, patience)
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{upstream: u, redis: redisconn.New(socket), raw: eventloop.RawConn(socket)}
-	if remote, ok := socket.RemoteAddr().(*net.TCPAddr); ok {
-		c.ip = remote.AddrPort().Addr().Unmap()
-	}
+	c := &conn{upstream: u, redis: redisconn.New(socket), ip: remoteIP(socket), raw: eventloop.RawConn(socket)}
 	c.stop = context.AfterFunc(ctx, c.redis.Close)
 	return c, nil
 }

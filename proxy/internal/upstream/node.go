@@ -88,6 +88,7 @@ func (n *Node) Dial(ctx context.Context) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	n.hangUpUnlessAt(remoteIP(socket))
 	_, err = n.replication()
 	// A refusal such as BUSY still shows who answers, and SCRIPT KILL needs a link just then.
 	if err == nil || errors.Is(err, errRefused) || errors.Is(err, errOnlyWitnessed) {
@@ -98,6 +99,20 @@ func (n *Node) Dial(ctx context.Context) (net.Conn, error) {
 		return nil, TurnedAwayError{words}
 	}
 	return nil, err
+}
+
+// hangUpUnlessAt closes a control connection to another IP, which says nothing of who answers at this one.
+func (n *Node) hangUpUnlessAt(ip netip.Addr) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.control != nil && n.control.ip != ip {
+		n.control.close()
+		n.control = nil
+	}
+	if n.witness != nil && n.witness.conn.ip != ip {
+		n.witness.conn.close()
+		n.witness = nil
+	}
 }
 
 func (n *Node) full() bool {

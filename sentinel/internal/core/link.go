@@ -28,6 +28,7 @@ type link struct {
 	id       LinkID
 	up       bool
 	localIP  string
+	remoteIP string
 	dialedAt instant
 	upAt     instant
 	heardAt  instant
@@ -63,7 +64,7 @@ func (c *Core) dial(l *link, dial Dial, purpose string) {
 		return
 	}
 	c.lastID++
-	l.id = c.lastID
+	l.id, l.remoteIP = c.lastID, dial.IP
 	c.links[l.id] = l
 	dial.ClientName = linkName(c.id, purpose)
 	c.out.Actions = append(c.out.Actions, Action{Link: l.id, Dial: &dial})

@@ -28,8 +28,9 @@ type node struct {
 	subscribed  bool
 	helloAt     instant
 
-	// info is the last answer, to a request sent at infoAskedAt. It is never nil.
+	// info is the last answer, to a request sent to infoIP at infoAskedAt. It is never nil.
 	info        *Info
+	infoIP      string
 	infoAt      instant
 	infoAskedAt instant
 	infoSentAt  instant

@@ -29,6 +29,7 @@ type routeFacts struct {
 
 type routeNode struct {
 	addr  Addr
+	ip    string
 	runID string
 	down  bool
 }
@@ -41,15 +42,15 @@ func (n *node) routed() routeNode {
 	// Until a new link has shown the run ID, the process may be another.
 	unconfirmed := n.unconfirmedSince != 0 || n.group.unannounced || (n.firstInfoAt == 0 && !n.refusing())
 	hidden := unconfirmed && !n.isMaster() && n.group.settings.WriteAcks > 0
-	return routeNode{n.addr, n.info.RunID, n.down() || hidden}
+	return routeNode{n.addr, n.infoIP, n.info.RunID, n.down() || hidden}
 }
 
 func (r routeNode) topology() topology.Node {
-	return topology.Node{Addr: r.addr.String(), RunID: r.runID, Down: r.down}
+	return topology.Node{Addr: r.addr.String(), IP: r.ip, RunID: r.runID, Down: r.down}
 }
 
 func (n *node) topology() topology.Node {
-	return routeNode{n.addr, n.info.RunID, n.down()}.topology()
+	return routeNode{n.addr, n.infoIP, n.info.RunID, n.down()}.topology()
 }
 
 // publish gives the data path a new snapshot if anything in it has changed.
