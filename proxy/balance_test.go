@@ -56,6 +56,15 @@ func TestOnePipelineOfHeavyReadsReachesEveryReplica(t *testing.T) {
 	t.Parallel()
 	d := deploy(t, setup{replicas: 2})
 	c := d.connect()
-	// That is two turns of each. As light reads, they would make one turn in all.
-	d.awaitEvenShares("lrange", d.replicas, func() { c.doAll(times(128, "LRANGE l 0 -1")) })
+	// Were they taken for light reads, a pipeline could still span two turns, but not several in a row.
+	redistest.Eventually(t, func() error {
+		for range 4 {
+			d.onAll("CONFIG RESETSTAT")
+			c.doAll(times(100, "LRANGE l 0 -1"))
+			if first, second := d.calls("lrange", d.replicas[0]), d.calls("lrange", d.replicas[1]); min(first, second) < 33 {
+				return fmt.Errorf("the replicas served %d and %d", first, second)
+			}
+		}
+		return nil
+	})
 }
