@@ -300,7 +300,10 @@ func (w *world) agreed(g *group, sentinels []*sentinel) error {
 		if first == nil {
 			first = route
 		}
-		if route.Master != first.Master || route.Epoch != first.Epoch || len(route.Replicas) != len(g.nodes)-1 {
+		// A node with two addresses may have been found at either.
+		master := route.Master
+		master.IP = first.Master.IP
+		if master != first.Master || route.Epoch != first.Epoch || len(route.Replicas) != len(g.nodes)-1 {
 			return fmt.Errorf("no convergence: %s has %+v, and %s has %+v", s.ip, route, sentinels[0].ip, first)
 		}
 	}
