@@ -188,31 +188,49 @@ func (d *driver) carryOut(ctx context.Context, out *core.Output) {
 }
 
 func (d *driver) lookUpForCore(ctx context.Context, host string) {
-	var found string
-	if ip, err := d.lookup(ctx, host); err == nil {
-		found = ip.String()
-	} else if ctx.Err() == nil {
+	ips, err := d.lookUpAll(ctx, host)
+	if err != nil && ctx.Err() == nil {
 		d.log.Warn("cannot resolve a host name", "host", host, "error", err)
 	}
+	var found []string
+	for _, ip := range ips {
+		// The core keeps any address that is still listed. One of IPv6 may only have stood in for a lost answer.
+		if ip.Is4() == ips[0].Is4() {
+			found = append(found, ip.String())
+		}
+	}
 	select {
-	case d.calls <- call{run: func(c *core.Core) { c.Resolved(host, found) }}:
+	case d.calls <- call{run: func(c *core.Core) { c.Resolved(host, found...) }}:
 	case <-ctx.Done():
 	}
 }
 
-// lookup returns a host's lowest address, so that the answer does not depend on the order of the
-// records. That prefers IPv4.
+// lookup returns a host's lowest address.
 func (s *Sentinel) lookup(ctx context.Context, host string) (netip.Addr, error) {
+	ips, err := s.lookUpAll(ctx, host)
+	if err != nil {
+		return netip.Addr{}, err
+	}
+	return ips[0], nil
+}
+
+// lookUpAll sorts a host's addresses, so that the answer does not depend on the order of the
+// records. That prefers IPv4.
+func (s *Sentinel) lookUpAll(ctx context.Context, host string) ([]netip.Addr, error) {
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
 	ips, err := s.resolve(ctx, host)
 	if err != nil {
-		return netip.Addr{}, err
+		return nil, err
 	}
 	if len(ips) == 0 {
-		return netip.Addr{}, errors.New("no address")
+		return nil, errors.New("no address")
 	}
-	return slices.MinFunc(ips, func(a, b netip.Addr) int { return a.Unmap().Compare(b.Unmap()) }).Unmap(), nil
+	for i := range ips {
+		ips[i] = ips[i].Unmap()
+	}
+	slices.SortFunc(ips, netip.Addr.Compare)
+	return ips, nil
 }
 
 func resolveHost(ctx context.Context, host string) ([]netip.Addr, error) {

@@ -186,6 +186,20 @@ func (g *group) masterNameIsStale() bool {
 	return !isLiteral(master.addr.Host) && master.follows() && master.info.Uptime < nameLag
 }
 
+// leaveStrayName finds the master again when its name has come to lead to a replica, as one with a record for each
+// node may. A promotion or a restart begins a new history, so whoever feeds that replica is still the same master.
+func (g *group) leaveStrayName() {
+	master := g.master
+	if isLiteral(master.addr.Host) || (g.seen && !g.restarted) || !master.linked() || master.source() != nil || g.failover != nil {
+		return
+	}
+	if _, live := g.liveSource(); live && g.checkAddr(master.info.Master) == accepted {
+		g.c.report(g, Notice, "+follow-replica", g.describe()+" "+g.c.spell(master.info.Master))
+		g.setMaster(master.info.Master)
+		g.recheck()
+	}
+}
+
 // masterNameMayLeadToPredecessor reports whether to wait for DNS before trusting a master that has
 // restarted. A deposed master also comes back in that role, and may have the IP that its successor had. The
 // sign of it is that one of the replicas' names leads to a fresh master with more keys.

@@ -120,6 +120,7 @@ func (g *group) step() {
 		p.step()
 	}
 	g.stepStartup()
+	g.leaveStrayName()
 	g.stepObserver()
 	g.stepTrust()
 	g.confirmMaster()

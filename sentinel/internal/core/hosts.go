@@ -139,18 +139,18 @@ func (g *group) checkAddr(addr Addr) addrVerdict {
 	return rejected
 }
 
-// Resolved gives a lookup's result, which is empty after a failure.
-func (c *Core) Resolved(name, ip string) {
+// Resolved gives a lookup's results, the preferred one first. There are none after a failure.
+func (c *Core) Resolved(name string, ips ...string) {
 	name = strings.ToLower(name)
 	h := c.hosts.byName[name]
 	if h == nil {
 		h = &host{askedAt: c.now}
 		c.hosts.byName[name] = h
 	}
-	first, moved := !h.tried, ip != "" && ip != h.ip
+	first, moved := !h.tried, len(ips) > 0 && !slices.Contains(ips, h.ip) && !c.leadsToSettledMaster(name)
 	h.tried, h.asking, h.checkedAt = true, false, h.askedAt
 	if moved {
-		h.ip = ip
+		h.ip = ips[0]
 		c.redial(name)
 	}
 	if first || moved {
@@ -164,6 +164,16 @@ func (c *Core) Resolved(name, ip string) {
 		}
 		c.touchAll()
 	}
+}
+
+// leadsToSettledMaster reports whether the name's present address is that of a master which serves, and is too old
+// for DNS to be catching up with it. To follow the name would make a second master, and have the replicas copy that.
+func (c *Core) leadsToSettledMaster(name string) bool {
+	return slices.ContainsFunc(c.groups, func(g *group) bool {
+		master := g.master
+		return !g.joining() && strings.EqualFold(master.addr.Host, name) && g.checkSince == 0 && master.reachable() &&
+			master.info.Uptime > nameLag
+	})
 }
 
 // redial leaves the old address of a name that has moved.

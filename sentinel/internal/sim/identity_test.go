@@ -127,6 +127,39 @@ func TestVoterThatRestartsWhileTwoNamesLeadToOneNodeForgetsNeither(t *testing.T)
 	})
 }
 
+func TestNameThatLeavesAServingMasterIsNotFollowed(t *testing.T) {
+	script(t, func(l *layout) { l.named = true }, func(p *play) {
+		p.dns[p.master.name] = p.newGroup(9).nodes[0].ip
+		for _, s := range p.sentinels {
+			p.throughout(10*time.Second, writesTo(s, p.master))
+		}
+	})
+}
+
+func TestFurtherRecordDoesNotMoveAName(t *testing.T) {
+	script(t, func(l *layout) { l.named = true }, func(p *play) {
+		p.master.startedAt, p.strayRecords = p.now, map[string]string{p.master.name: p.first.ip}
+		p.throughout(15*time.Second, p.serves(p.master))
+		p.master.kill()
+		p.within(2*downAfter, p.serves(p.first, p.second))
+	})
+}
+
+func TestVoterThatStartsWithAReplicaUnderTheMastersNameFindsTheMaster(t *testing.T) {
+	script(t, func(l *layout) { l.named, l.voters = true, 1 }, func(p *play) {
+		for _, n := range []*node{p.first, p.second} {
+			n.replicaOf(core.Addr{Host: p.master.ip, Port: nodePort})
+		}
+		p.run(15 * time.Second)
+		p.strayRecords = map[string]string{p.master.name: p.first.ip}
+		p.sentinels[0].crashBriefly()
+		p.within(5*time.Second, writesTo(p.sentinels[0], p.master))
+		p.throughout(30*time.Second, p.serves(p.master))
+		p.master.kill()
+		p.within(2*downAfter, p.serves(p.first, p.second))
+	})
+}
+
 func TestVoterDoesNotCountItselfAtAPeersAddress(t *testing.T) {
 	script(t, func(l *layout) { l.settings.Quorum = 1 }, func(p *play) {
 		lone := p.sentinels[0]

@@ -207,8 +207,8 @@ func (s *sentinel) carryOut(out *core.Output) {
 		}
 	}
 	for _, name := range out.Lookups {
-		ip, life := w.dns[name], s.life
-		s.whenRunning(w.upTo(4*w.latency), life, func() { s.core.Resolved(name, ip) })
+		ips, life := strings.Fields(w.strayRecords[name]+" "+w.dns[name]), s.life
+		s.whenRunning(w.upTo(4*w.latency), life, func() { s.core.Resolved(name, ips...) })
 	}
 	for i := range out.Actions {
 		switch action := &out.Actions[i]; {
@@ -352,7 +352,7 @@ func (s *sentinel) target(g *group) *node {
 	if s.w.settings.RequireMajority && !route.Lease.After(s.clock()) {
 		return nil
 	}
-	n := s.w.nodeAt(route.Master.Addr)
+	n := s.w.nodeOn(route.Master.IP)
 	if !n.running() || !s.reaches(n.host) || n.runID != route.Master.RunID || !n.isMaster() || s.w.now < n.pausedUntil {
 		return nil
 	}

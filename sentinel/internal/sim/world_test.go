@@ -53,8 +53,10 @@ type world struct {
 	groups    []*group
 	hosts     map[string]*host
 	dns       map[string]string
-	conns     []*conn
-	serial    int
+	// strayRecords holds a further IP for a name, which the Sentinels' lookups put first.
+	strayRecords map[string]string
+	conns        []*conn
+	serial       int
 	// broken is the first invariant that failed.
 	broken error
 }
