@@ -12,16 +12,26 @@ import (
 func ParseInfo(text string) *core.Info {
 	const defaultPriority = 100
 	info := &core.Info{Text: text, Priority: defaultPriority}
-	hasRole := false
+	hasRole, streamed, hasBacklog := false, int64(0), false
 	for line := range strings.Lines(text) {
 		field, value, _ := strings.Cut(strings.TrimRight(line, "\r\n"), ":")
-		if field == "role" {
+		switch field {
+		case "role":
 			hasRole, info.IsReplica = true, value != "master"
+		case "master_repl_offset":
+			streamed = number(value)
+		case "repl_backlog_histlen":
+			hasBacklog = number(value) > 0
 		}
 		readField(info, field, value)
 	}
 	if !hasRole {
 		return nil
+	}
+	if info.IsReplica && info.Offset == 1 && hasBacklog {
+		// A replica that loses its master while its writes are paused says 1, though it has kept its data.
+		// One that has dropped its data for a full sync has dropped its backlog too.
+		info.Offset = streamed
 	}
 	if !strings.Contains(text, "rdb_last_load_keys_loaded:") {
 		// Redis 6.2 does not tell. Zero would say that a restarted master has come back without its snapshot.
