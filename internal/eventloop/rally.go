@@ -13,7 +13,7 @@ const (
 )
 
 // rally notices a lone client that sends each command as soon as it has the last reply, from a node that is
-// close by. Most of its time goes into waking this loop, which therefore polls instead of sleeping. With more
+// close by. Most of its time goes into waking this loop, which therefore polls instead of sleeping. With many
 // clients, or over a real network, that would only use up the processor.
 type rally struct {
 	// players are the last descriptors that were ready: room for a client and its links to three nodes.

@@ -126,6 +126,13 @@ func judge(t *testing.T, promises promise, history rig.History, tally rig.Tally)
 	if promises&losesNothing != 0 {
 		history.Forbid(t, "acknowledged writes lost", tally.Lost)
 	}
+	if promises&(linearizable|caughtStale) != 0 {
+		judgeOrder(t, promises, history, tally)
+	}
+}
+
+// judgeOrder is only for modes that promise its outcome. To reject a history with many stale reads can take minutes.
+func judgeOrder(t *testing.T, promises promise, history rig.History, tally rig.Tally) {
 	violations, err := history.Violations()
 	if err != nil {
 		t.Fatal(err)

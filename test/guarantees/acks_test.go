@@ -110,6 +110,34 @@ func TestWriteAcksWaitsForTheReplicaThatHasTheData(t *testing.T) {
 	}
 }
 
+// Such a replica forgets its link to the master, and then gives its offset as 1.
+func TestReplicaThatLostItsMasterDuringAPauseIsRankedByItsData(t *testing.T) {
+	t.Parallel()
+	d := rig.Start(t, rig.Options{WriteAcks: 1, DownAfter: soon})
+	old, lagging, paused := d.Nodes[0], d.Nodes[1], d.Nodes[2]
+	client := connect(t, d.Proxies[0])
+	client.expect("OK", "SET", "k", "old")
+	awaitReplication(t, d, old)
+	d.Network.Impair(reset, members(old), members(lagging))
+	client.expect("OK", "SET", "k", "new")
+
+	must(t, paused.Server.Client.Do(t.Context(), "CLIENT", "PAUSE", never.Milliseconds(), "WRITE").Err())
+	must(t, old.Server.Client.Set(t.Context(), "other", "v", 0).Err())
+	redistest.WaitFor(t, "the pause to block replication", func() bool { return redistest.Info(t, paused.Server, "blocked_clients") == "1" })
+	// Until the pause has ended, no voter may act on what the replica says.
+	heal := d.Network.Impair(stall, proxyMembers(d.Proxies...), members(paused))
+	d.Network.Impair(reset, members(old), members(paused))
+	must(t, paused.Server.Client.Do(t.Context(), "CLIENT", "KILL", "TYPE", "master").Err())
+	old.Kill()
+	must(t, paused.Server.Client.ClientUnpause(t.Context()).Err())
+	heal()
+
+	if master := d.AwaitSuccessor(old, d.Proxies...); master != paused {
+		t.Errorf("%s was promoted, want %s", master.Public, paused.Public)
+	}
+	client.expect("new", "GET", "k")
+}
+
 func TestWaitingForAcksDelaysNoReadOfAnUntouchedKey(t *testing.T) {
 	t.Parallel()
 	d := rig.Start(t, rig.Options{WriteAcks: 1, DownAfter: never})

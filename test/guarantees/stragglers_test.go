@@ -22,8 +22,12 @@ func withoutClientList(t *testing.T, d *rig.Deployment, successor, old *rig.Node
 
 func byRedisItself(t *testing.T, _ *rig.Deployment, successor, old *rig.Node) {
 	host, port := localredis.HostPort(old.Public)
-	must(t, successor.Server.Client.Do(t.Context(), "FAILOVER", "TO", host, port).Err())
-	redistest.WaitFor(t, "the promotion", func() bool { return redistest.Info(t, old.Server, "role") == "master" })
+	redistest.WaitFor(t, "the promotion", func() bool {
+		// It waits for the replica's next acknowledgement, and the voters abort one that takes down_after. While one is
+		// under way, the next is refused.
+		_ = successor.Server.Client.Do(t.Context(), "FAILOVER", "TO", host, port).Err()
+		return redistest.Info(t, old.Server, "role") == "master"
+	})
 }
 
 func byHand(t *testing.T, _ *rig.Deployment, successor, old *rig.Node) {
