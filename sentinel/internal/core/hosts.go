@@ -166,14 +166,22 @@ func (c *Core) Resolved(name string, ips ...string) {
 	}
 }
 
-// leadsToSettledMaster reports whether the name's present address is that of a master which serves, and is too old
-// for DNS to be catching up with it. To follow the name would make a second master, and have the replicas copy that.
+// leadsToSettledMaster reports whether the name's present address is that of a master which serves, and with
+// which DNS is not just catching up. To follow the name would make a second master, and have the replicas copy that.
 func (c *Core) leadsToSettledMaster(name string) bool {
 	return slices.ContainsFunc(c.groups, func(g *group) bool {
 		master := g.master
 		return !g.joining() && strings.EqualFold(master.addr.Host, name) && g.checkSince == 0 && master.reachable() &&
-			master.info.Uptime > nameLag
+			(master.info.Uptime > nameLag || g.masterIsEstablished())
 	})
+}
+
+// masterIsEstablished reports whether a young master feeds its keys to a replica, with no sign that it has taken over
+// the IP of the one that was elected.
+func (g *group) masterIsEstablished() bool {
+	master := g.master
+	replaced := master.restartedAt > g.switchedAt || (g.switchedAt == 0 && g.savedHistory != "" && g.savedHistory != g.history)
+	return !replaced && master.info.Keys > 0 && g.countNodes((*node).linked) > 0
 }
 
 // redial leaves the old address of a name that has moved.

@@ -136,6 +136,34 @@ func TestNameThatLeavesAServingMasterIsNotFollowed(t *testing.T) {
 	})
 }
 
+func TestNameThatLeavesAYoungMasterWithReplicasIsNotFollowed(t *testing.T) {
+	script(t, func(l *layout) { l.named = true }, func(p *play) {
+		p.master.startedAt = p.now
+		p.run(2 * time.Second)
+		p.dns[p.master.name] = p.newGroup(9).nodes[0].ip
+		for _, s := range p.sentinels {
+			p.throughout(10*time.Second, writesTo(s, p.master))
+		}
+	})
+}
+
+func TestNameThatLeavesARestartedMasterIsFollowed(t *testing.T) {
+	script(t, func(l *layout) { l.named = true }, func(p *play) {
+		p.shuffleAddresses(p.group, fromLog, 0)
+		p.within(recoveryBound, p.converged)
+		p.within(0, p.serves(p.master))
+		p.run(2 * time.Second)
+		other := p.newGroup(9).nodes[0]
+		p.history.staleNames, p.dns[p.master.name] = true, other.ip
+		p.within(2*time.Second, func() error {
+			if p.sentinels[0].routes[p.group.name].Master.IP != other.ip {
+				return errors.New("the name has not been followed")
+			}
+			return nil
+		})
+	})
+}
+
 func TestFurtherRecordDoesNotMoveAName(t *testing.T) {
 	script(t, func(l *layout) { l.named = true }, func(p *play) {
 		p.master.startedAt, p.strayRecords = p.now, map[string]string{p.master.name: p.first.ip}
