@@ -114,6 +114,33 @@ func TestHangingResolverDoesNotDelayFailover(t *testing.T) {
 	}
 }
 
+func TestProcessThatStartsWhileDNSIsDownFindsItsNodes(t *testing.T) {
+	t.Parallel()
+	set := redistest.Replicated(t, 0)
+	set.Replicas = append(set.Replicas, redistest.Replica(t, set.Master.Addr, "--replica-announce-ip", "localhost"))
+	var down atomic.Bool
+	m := newMember(t, onHost("localhost", set.Master.Addr))
+	m.prepare = func(s *Sentinel) {
+		s.resolve = func(context.Context, string) ([]netip.Addr, error) {
+			if down.Load() {
+				return nil, errors.New("DNS is down")
+			}
+			return []netip.Addr{netip.MustParseAddr("127.0.0.1")}, nil
+		}
+	}
+	m.launch()
+	m.awaitReady(1, 1)
+
+	down.Store(true)
+	// The second start reads what a process has saved that never resolved the name.
+	for range 2 {
+		m.launch()
+		m.awaitReady(1, 1)
+	}
+	set.Master.Kill()
+	awaitSuccessor(t, []*member{m}, set.Replicas...)
+}
+
 func TestNodeIsFollowedToItsNewAddress(t *testing.T) {
 	t.Parallel()
 	master := redistest.Server(t)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
@@ -22,6 +23,8 @@ const (
 	extraAutoDownAfter = "auto-down-after"
 	extraHistory       = "history"
 	extraSeen          = "seen"
+	// extraIPPrefix is followed by a host name, and holds that name's last good address.
+	extraIPPrefix = "ip:"
 	// extraConfigured marks a master that is to be forgotten once the configuration lacks it.
 	extraConfigured = "configured"
 )
@@ -138,6 +141,9 @@ func masterToSave(m core.MasterState) sentinelconf.Master {
 	if !m.SeenAt.IsZero() {
 		saved.Extra[extraSeen] = m.SeenAt.UTC().Format(time.RFC3339)
 	}
+	for name, ip := range m.IPs {
+		saved.Extra[extraIPPrefix+name] = ip
+	}
 	for _, addr := range m.Replicas {
 		saved.Replicas = append(saved.Replicas, sentinelconf.Addr(addr))
 	}
@@ -150,7 +156,7 @@ func masterToSave(m core.MasterState) sentinelconf.Master {
 func savedMaster(saved *sentinelconf.Master) core.MasterState {
 	m := core.MasterState{
 		Name: saved.Name, Addr: core.Addr(saved.Addr), ConfigEpoch: saved.ConfigEpoch, VotedEpoch: saved.LeaderEpoch,
-		Settings: core.Settings{Options: saved.Options},
+		Settings: core.Settings{Options: saved.Options}, IPs: map[string]string{},
 	}
 	if saved.Extra[extraAutoQuorum] == strconv.Itoa(saved.Quorum) {
 		m.Settings.Quorum = 0
@@ -164,6 +170,11 @@ func savedMaster(saved *sentinelconf.Master) core.MasterState {
 	// This holds in any epoch: a replica that an earlier master left behind is behind its successors too.
 	if seenAt, err := time.Parse(time.RFC3339, saved.Extra[extraSeen]); err == nil {
 		m.SeenAt = seenAt
+	}
+	for key, ip := range saved.Extra {
+		if name, ok := strings.CutPrefix(key, extraIPPrefix); ok {
+			m.IPs[name] = ip
+		}
 	}
 	for _, addr := range saved.Replicas {
 		m.Replicas = append(m.Replicas, core.Addr(addr))

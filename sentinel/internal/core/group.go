@@ -88,6 +88,7 @@ func (c *Core) Add(spec MasterSpec) {
 		// The leases of an earlier life are forgotten, not ended.
 		g.leases.grantedUntil = c.now + g.leaseLength()
 	}
+	c.recallIPs(spec.IPs)
 	c.groups = append(c.groups, g)
 	c.byName[g.name] = g
 	c.epoch = max(c.epoch, spec.ConfigEpoch, spec.VotedEpoch)
@@ -309,6 +310,7 @@ func (g *group) state() MasterState {
 	for _, p := range g.peers {
 		state.Peers = append(state.Peers, Peer{p.id, g.saved(p.addr)})
 	}
+	state.IPs = g.c.ipsToSave(&state)
 	return state
 }
 

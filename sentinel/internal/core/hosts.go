@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"strings"
@@ -32,6 +33,8 @@ type host struct {
 	checkedAt instant
 	// tried is true once a lookup has ended, well or not.
 	tried bool
+	// savedIP is the state file's address. It stands in for failed lookups until one has succeeded.
+	savedIP string
 }
 
 func isLiteral(name string) bool {
@@ -147,11 +150,21 @@ func (c *Core) Resolved(name string, ips ...string) {
 		h = &host{askedAt: c.now}
 		c.hosts.byName[name] = h
 	}
-	first, moved := !h.tried, len(ips) > 0 && !slices.Contains(ips, h.ip) && !c.leadsToSettledMaster(name)
+	// A saved address may since have passed to any other master, however settled.
+	stays := h.savedIP == "" && c.leadsToSettledMaster(name)
+	if len(ips) > 0 {
+		h.savedIP = ""
+	} else if h.savedIP != "" {
+		ips = []string{h.savedIP}
+	}
+	first, moved := !h.tried, len(ips) > 0 && !slices.Contains(ips, h.ip) && !stays
 	h.tried, h.asking, h.checkedAt = true, false, h.askedAt
 	if moved {
 		h.ip = ips[0]
 		c.redial(name)
+		if c.savesIPs() {
+			c.Flush()
+		}
 	}
 	if first || moved {
 		deferred := c.hosts.deferred
@@ -163,6 +176,37 @@ func (c *Core) Resolved(name string, ips ...string) {
 			g.reconsiderNames()
 		}
 		c.touchAll()
+	}
+}
+
+// savesIPs is true where a stock Sentinel saves IPs in place of names, and so starts without DNS. Names are
+// announced where IPs do not last.
+func (c *Core) savesIPs() bool { return c.globals.ResolveHostnames && !c.globals.AnnounceHostnames }
+
+// ipsToSave returns the last good address of each name in a group's state.
+func (c *Core) ipsToSave(state *MasterState) map[string]string {
+	if !c.savesIPs() || len(c.hosts.byName) == 0 {
+		return nil
+	}
+	addrs := append([]Addr{state.Addr}, state.Replicas...)
+	for _, p := range state.Peers {
+		addrs = append(addrs, p.Addr)
+	}
+	ips := map[string]string{}
+	for _, addr := range addrs {
+		name := strings.ToLower(addr.Host)
+		if h := c.hosts.byName[name]; h != nil && cmp.Or(h.ip, h.savedIP) != "" {
+			ips[name] = cmp.Or(h.ip, h.savedIP)
+		}
+	}
+	return ips
+}
+
+func (c *Core) recallIPs(ips map[string]string) {
+	for name, ip := range ips {
+		if c.savesIPs() && c.hosts.byName[name] == nil && isLiteral(ip) {
+			c.hosts.byName[name] = &host{savedIP: ip}
+		}
 	}
 }
 

@@ -109,6 +109,8 @@ type MasterState struct {
 	SeenAt   time.Time
 	Replicas []Addr
 	Peers    []Peer
+	// IPs holds the last good address of each host name above, by the name in lower case.
+	IPs map[string]string
 }
 
 // Unproven reports whether Addr has never been seen as a master's, so that it may be a replica's.
