@@ -215,8 +215,12 @@ func (c *Core) recallIPs(ips map[string]string) {
 func (c *Core) leadsToSettledMaster(name string) bool {
 	return slices.ContainsFunc(c.groups, func(g *group) bool {
 		master := g.master
-		return !g.joining() && strings.EqualFold(master.addr.Host, name) && g.checkSince == 0 && master.reachable() &&
-			(master.info.Uptime > nameLag || g.masterIsEstablished())
+		if g.joining() || !strings.EqualFold(master.addr.Host, name) || !master.reachable() {
+			return false
+		}
+		// After a stall the master is checked again just as the lookups fall due.
+		serves := g.checkSince == 0 || (g.seen && !g.restarted && !master.info.IsReplica)
+		return serves && (master.info.Uptime > nameLag || g.masterIsEstablished())
 	})
 }
 

@@ -136,6 +136,16 @@ func TestNameThatLeavesAServingMasterIsNotFollowed(t *testing.T) {
 	})
 }
 
+func TestNameThatHasLeftTheMasterIsNotFollowedAfterAStall(t *testing.T) {
+	script(t, func(l *layout) { l.named = true }, func(p *play) {
+		s := p.sentinels[0]
+		p.dns[p.master.name] = p.newGroup(9).nodes[0].ip
+		p.freeze(s.host, 11*time.Second)
+		p.run(13 * time.Second)
+		p.throughout(time.Second, writesTo(s, p.master))
+	})
+}
+
 func TestNameThatLeavesAYoungMasterWithReplicasIsNotFollowed(t *testing.T) {
 	script(t, func(l *layout) { l.named = true }, func(p *play) {
 		p.master.startedAt = p.now
