@@ -26,9 +26,11 @@ type hostTable struct {
 }
 
 type host struct {
-	ip      string
-	askedAt instant
-	asking  bool
+	ip string
+	// formerIP is the address that the name has last left.
+	formerIP string
+	askedAt  instant
+	asking   bool
 	// checkedAt is when the last lookup that has ended was begun.
 	checkedAt instant
 	// tried is true once a lookup has ended, well or not.
@@ -151,7 +153,7 @@ func (c *Core) Resolved(name string, ips ...string) {
 		c.hosts.byName[name] = h
 	}
 	// A saved address may since have passed to any other master, however settled.
-	stays := h.savedIP == "" && c.leadsToSettledMaster(name)
+	stays := h.savedIP == "" && c.leadsToSettledMaster(name, ips)
 	if len(ips) > 0 {
 		h.savedIP = ""
 	} else if h.savedIP != "" {
@@ -160,7 +162,7 @@ func (c *Core) Resolved(name string, ips ...string) {
 	first, moved := !h.tried, len(ips) > 0 && !slices.Contains(ips, h.ip) && !stays
 	h.tried, h.asking, h.checkedAt = true, false, h.askedAt
 	if moved {
-		h.ip = ips[0]
+		h.ip, h.formerIP = ips[0], h.ip
 		c.redial(name)
 		if c.savesIPs() {
 			c.Flush()
@@ -212,7 +214,7 @@ func (c *Core) recallIPs(ips map[string]string) {
 
 // leadsToSettledMaster reports whether the name's present address is that of a master which serves, and with
 // which DNS is not just catching up. To follow the name would make a second master, and have the replicas copy that.
-func (c *Core) leadsToSettledMaster(name string) bool {
+func (c *Core) leadsToSettledMaster(name string, listed []string) bool {
 	return slices.ContainsFunc(c.groups, func(g *group) bool {
 		master := g.master
 		if g.joining() || !strings.EqualFold(master.addr.Host, name) || !master.reachable() {
@@ -220,8 +222,21 @@ func (c *Core) leadsToSettledMaster(name string) bool {
 		}
 		// After a stall the master is checked again just as the lookups fall due.
 		serves := g.checkSince == 0 || (g.seen && !g.restarted && !master.info.IsReplica)
-		return serves && (master.info.Uptime > nameLag || g.masterIsEstablished())
+		left := master.addressesLeftByAliases()
+		swapped := slices.ContainsFunc(left, func(ip string) bool { return slices.Contains(listed, ip) })
+		return serves && !swapped && (master.info.Uptime > nameLag || (len(left) == 0 && g.masterIsEstablished()))
 	})
+}
+
+// addressesLeftByAliases returns those from which other names have moved to this node. Such a move is the sign
+// that a replica was promoted under a name that was out of date, and that the other name is its own.
+func (n *node) addressesLeftByAliases() (left []string) {
+	for _, alias := range n.aliases {
+		if h := n.group.c.hosts.byName[strings.ToLower(alias.Host)]; h != nil && h.formerIP != "" {
+			left = append(left, h.formerIP)
+		}
+	}
+	return left
 }
 
 // masterIsEstablished reports whether a young master feeds its keys to a replica, with no sign that it has taken over

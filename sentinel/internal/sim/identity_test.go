@@ -174,6 +174,41 @@ func TestNameThatLeavesARestartedMasterIsFollowed(t *testing.T) {
 	})
 }
 
+// Left as it is, the master's name leads to a replica, which every replica dials once its link drops.
+func TestReplicaThatWasPromotedUnderAnothersNameGetsItsReplicasBack(t *testing.T) {
+	for name, c := range map[string]struct {
+		newIP bool
+		lag   time.Duration
+	}{
+		"the two have swapped IPs":       {false, 12 * time.Second},
+		"and DNS takes five minutes":     {false, 5 * time.Minute},
+		"the other has an IP of its own": {true, 12 * time.Second},
+	} {
+		t.Run(name, func(t *testing.T) {
+			script(t, func(l *layout) { l.named = true }, func(p *play) {
+				p.first.kill()
+				p.second.kill()
+				p.first.host, p.second.host = p.second.host, p.first.host
+				if c.newIP {
+					p.first.node, p.first.host = nil, p.newHost("10.1.9.9")
+				}
+				p.first.node, p.second.node, p.history.staleNames = p.first, p.second, true
+				p.first.restart(fromSnapshot)
+				p.second.restart(fromSnapshot)
+				p.run(8 * time.Second)
+				p.require(p.sentinels[0].failover(p.group, p.first.addr()) == nil, "the switchover was refused")
+				p.run(c.lag)
+				p.require(p.second.isMaster(), "the name did not lead to the other replica")
+
+				p.dns[p.first.name], p.dns[p.second.name] = p.first.ip, p.second.ip
+				p.run(20 * time.Second)
+				p.within(recoveryBound, p.converged)
+				p.within(0, p.oneMaster)
+			})
+		})
+	}
+}
+
 func TestFurtherRecordDoesNotMoveAName(t *testing.T) {
 	script(t, func(l *layout) { l.named = true }, func(p *play) {
 		p.master.startedAt, p.strayRecords = p.now, map[string]string{p.master.name: p.first.ip}
