@@ -40,6 +40,10 @@ func TestNodeThatAnnouncesASecondAddressIsOneNode(t *testing.T) {
 		if status := m.master(); len(status.Replicas) != 2 {
 			t.Errorf("status of %s: %+v", m.addr, status)
 		}
+		// The data path dials the IP with the address's port, which a second address need not share.
+		if master := m.feed.Latest().Master; !strings.HasPrefix(master.Addr, master.IP+":") {
+			t.Errorf("%s has the IP of one address with another: %+v", m.addr, master)
+		}
 	}
 }
 

@@ -20,7 +20,7 @@ func (n *node) takeInfo(info *Info, askedAt instant) bool {
 		return false
 	}
 	previous, first := n.info, n.infoAt == 0
-	n.info, n.infoIP, n.infoAt, n.infoAskedAt = info, n.cmd.remoteIP, c.now, askedAt
+	n.info, n.infoFrom, n.infoAt, n.infoAskedAt = info, n.cmd.remote, c.now, askedAt
 	restarted := !first && info.RunID != previous.RunID
 	mayHaveLeft := n.firstInfoAt == 0 || info.Master != previous.Master
 	if first || restarted || (mayHaveLeft && g.mayHaveStockPeer()) {

@@ -28,7 +28,7 @@ type link struct {
 	id       LinkID
 	up       bool
 	localIP  string
-	remoteIP string
+	remote   dialled
 	dialedAt instant
 	upAt     instant
 	heardAt  instant
@@ -64,7 +64,7 @@ func (c *Core) dial(l *link, dial Dial, purpose string) {
 		return
 	}
 	c.lastID++
-	l.id, l.remoteIP = c.lastID, dial.IP
+	l.id, l.remote = c.lastID, dialled{dial.Addr, dial.IP}
 	c.links[l.id] = l
 	dial.ClientName = linkName(c.id, purpose)
 	c.out.Actions = append(c.out.Actions, Action{Link: l.id, Dial: &dial})
@@ -247,4 +247,10 @@ func (c *Core) silentFor(p *liveness, limit time.Duration) bool {
 func (c *Core) stuck(l *link, p *liveness, downAfter time.Duration) bool {
 	patience := min(max(downAfter, time.Second), c.timers.MinLinkReconnectPeriod)
 	return l.id != 0 && c.silentFor(p, patience) && c.due(l.dialedAt+patience)
+}
+
+// dialled is an address, and the IP that it stood for at the time.
+type dialled struct {
+	addr Addr
+	ip   string
 }

@@ -28,9 +28,9 @@ type node struct {
 	subscribed  bool
 	helloAt     instant
 
-	// info is the last answer, to a request sent to infoIP at infoAskedAt. It is never nil.
+	// info is the last answer, to a request sent to infoFrom at infoAskedAt. It is never nil.
 	info        *Info
-	infoIP      string
+	infoFrom    dialled
 	infoAt      instant
 	infoAskedAt instant
 	infoSentAt  instant

@@ -42,7 +42,16 @@ func (n *node) routed() routeNode {
 	// Until a new link has shown the run ID, the process may be another.
 	unconfirmed := n.unconfirmedSince != 0 || n.group.unannounced || (n.firstInfoAt == 0 && !n.refusing())
 	hidden := unconfirmed && !n.isMaster() && n.group.settings.WriteAcks > 0
-	return routeNode{n.addr, n.infoIP, n.info.RunID, n.down() || hidden}
+	return routeNode{n.addr, n.ip(), n.info.RunID, n.down() || hidden}
+}
+
+// ip returns where the node's process is found, with the port of the address that it is known by.
+func (n *node) ip() string {
+	if n.infoFrom.ip != "" && n.infoFrom.addr != n.addr {
+		// The link still leads to what is now an alias, whose port may differ.
+		return n.group.c.ipOf(n.addr.Host)
+	}
+	return n.infoFrom.ip
 }
 
 func (r routeNode) topology() topology.Node {
@@ -50,7 +59,7 @@ func (r routeNode) topology() topology.Node {
 }
 
 func (n *node) topology() topology.Node {
-	return routeNode{n.addr, n.infoIP, n.info.RunID, n.down()}.topology()
+	return routeNode{n.addr, n.ip(), n.info.RunID, n.down()}.topology()
 }
 
 // publish gives the data path a new snapshot if anything in it has changed.
