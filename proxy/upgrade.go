@@ -18,8 +18,10 @@ import (
 const (
 	// answerLife is several times the interval at which a master is read.
 	answerLife = time.Second
-	// termPatience bounds the wait for a master that the predecessor has reached first.
-	termPatience = 500 * time.Millisecond
+	// termPatience bounds the wait for a master that the predecessor has reached first. checkPatience takes its place
+	// once this process's Sentinel has found that master too, so that only the proxy's own check of it is missing.
+	termPatience  = 500 * time.Millisecond
+	checkPatience = 5 * time.Second
 )
 
 // Offer describes the proxy to its successor.
@@ -148,8 +150,11 @@ func (m *master) awaitTerm(runID string) {
 		return
 	}
 	m.awaited = runID
-	for began := time.Now(); time.Since(began) < termPatience; time.Sleep(time.Millisecond) {
+	for began := time.Now(); time.Since(began) < checkPatience; time.Sleep(time.Millisecond) {
 		if term := m.upstream.Route().Term; term != nil && term.Master.RunID == runID {
+			return
+		}
+		if time.Since(began) >= termPatience && !m.upstream.Expects(runID) {
 			return
 		}
 	}

@@ -87,6 +87,12 @@ func (u *Upstream) snapshot() *topology.Snapshot {
 	return cmp.Or(u.last.Load(), latest)
 }
 
+// Expects reports whether the Sentinel has named that process as the master, and has not found it down.
+func (u *Upstream) Expects(runID string) bool {
+	snapshot := u.snapshot()
+	return snapshot.Master.RunID == runID && snapshot.State != topology.MasterDown
+}
+
 // Suspect tells the Sentinel that a node is worth a look.
 func (u *Upstream) Suspect(node *Node) { u.options.Feed.Suspect(node.Addr) }
 
