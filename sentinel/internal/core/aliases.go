@@ -141,11 +141,11 @@ func (g *group) nameMoved(name string) {
 			}
 		}
 		n.aliases = nil
+		if named(n.addr) && n.isMaster() {
+			g.leaveMaster()
+		}
 		if named(n.addr) {
 			n.disconnect()
-		}
-		if named(n.addr) && n.isMaster() {
-			g.recheck()
 		}
 	}
 }

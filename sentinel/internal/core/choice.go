@@ -127,12 +127,18 @@ func (g *group) choose(insist bool) (*node, string) {
 	if best != nil && !insist && g.isPremature(best) {
 		return nil, best.addr.String() + " is behind, so the master is given down_after to come back"
 	}
+	if best != nil && !insist && g.awaitsLeftMaster(best) {
+		return nil, "the master's name has left it while it served, so DNS is given time to find it under another"
+	}
 	return best, reason
 }
 
 func (g *group) bestNode(insist bool) (*node, string) {
 	if heir := g.heir(); heir != nil {
 		return heir, ""
+	}
+	if n := g.misnamedMaster(); n != nil {
+		return n, ""
 	}
 	fit := g.candidates()
 	if len(fit) == 0 {

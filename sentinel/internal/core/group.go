@@ -276,7 +276,7 @@ func (g *group) learnConfig(addr Addr, epoch uint64, from *peer) {
 	g.c.Flush()
 	g.touch()
 	if g.master.isAt(addr) {
-		g.master.preferAddr(addr)
+		g.renameMaster(addr)
 	} else {
 		g.follow(addr, from)
 	}

@@ -221,7 +221,7 @@ func (c *Core) leadsToSettledMaster(name string, listed []string) bool {
 			return false
 		}
 		// After a stall the master is checked again just as the lookups fall due.
-		serves := g.checkSince == 0 || (g.seen && !g.restarted && !master.info.IsReplica)
+		serves := g.checkSince == 0 || (g.seen && !g.restarted && !master.info.IsReplica && !g.peerServesAnother())
 		left := master.addressesLeftByAliases()
 		swapped := slices.ContainsFunc(left, func(ip string) bool { return slices.Contains(listed, ip) })
 		return serves && !swapped && (master.info.Uptime > nameLag || (len(left) == 0 && g.masterIsEstablished()))

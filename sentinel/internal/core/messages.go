@@ -143,6 +143,8 @@ type Standing struct {
 	SeenAgo time.Duration
 	// Accepted is the run ID of a master that the peer keeps whatever data it lacks, or empty.
 	Accepted string
+	// ServesAccepted says that the peer is in touch with that very process, as the master.
+	ServesAccepted bool
 }
 
 // NoLeader stands in a Ballot for no vote, and in a request for no candidate.

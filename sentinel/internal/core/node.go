@@ -257,7 +257,7 @@ func (n *node) judge() {
 // masterIsUnfit reports whether a master that answers must be replaced all the same.
 func (g *group) masterIsUnfit() bool {
 	c, master := g.c, g.master
-	if g.masterEndangersData() {
+	if g.masterEndangersData() || (g.electedRunsElsewhere() && g.leftMaster() != nil) {
 		return true
 	}
 	if limit := g.settings.RebootDownAfter; limit > 0 && master.rebootedAt != 0 && c.due(master.rebootedAt+limit) {

@@ -168,6 +168,7 @@ func (c *Core) Answer(poll *Poll) Standing {
 	}
 	standing.Addr, standing.ConfigEpoch = c.shown(g.master.addr), g.configEpoch
 	standing.Work, standing.Unresolved, standing.Accepted = g.work(), g.unresolved(), g.acceptedRunID
+	standing.ServesAccepted = g.checkSince == 0 && g.master.reachable() && g.master.info.RunID == g.acceptedRunID
 	return standing
 }
 

@@ -43,6 +43,9 @@ type trust struct {
 	unannounced bool
 	// doubtedIP is where the master's name led when it seemed to be out of date.
 	doubtedIP string
+	// leftRunID is a master that was serving when its name moved away at leftAt. It is empty once one has passed its check.
+	leftRunID string
+	leftAt    instant
 
 	doubtSince, doubtUntil instant
 	doubtIsLong            bool
@@ -88,7 +91,7 @@ func (g *group) stepTrust() {
 	if !master.reachable() || !master.infoSince(g.checkSince) || master.info.IsReplica || master.info.Loading {
 		return
 	}
-	if !g.checkHistory() || !g.knowsConfig || g.masterNameMayLeadToPredecessor() {
+	if !g.checkHistory() || !g.knowsConfig || g.masterNameMayLeadToPredecessor() || !g.nameLeadsToElected() {
 		return
 	}
 	down := master.sdownSince != 0 && !g.c.tilted() && !master.refuses(cannotSave)
@@ -98,7 +101,7 @@ func (g *group) stepTrust() {
 	g.noteLosses()
 	g.checkSince, g.awaySince, g.restarted, master.unsynced = 0, 0, false, false
 	g.upAt, g.seen, g.unseenFor = g.c.now, true, 0
-	g.record.troubleSince, g.doubtedIP = 0, ""
+	g.record.troubleSince, g.doubtedIP, g.leftRunID = 0, "", ""
 	g.trustMasterInfo()
 	for _, n := range g.replicas() {
 		if n.infoAt != 0 && n.info.LinkUp && n.info.History == g.history {

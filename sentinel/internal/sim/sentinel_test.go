@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -45,6 +46,8 @@ type sentinel struct {
 	formerMasters map[string]bool
 	// events is kept only in scripted runs.
 	events []core.Event
+	// cachedIPs holds the records that its own resolver still gives in place of the present ones.
+	cachedIPs map[string]string
 }
 
 func (w *world) newSentinel(index int) *sentinel {
@@ -207,7 +210,7 @@ func (s *sentinel) carryOut(out *core.Output) {
 		}
 	}
 	for _, name := range out.Lookups {
-		ips, life := strings.Fields(w.strayRecords[name]+" "+w.dns[name]), s.life
+		ips, life := strings.Fields(w.strayRecords[name]+" "+cmp.Or(s.cachedIPs[name], w.dns[name])), s.life
 		s.whenRunning(w.upTo(4*w.latency), life, func() { s.core.Resolved(name, ips...) })
 	}
 	for i := range out.Actions {

@@ -27,6 +27,7 @@ const (
 	flagDown       = "down"
 	flagWithheld   = "withheld"
 	flagUnresolved = "unresolved"
+	flagServes     = "serves"
 )
 
 // SENTINEL MASTER ends with this field and value under core.Settings.QuickDetection, so that a process
@@ -87,7 +88,8 @@ func Exchange(c *core.Core, args []string) ([]string, error) {
 	return []string{
 		s.Leader, strconv.FormatUint(s.Epoch, 10), s.Addr.Host, strconv.Itoa(s.Addr.Port),
 		strconv.FormatUint(s.ConfigEpoch, 10), string(s.Work), strconv.FormatInt(s.Lease.Milliseconds(), 10),
-		flagIf(s.Down, flagDown) + flagIf(s.Withheld, flagWithheld) + flagIf(s.Unresolved, flagUnresolved),
+		flagIf(s.Down, flagDown) + flagIf(s.Withheld, flagWithheld) + flagIf(s.Unresolved, flagUnresolved) +
+			flagIf(s.ServesAccepted, flagServes),
 		strconv.FormatInt(s.SeenAgo.Milliseconds(), 10), s.Accepted,
 	}, nil
 }
@@ -117,7 +119,7 @@ func decodeStanding(values []resp.Value) *core.Standing {
 		s.SeenAgo = milliseconds(words[standingWords])
 	}
 	if len(words) > standingWords+1 {
-		s.Accepted = text(words[standingWords+1])
+		s.Accepted, s.ServesAccepted = text(words[standingWords+1]), hasFlag(flags, flagServes)
 	}
 	return s
 }

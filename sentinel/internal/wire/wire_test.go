@@ -134,6 +134,15 @@ func TestMalformedExchangeIsRefused(t *testing.T) {
 	}
 }
 
+func TestStandingSaysWhetherTheAcceptedMasterIsServed(t *testing.T) {
+	for flags, want := range map[string]bool{"": false, "unresolved,": false, "unresolved,serves,": true} {
+		got := decodeStanding([]resp.Value{array("*", "0", "h", "1", "2", "", "0", flags, "5", someID)})
+		if got == nil || got.ServesAccepted != want {
+			t.Errorf("the flags %q gave %+v", flags, got)
+		}
+	}
+}
+
 func TestStandingIsReadWhateverWordsAReleaseAdds(t *testing.T) {
 	words := []string{"*", "0", "h", "1", "2", "", "0", "", "5", someID, "later"}
 	for count, want := range map[int]string{standingWords: "", standingWords + 1: "", standingWords + 2: someID, len(words): someID} {
