@@ -9,6 +9,7 @@ import (
 
 	"github.com/sentinel-proxy/sentinel-proxy/config"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/localredis/redistest"
+	"github.com/sentinel-proxy/sentinel-proxy/internal/redisconn"
 	"github.com/sentinel-proxy/sentinel-proxy/internal/status"
 	"github.com/sentinel-proxy/sentinel-proxy/test/internal/rig"
 )
@@ -123,7 +124,11 @@ func TestReplicaThatLostItsMasterDuringAPauseIsRankedByItsData(t *testing.T) {
 
 	must(t, paused.Server.Client.Do(t.Context(), "CLIENT", "PAUSE", never.Milliseconds(), "WRITE").Err())
 	must(t, old.Server.Client.Set(t.Context(), "other", "v", 0).Err())
-	redistest.WaitFor(t, "the pause to block replication", func() bool { return redistest.Info(t, paused.Server, "blocked_clients") == "1" })
+	// The count of blocked clients would not tell, as the pause blocks the voters' hellos too.
+	redistest.WaitFor(t, "the pause to block replication", func() bool {
+		text := redisconn.Info(paused.Server.Client.Info(t.Context(), "replication").Val())
+		return text.Int("slave_read_repl_offset") > text.Int("slave_repl_offset")
+	})
 	// Until the pause has ended, no voter may act on what the replica says.
 	heal := d.Network.Impair(stall, proxyMembers(d.Proxies...), members(paused))
 	d.Network.Impair(reset, members(old), members(paused))
